@@ -1,0 +1,1 @@
+"""All the mathematics, on arrays, in metres. It needs neither QGIS nor GDAL."""

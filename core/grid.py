@@ -1,0 +1,129 @@
+"""North-up grids in ground metres, and windows on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+TILE = 512
+
+
+class Window(NamedTuple):
+    """A rectangle of pixels. It may reach beyond the grid."""
+
+    row: int
+    col: int
+    rows: int
+    cols: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self.rows, self.cols
+
+    @property
+    def size(self) -> int:
+        """Number of pixels."""
+        return self.rows * self.cols
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        """Index of this window in an array that starts at pixel (0, 0)."""
+        return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
+
+    def grown(self, rows: int, cols: int | None = None) -> Window:
+        """This window with a margin on every side."""
+        cols = rows if cols is None else cols
+        return Window(self.row - rows, self.col - cols, self.rows + 2 * rows, self.cols + 2 * cols)
+
+    def moved(self, rows: int, cols: int) -> Window:
+        """This window, further south and east."""
+        return Window(self.row + rows, self.col + cols, self.rows, self.cols)
+
+    def within(self, other: Window) -> tuple[slice, slice]:
+        """Index of this window in an array that holds `other`."""
+        return self.moved(-other.row, -other.col).slices
+
+    def clipped(self, other: Window) -> Window:
+        """The part inside `other`; its size is 0 if there is none."""
+        row, col = max(self.row, other.row), max(self.col, other.col)
+        rows = min(self.row + self.rows, other.row + other.rows) - row
+        cols = min(self.col + self.cols, other.col + other.cols) - col
+        return Window(row, col, max(rows, 0), max(cols, 0))
+
+    def tiles(self, side: int = TILE) -> list[Window]:
+        """Cut into squares, row by row; those at the far edges are smaller."""
+        return [
+            Window(row, col, side, side).clipped(self)
+            for row in range(self.row, self.row + self.rows, side)
+            for col in range(self.col, self.col + self.cols, side)
+        ]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The shape of a raster and the ground size of its pixels. Row 0 is the northern edge.
+
+    `dx` and `dy` are metres at the centre. Where they change with latitude (degrees, Mercator),
+    `row_dx` and `row_dy` hold them for each row.
+
+    >>> Grid(100, 200, dx=30.0, dy=20.0).diagonal.__round__()
+    6325
+    """
+
+    rows: int
+    cols: int
+    dx: float
+    dy: float
+    row_dx: Array | None = field(default=None, compare=False, repr=False)
+    row_dy: Array | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def whole(self) -> Window:
+        """The window that covers the grid."""
+        return Window(0, 0, self.rows, self.cols)
+
+    @property
+    def diagonal(self) -> float:
+        """Corner to corner, in metres."""
+        return float(np.hypot(self.rows * self.dy, self.cols * self.dx))
+
+    def spacing_at(self, rows: Array) -> tuple[Array, Array]:
+        """Pixel width and height in metres on each of these rows."""
+        if self.row_dx is None or self.row_dy is None:
+            return np.full(np.shape(rows), self.dx), np.full(np.shape(rows), self.dy)
+        index = np.clip(rows, 0, self.rows - 1).astype(np.intp)
+        return self.row_dx[index], self.row_dy[index]
+
+    def spacing(self, window: Window) -> tuple[Array, Array]:
+        """Pixel width and height in metres, as columns that broadcast over the window."""
+        return self.spacing_at(np.arange(window.row, window.row + window.rows)[:, None])
+
+    def pixel_area(self, window: Window) -> Array:
+        """Pixel area in m², as a column that broadcasts over the window."""
+        dx, dy = self.spacing(window)
+        return dx * dy
+
+
+def block_sums(values: Array, factor: int) -> Array:
+    """Sums over `factor` × `factor` blocks, in float64. Blocks at the far edges may be partial."""
+    if factor == 1:
+        return values.astype(np.float64)
+    rows, cols = values.shape
+    if rows % factor:
+        values = np.pad(values, ((0, -rows % factor), (0, 0)))
+    strips = values.reshape(-1, factor, cols).sum(axis=1, dtype=np.float64)
+    return np.add.reduceat(strips, np.arange(0, cols, factor), axis=1)
+
+
+def block_means(values: Array, factor: int, least_share: float = 0.0) -> Array:
+    """Means of the finite values in each block; NaN where under `least_share` of it is finite."""
+    valid = np.isfinite(values)
+    count = block_sums(valid, factor)
+    total = block_sums(np.where(valid, values, 0), factor)
+    return total / np.where(count >= max(least_share * factor**2, 1), count, np.nan)

@@ -1,0 +1,59 @@
+"""Progress, cancellation and messages, without knowing who listens."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+from .errors import Cancelled
+
+
+@dataclass(frozen=True)
+class Monitor:
+    """Passed to long work. The default one is silent and keeps the warnings.
+
+    >>> monitor = Monitor()
+    >>> monitor.part(0.0, 0.5).warn("Few samples.")
+    >>> monitor.warnings
+    ['Few samples.']
+    """
+
+    on_progress: Callable[[float], None] | None = None
+    on_info: Callable[[str], None] | None = None
+    on_warning: Callable[[str], None] | None = None
+    is_cancelled: Callable[[], bool] | None = None
+    warnings: list[str] = field(default_factory=list)
+    start: float = 0.0
+    end: float = 1.0
+
+    def part(self, start: float, end: float) -> Monitor:
+        """A monitor whose 0 to 1 covers `start` to `end` of this one."""
+        span = self.end - self.start
+        return replace(self, start=self.start + start * span, end=self.start + end * span)
+
+    def quiet(self) -> Monitor:
+        """A monitor that can be cancelled but reports nothing: for trial fits and inner loops."""
+        return Monitor(is_cancelled=self.is_cancelled)
+
+    def check(self) -> None:
+        """Raise `Cancelled` if the user asked to stop. Safe in any thread."""
+        if self.is_cancelled is not None and self.is_cancelled():
+            raise Cancelled
+
+    def progress(self, fraction: float) -> None:
+        """Report the share done, from 0 to 1, and stop if cancelled."""
+        self.check()
+        if self.on_progress is not None:
+            self.on_progress(self.start + fraction * (self.end - self.start))
+
+    def info(self, text: str) -> None:
+        """Say something in the log."""
+        if self.on_info is not None:
+            self.on_info(text)
+
+    def warn(self, text: str) -> None:
+        """Say something, once, in the log and in the report."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            if self.on_warning is not None:
+                self.on_warning(text)

@@ -1,0 +1,47 @@
+"""Run independent pieces on threads, with results that do not depend on the threads."""
+
+from __future__ import annotations
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from .monitor import Monitor
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+DEFAULT_SEED = 42
+# Each worker holds a window's working arrays, so memory grows with this number.
+WORKERS = min(os.cpu_count() or 1, 4)
+
+
+def generator(seed: int, *key: int) -> np.random.Generator:
+    """The random stream of one piece of work, named by `key` and spawned from the run's seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def run_pieces(
+    work: Callable[[Piece], Result], pieces: Sequence[Piece], monitor: Monitor
+) -> Iterator[Result]:
+    """Yield `work(piece)` in order, a few pieces ahead of the caller, reporting progress."""
+    monitor.check()
+    if len(pieces) == 1:
+        yield work(pieces[0])
+        monitor.progress(1.0)
+        return
+    pending: deque[Future[Result]] = deque()
+    with ThreadPoolExecutor(WORKERS) as pool:
+        try:
+            for done in range(len(pieces)):
+                for piece in pieces[done + len(pending) : done + WORKERS + 1]:
+                    pending.append(pool.submit(work, piece))
+                yield pending.popleft().result()
+                monitor.progress((done + 1) / len(pieces))
+        finally:
+            for future in pending:
+                future.cancel()

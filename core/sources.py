@@ -1,0 +1,135 @@
+"""Rasters as the mathematics sees them: something that yields or takes one window at a time."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from .grid import TILE, Array, Grid, Window, block_sums
+from .monitor import Monitor
+from .parallel import run_pieces
+from .resample import interpolate_lattice
+
+
+class Source(ABC):
+    """A raster in metres. `name` is what messages call it."""
+
+    grid: Grid
+    name: str
+
+    @abstractmethod
+    def read(self, window: Window) -> Array:
+        """A new float array of the window, NaN where there is no value. Safe in any thread."""
+
+    def shifted(self, rows: float, cols: float) -> Source:
+        """This raster with its content moved south and east by a number of pixels."""
+
+        def read(window: Window) -> Array:
+            padded = window.moved(-round(rows), -round(cols)).grown(3)
+            return interpolate_lattice(
+                self.read(padded),
+                np.arange(window.rows) + 3 + round(rows) - rows,
+                np.arange(window.cols) + 3 + round(cols) - cols,
+            )
+
+        return Computed(self.grid, read, self.name)
+
+
+class Sink(Protocol):
+    """Takes results window by window, from one thread."""
+
+    def write(self, window: Window, values: Array, band: int = 0) -> None:
+        """Store the window of one band, counted from 0. NaN is nodata."""
+
+
+class ArraySource(Source):
+    """A raster held in memory. It is a `Sink` too.
+
+    >>> ArraySource(np.ones((2, 2)), Grid(2, 2, 10.0, 10.0)).read(Window(0, 1, 1, 2))
+    array([[ 1., nan]])
+    """
+
+    def __init__(self, values: Array, grid: Grid, name: str = "array") -> None:
+        self.values = values if values.dtype.kind == "f" else values.astype(np.float64)
+        self.grid, self.name = grid, name
+
+    @classmethod
+    def empty(cls, grid: Grid, name: str = "array") -> ArraySource:
+        """A raster of NaN, to be written to."""
+        return cls(np.full((grid.rows, grid.cols), np.nan, np.float32), grid, name)
+
+    def read(self, window: Window) -> Array:
+        """See `Source.read`."""
+        inside = window.clipped(self.grid.whole)
+        if inside == window:
+            return self.values[window.slices].copy()
+        values = np.full(window.shape, np.nan, self.values.dtype)
+        if inside.size:
+            values[inside.within(window)] = self.values[inside.slices]
+        return values
+
+    def write(self, window: Window, values: Array, band: int = 0) -> None:
+        """See `Sink.write`. There is one band."""
+        self.values[window.slices] = values
+
+
+class Computed(Source):
+    """A raster computed on demand from others."""
+
+    def __init__(self, grid: Grid, read: Callable[[Window], Array], name: str) -> None:
+        self.grid, self.name, self._read = grid, name, read
+
+    def read(self, window: Window) -> Array:
+        """See `Source.read`."""
+        return self._read(window)
+
+
+def multiplied(source: Source, factor: float) -> Source:
+    """The source times a constant."""
+    if factor == 1:
+        return source
+    return Computed(source.grid, lambda window: source.read(window) * factor, source.name)
+
+
+def copy(source: Source, sink: Sink, monitor: Monitor) -> None:
+    """Write a whole source to a sink, tile by tile."""
+    tiles = source.grid.whole.tiles()
+    for tile, values in zip(tiles, run_pieces(source.read, tiles, monitor)):
+        sink.write(tile, values)
+
+
+def cell_sums(
+    grid: Grid, layers: Callable[[Window], Sequence[Array]], factor: int, monitor: Monitor
+) -> Array:
+    """One pass over the grid: the sum of each layer in each cell of `factor` × `factor` pixels."""
+    tiles = grid.whole.tiles(factor * max(TILE // factor, 1))
+    sums = np.empty(0)
+
+    def reduce(tile: Window) -> Array:
+        return np.stack([block_sums(layer, factor) for layer in layers(tile)])
+
+    for tile, part in zip(tiles, run_pieces(reduce, tiles, monitor)):
+        if not sums.size:
+            sums = np.zeros((len(part), -(-grid.rows // factor), -(-grid.cols // factor)))
+        sums[(slice(None), *Window(tile.row // factor, tile.col // factor, *part.shape[1:]).slices)] = part
+    return sums
+
+
+def factor_for(grid: Grid, side: int) -> int:
+    """The smallest cell size, in pixels, that leaves at most `side` cells along each axis."""
+    return -(-max(grid.rows, grid.cols) // side)
+
+
+def overview(source: Source, monitor: Monitor, side: int = 600) -> Array:
+    """The source averaged down to at most `side` cells a side, for maps."""
+
+    def layers(window: Window) -> Sequence[Array]:
+        values = source.read(window)
+        valid = np.isfinite(values)
+        return np.where(valid, values, 0), valid
+
+    total, count = cell_sums(source.grid, layers, factor_for(source.grid, side), monitor)
+    return total / np.where(count > 0, count, np.nan)

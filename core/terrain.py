@@ -1,0 +1,79 @@
+"""Slope and curvature from 3 × 3 neighbourhoods, defined up to the edges of the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .grid import Array
+
+# Neighbours in reading order: north-west, north, ..., south-east. The centre is number 4.
+OFFSETS = [(row, col) for row in (-1, 0, 1) for col in (-1, 0, 1)]
+
+
+def neighbourhoods(padded: Array) -> list[Array]:
+    """Nine views of an array with a one-pixel margin on its last two axes."""
+    rows, cols = padded.shape[-2] - 2, padded.shape[-1] - 2
+    return [padded[..., 1 + r : 1 + r + rows, 1 + c : 1 + c + cols] for r, c in OFFSETS]
+
+
+def neighbourhoods_at(padded: Array, rows: Array, cols: Array) -> list[Array]:
+    """The same for chosen pixels, indexed without the margin."""
+    width = padded.shape[1]
+    flat, centre = padded.ravel(), (rows + 1) * width + cols + 1
+    return [flat.take(centre + r * width + c) for r, c in OFFSETS]
+
+
+def rises(z: list[Array]) -> list[Array]:
+    """Neighbours' heights above the centre. Missing ones continue the local plane."""
+    rise = [value - z[4] for value in z]
+    gaps = np.isnan(sum(rise)) & ~np.isnan(z[4])
+    if gaps.any():
+        known = np.array([value[gaps] for value in rise])
+        known = np.where(np.isnan(known), -known[::-1], known)
+        sides = np.nan_to_num(known)
+        for index, (row, col) in enumerate(OFFSETS):
+            plane = sides[4 + 3 * row] + sides[4 + col]
+            rise[index][gaps] = np.where(np.isnan(known[index]), plane, known[index])
+    return rise
+
+
+def horn_gradient(z: list[Array], dx: Array | float, dy: Array | float) -> tuple[Array, Array]:
+    """Rise per metre towards east and north, by Horn's weights."""
+    east = (z[2] - z[0]) + 2 * (z[5] - z[3]) + (z[8] - z[6])
+    north = (z[0] - z[6]) + 2 * (z[1] - z[7]) + (z[2] - z[8])
+    east /= np.asarray(8 * dx, east.dtype)
+    north /= np.asarray(8 * dy, north.dtype)
+    return east, north
+
+
+def slope_degrees(east: Array, north: Array) -> Array:
+    """Slope from the gradient."""
+    return np.degrees(np.arctan(np.sqrt(east * east + north * north)))
+
+
+def maximum_curvature(rise: list[Array], dx: Array | float, dy: Array | float) -> Array:
+    """The larger of absolute profile and planform curvature (Zevenbergen and Thorne), per 100 m."""
+    width, height = np.asarray(dx, rise[0].dtype), np.asarray(dy, rise[0].dtype)
+    zxx, zyy = (rise[3] + rise[5]) / width**2, (rise[1] + rise[7]) / height**2
+    zxy = (rise[2] - rise[0] + rise[6] - rise[8]) / (4 * width * height)
+    east, north = (rise[5] - rise[3]) / width, (rise[1] - rise[7]) / height
+    steepness = east * east + north * north
+    level = steepness == 0
+    profile = zxx * east * east + zyy * north * north + 2 * zxy * east * north
+    profile = np.where(level, zxx, profile / (steepness + level))
+    return 100 * np.maximum(np.abs(profile), np.abs(zxx + zyy - profile))
+
+
+def attributes(z: list[Array], dx: Array | float, dy: Array | float) -> dict[str, Array]:
+    """Slope (degrees), maximum absolute curvature (per 100 m) and height, by predictor name.
+
+    >>> ramp = np.tile(np.arange(3.0), (3, 1))
+    >>> attributes(neighbourhoods(ramp), 1.0, 1.0)["slope"]
+    array([[45.]])
+    """
+    rise = rises(z)
+    return {
+        "slope": slope_degrees(*horn_gradient(rise, dx, dy)),
+        "curvature": maximum_curvature(rise, dx, dy),
+        "height": z[4],
+    }

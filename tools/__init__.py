@@ -1,0 +1,1 @@
+"""Scripts for developers: they are not part of the plugin."""

@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Install what is missing on Debian 12 or 13: QGIS ("qgis"), or QGIS and the test tools ("dev").
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+packages=(qgis python3-qgis qgis-providers python3-gdal python3-scipy python3-matplotlib)
+[ "${1:-dev}" = qgis ] || packages+=(gdal-bin python3-venv git xvfb xauth fonts-dejavu-core)
+
+missing=()
+for package in "${packages[@]}"; do
+  dpkg-query -W -f='${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
+done
+if [ ${#missing[@]} -gt 0 ]; then
+  root=()
+  [ "$(id -u)" = 0 ] || root=(sudo)
+  echo "Installing ${missing[*]}"
+  "${root[@]}" apt-get update -qq
+  "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}"
+fi
+[ "${1:-dev}" = qgis ] && exit 0
+
+# Only the system's Python can import qgis, and GDAL's bindings need the system's numpy.
+venv=${VENV:-.venv}
+pins=$(/usr/bin/python3 -c 'import matplotlib, numpy, scipy
+for module in matplotlib, numpy, scipy: print(f"{module.__name__}=={module.__version__}")')
+wanted="$PWD $pins $(cat requirements-dev.txt)"
+[ "$(cat "$venv/installed" 2>/dev/null)" = "$wanted" ] && exit 0
+/usr/bin/python3 -m venv --clear --system-site-packages "$venv"
+echo "$pins" > "$venv/constraints.txt"
+"$venv/bin/python" -m pip install -q -r requirements-dev.txt -c "$venv/constraints.txt"
+echo "$wanted" > "$venv/installed"
