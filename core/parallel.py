@@ -15,7 +15,6 @@ from .monitor import Monitor
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
 
-DEFAULT_SEED = 42
 # Each worker holds a window's working arrays, so memory grows with this number.
 WORKERS = min(os.cpu_count() or 1, 4)
 

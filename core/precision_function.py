@@ -15,6 +15,12 @@ from .sources import Computed, Source
 
 KINDS = ("slope", "curvature", "height", "raster")
 FORMS = ("table", "loglinear", "variance_terms", "constant")
+MOST_CLASSES = 32
+
+
+def are_classes(values: Array) -> bool:
+    """Whether finite values are a few whole numbers, which must not be blended or binned together."""
+    return bool((values == np.rint(values)).all()) and len(np.unique(values)) <= MOST_CLASSES
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,10 @@ class Predictor:
     typical: float
     nodes: tuple[float, ...] = ()
     classes: bool = False
+
+    def covers(self, values: Array) -> Array:
+        """Which values the fit saw the like of."""
+        return np.isin(values, self.nodes) if self.classes else (values >= self.low) & (values <= self.high)
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,12 @@ SNAP = 1e-3
 LEAST_SHARE = 0.6
 
 
-def _taps(position: Array, size: int, cubic: bool, dtype: np.dtype) -> list[tuple[Array, Array]]:
+def _taps(
+    position: Array, size: int, cubic: bool, dtype: np.dtype, snap: float = SNAP
+) -> list[tuple[Array, Array]]:
     """Indices into an axis padded by one NaN at each end, and their weights."""
     nearest = np.rint(position)
-    on_centre = np.abs(position - nearest) < SNAP
+    on_centre = np.abs(position - nearest) <= snap
     position = np.where(on_centre, nearest, position)
     base = np.floor(position)
     t = (position - base).astype(dtype)
@@ -59,18 +61,20 @@ def interpolate(values: Array, rows: Array, cols: Array, cubic: bool = True) -> 
     return result
 
 
-def interpolate_lattice(values: Array, rows: Array, cols: Array, cubic: bool = True) -> Array:
+def interpolate_lattice(
+    values: Array, rows: Array, cols: Array, cubic: bool = True, snap: float = SNAP
+) -> Array:
     """Like `interpolate`, at every crossing of these rows and columns, and much faster."""
     result = _padded(values)
     for axis, position in enumerate((rows, cols)):
-        taps = _taps(position, values.shape[axis], cubic, values.dtype)
+        taps = _taps(position, values.shape[axis], cubic, values.dtype, snap)
         terms = [(index, weight) for index, weight in taps if weight.any()]
         total = np.zeros((), values.dtype)
         for index, weight in terms:
             total = total + result.take(index, axis) * np.expand_dims(weight, 1 - axis)
         result = total
     if cubic and (missing := np.isnan(result)).any():
-        result[missing] = interpolate_lattice(values, rows, cols, cubic=False)[missing]
+        result[missing] = interpolate_lattice(values, rows, cols, False, snap)[missing]
     return result
 
 

@@ -8,10 +8,13 @@ from typing import Protocol
 
 import numpy as np
 
+from .errors import InputError
 from .grid import TILE, Array, Grid, Window, block_sums
 from .monitor import Monitor
 from .parallel import run_pieces
 from .resample import interpolate_lattice
+
+HELD_PIXELS = 4_200_000
 
 
 class Source(ABC):
@@ -45,8 +48,15 @@ class Sink(Protocol):
         """Store the window of one band, counted from 0. NaN is nodata."""
 
 
+class Store(Sink, Protocol):
+    """A sink for a result that later stages read."""
+
+    def finish(self) -> Source:
+        """End the writing, and return what was written."""
+
+
 class ArraySource(Source):
-    """A raster held in memory. It is a `Sink` too.
+    """A raster held in memory. It is a `Store` too.
 
     >>> ArraySource(np.ones((2, 2)), Grid(2, 2, 10.0, 10.0)).read(Window(0, 1, 1, 2))
     array([[ 1., nan]])
@@ -75,6 +85,10 @@ class ArraySource(Source):
         """See `Sink.write`. There is one band."""
         self.values[window.slices] = values
 
+    def finish(self) -> Source:
+        """See `Store.finish`."""
+        return self
+
 
 class Computed(Source):
     """A raster computed on demand from others."""
@@ -99,6 +113,27 @@ def copy(source: Source, sink: Sink, monitor: Monitor) -> None:
     tiles = source.grid.whole.tiles()
     for tile, values in zip(tiles, run_pieces(source.read, tiles, monitor)):
         sink.write(tile, values)
+
+
+def require_data(source: Source, monitor: Monitor) -> None:
+    """Stop with a message if the source is all nodata. It reads only as far as the first value."""
+    for tile in source.grid.whole.tiles():
+        monitor.check()
+        if np.isfinite(source.read(tile)).any():
+            return
+    raise InputError(
+        f"'{source.name}' has no data: 0 of the grid's {source.grid.whole.size:,} pixels hold a value. "
+        "Check its nodata setting and that it covers the area."
+    )
+
+
+def held(source: Source, monitor: Monitor) -> Source:
+    """The source in memory if it is small, so that a costly read happens once. Else as it is."""
+    if source.grid.whole.size > HELD_PIXELS:
+        return source
+    memory = ArraySource.empty(source.grid, source.name)
+    copy(source, memory, monitor)
+    return memory
 
 
 def cell_sums(

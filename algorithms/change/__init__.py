@@ -1,0 +1,1 @@
+"""Elevation change between two DEMs."""

@@ -1,0 +1,63 @@
+"""One run of an algorithm."""
+
+from __future__ import annotations
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from qgis.core import QgsProcessingFeedback
+
+from ..core.monitor import Monitor
+from ..layers.gdal_calls import small_cache
+from .inputs import Inputs
+from .outputs import Outputs
+
+
+class Job:
+    """`read` gives the inputs, `write` takes the outputs, and `monitor` goes to long work."""
+
+    def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, feedback: Any) -> None:
+        self._feedback = feedback or QgsProcessingFeedback()
+        self._thread, self._percent = threading.get_ident(), 0.0
+        self._messages: deque[tuple[Callable[[str], None], str]] = deque()
+        self.monitor = Monitor(
+            self._progress,
+            lambda text: self._say(self._feedback.pushInfo, text),
+            lambda text: self._say(self._feedback.pushWarning, text),
+            self._feedback.isCanceled,
+        )
+        self.read = Inputs(algorithm, parameters, context, self.monitor)
+        self.write = Outputs(self.read)
+
+    def complete(self, run: Callable[[Job], None], context: Any) -> dict[str, Any]:
+        """Do the work in the calling thread, with that thread's context, and return the results."""
+        self._thread, self.read.context = threading.get_ident(), context
+        with small_cache():
+            try:
+                self.write.reserve()
+                run(self)
+                results = self.write.publish()
+                self._progress(1.0)
+                return results
+            finally:
+                self._flush()
+                self.read.close()
+                self.write.discard()
+
+    def _say(self, push: Callable[[str], None], text: str) -> None:
+        self._messages.append((push, text))
+        self._flush()
+
+    def _flush(self) -> None:
+        """Messages from helper threads wait here: QGIS's feedback is for one thread."""
+        while self._messages and threading.get_ident() == self._thread:
+            push, text = self._messages.popleft()
+            push(text)
+
+    def _progress(self, fraction: float) -> None:
+        self._flush()
+        if 100 * fraction > self._percent + 0.1 and threading.get_ident() == self._thread:
+            self._percent = 100 * fraction
+            self._feedback.setProgress(self._percent)

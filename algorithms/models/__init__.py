@@ -1,0 +1,1 @@
+"""Error models for a DEM with no second DEM to compare it with."""

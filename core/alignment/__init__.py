@@ -1,0 +1,1 @@
+"""Aligning two DEMs, and what that does to their errors."""

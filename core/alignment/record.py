@@ -1,0 +1,96 @@
+"""What later stages must know about an alignment to carry its error."""
+
+from __future__ import annotations
+
+import base64
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class AlignmentRecord:
+    """Where the fit stood, and what it removed.
+
+    - `stable`: the share of each coarse cell that the fit used, from 0 to 255.
+    - `origin`, `cell`: the cells' north-west corner and size in pixels, as (rows, columns).
+    - `tilt`: whether a plane was removed, or only an offset.
+    - `shift`: the correction in metres east, north and up.
+    - `shift_covariance`: 2 × 2, m², east and north; zero if no horizontal shift was applied.
+    - `gradient`: the terrain's mean rise per metre east and north, on cells over the same area.
+    - `georeference`: x origin, pixel width, y origin and pixel height in map units, if on a map.
+    """
+
+    stable: Array
+    origin: tuple[float, float]
+    cell: tuple[float, float]
+    tilt: bool
+    shift: tuple[float, float, float]
+    shift_covariance: Array
+    gradient: Array
+    georeference: tuple[float, float, float, float] | None = None
+
+    def on(self, georeference: tuple[float, float, float, float]) -> AlignmentRecord:
+        """The record in the pixels of another raster in the same CRS, such as a clipped copy."""
+        if self.georeference is None:
+            return replace(self, georeference=georeference)
+        (old_x, old_width, old_y, old_height), (x, width, y, height) = self.georeference, georeference
+        return replace(
+            self,
+            origin=(
+                (old_y + self.origin[0] * old_height - y) / height,
+                (old_x + self.origin[1] * old_width - x) / width,
+            ),
+            cell=(self.cell[0] * old_height / height, self.cell[1] * old_width / width),
+            georeference=georeference,
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """For JSON."""
+        return {
+            "shift": list(self.shift),
+            "shift_covariance": self.shift_covariance.tolist(),
+            "tilt": self.tilt,
+            "origin": list(self.origin),
+            "cell": list(self.cell),
+            "georeference": self.georeference and list(self.georeference),
+            "stable": _packed(self.stable, "u1"),
+            "gradient": _packed(self.gradient, "<f2"),
+        }
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> AlignmentRecord:
+        """The inverse of `to_dict`. Damage raises KeyError, TypeError or ValueError."""
+        row, col, cell_rows, cell_cols, east, north, up = map(
+            float, (*data["origin"], *data["cell"], *data["shift"])
+        )
+        stable, gradient = _unpacked(data["stable"], "u1"), _unpacked(data["gradient"], "<f2")
+        if not (stable.ndim == 2 and stable.any() and gradient.ndim == 3 and min(cell_rows, cell_cols) > 0):
+            raise ValueError("its cells are empty")
+        place = None
+        if data.get("georeference"):
+            x, width, y, height = map(float, data["georeference"])
+            place = (x, width, y, height)
+        covariance = np.array(data["shift_covariance"], float).reshape(2, 2)
+        return cls(
+            stable, (row, col), (cell_rows, cell_cols), bool(data["tilt"]), (east, north, up),
+            covariance, gradient, place,
+        )  # fmt: skip
+
+
+def _packed(values: Array, dtype: str) -> dict[str, Any]:
+    data = base64.b64encode(zlib.compress(values.astype(dtype).tobytes())).decode()
+    return {"shape": list(values.shape), "data": data}
+
+
+def _unpacked(packed: Mapping[str, Any], dtype: str) -> Array:
+    try:
+        raw = zlib.decompressobj().decompress(base64.b64decode(packed["data"]), 1 << 24)
+    except zlib.error as error:
+        raise ValueError(str(error)) from error
+    return np.frombuffer(raw, dtype).reshape(packed["shape"])

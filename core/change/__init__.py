@@ -1,0 +1,1 @@
+"""Elevation change and its error bars."""

@@ -1,0 +1,1 @@
+"""Estimating an error model from differences on stable terrain."""

@@ -1,0 +1,116 @@
+"""Polygons on a grid, and the exact share of each pixel that they cover."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .grid import Array, Window
+
+# Coverage below this is rounding error left by edges that cancel.
+DUST = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """A valid polygon as directed edges, in pixels from the grid's north-west corner.
+
+    `edges` has rows of (column, row) at the start, then at the end. `pixels` is its area in pixels.
+
+    >>> triangle = Shape.from_polygons([[np.array([[0, 0], [2, 0], [0, 1]])]])
+    >>> coverage(triangle.edges, triangle.window)
+    array([[0.75, 0.25]])
+    """
+
+    edges: Array
+    window: Window
+    pixels: float
+
+    @classmethod
+    def from_polygons(cls, polygons: Iterable[Sequence[Array]]) -> Shape:
+        """From parts, each an outer ring then its holes, as (column, row) vertices in either order."""
+        parts, pixels = [], 0.0
+        for rings in polygons:
+            for number, ring in enumerate(rings):
+                start = np.asarray(ring, np.float64)
+                end = np.concatenate([start[1:], start[:1]])
+                area = float(
+                    ((start[0, 0] - (start[:, 0] + end[:, 0]) / 2) * (end[:, 1] - start[:, 1])).sum()
+                )
+                parts.append(np.hstack([start, end] if (area > 0) == (number == 0) else [end, start]))
+                pixels += abs(area) if number == 0 else -abs(area)
+        edges = np.concatenate(parts)
+        (left, top), (right, bottom) = np.floor(edges[:, :2].min(0)), np.ceil(edges[:, :2].max(0))
+        return cls(edges, Window(int(top), int(left), int(bottom - top), int(right - left)), pixels)
+
+
+class ShapeSet:
+    """Many shapes, each with a weight, to be read window by window."""
+
+    def __init__(self, shapes: Sequence[Shape], weights: Array | None = None) -> None:
+        self.shapes = shapes
+        self.weights = np.ones(len(shapes)) if weights is None else weights
+        boxes = np.array([shape.window for shape in shapes], np.int64).reshape(-1, 4)
+        self._start, self._stop = boxes[:, :2], boxes[:, :2] + boxes[:, 2:]
+
+    @property
+    def window(self) -> Window:
+        """The bounds of all the shapes."""
+        start, stop = self._start.min(0), self._stop.max(0)
+        return Window(*start.tolist(), *(stop - start).tolist())
+
+    def touching(self, window: Window) -> Array:
+        """Indices of the shapes whose bounds meet the window."""
+        start, stop = (window.row, window.col), (window.row + window.rows, window.col + window.cols)
+        return np.flatnonzero(((self._start < stop) & (self._stop > start)).all(1))
+
+    def coverage(self, window: Window) -> Array:
+        """Σ weight × share covered, for each pixel. Overlapping shapes add up."""
+        chosen = self.touching(window)
+        if not len(chosen):
+            return np.zeros(window.shape)
+        edges = [self.shapes[index].edges for index in chosen]
+        weights = np.repeat(self.weights[chosen], [len(each) for each in edges])
+        return coverage(np.concatenate(edges), window, weights)
+
+
+def coverage(edges: Array, window: Window, weights: Array | None = None) -> Array:
+    """The share of each pixel inside the edges.
+
+    Each piece of edge adds its height to every pixel east of it, and part of it to its own pixel.
+    """
+    x0, y0, x1, y1 = (edges - (window.col, window.row, window.col, window.row)).T
+    low, high = np.maximum(np.minimum(y0, y1), 0), np.minimum(np.maximum(y0, y1), window.rows)
+    keep = np.flatnonzero((high > low) & (np.minimum(x0, x1) < window.cols))
+    sign = np.sign(y1 - y0) if weights is None else np.sign(y1 - y0) * weights
+
+    owner, row, top, bottom = _cut(low[keep], high[keep], window.rows)
+    edge = keep[owner]
+    run = (x1[edge] - x0[edge]) / (y1[edge] - y0[edge])
+    enter, leave = x0[edge] + (top - y0[edge]) * run, x0[edge] + (bottom - y0[edge]) * run
+    west, east = np.minimum(enter, leave), np.maximum(enter, leave)
+
+    owner, col, left, right = _cut(west, east, window.cols)
+    width = (east - west)[owner]
+    height = (sign[edge] * (bottom - top))[owner] * (right - left + (width == 0)) / (width + (width == 0))
+    inside = np.clip((left + right) / 2 - col, 0, 1)
+    index, size = row[owner] * (window.cols + 3) + col + 1, window.rows * (window.cols + 3)
+    steps = np.bincount(
+        np.concatenate([index, index + 1]), np.concatenate([height * (1 - inside), height * inside]), size
+    )
+    shares = np.cumsum(steps.reshape(window.rows, -1), axis=1, dtype=np.float64)[:, 1:-2]
+    shares[shares < DUST] = 0
+    return shares
+
+
+def _cut(low: Array, high: Array, size: int) -> tuple[Array, Array, Array, Array]:
+    """Cut intervals at the whole numbers 0 to `size`: each piece's interval, cell and two ends."""
+    first = np.clip(np.floor(low), -1, size).astype(np.intp)
+    last = np.maximum(np.clip(np.ceil(high) - 1, -1, size).astype(np.intp), first)
+    count = last - first + 1
+    owner = np.repeat(np.arange(len(low)), count)
+    cell = np.arange(len(owner)) + (first - np.cumsum(count) + count)[owner]
+    start = np.where(cell == first[owner], low[owner], cell)
+    return owner, cell, start, np.where(cell == last[owner], high[owner], cell + 1)

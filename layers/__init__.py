@@ -1,0 +1,1 @@
+"""Layers and files to arrays in metres, and back."""

@@ -1,0 +1,142 @@
+"""North-up grids on a map, with the true ground size of their pixels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from osgeo import osr
+from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle
+
+from ..core.errors import InputError
+from ..core.grid import Array, Grid
+from ..core.monitor import Monitor
+
+MOST_PIXELS = 10**10
+# A projection whose scale is this close to 1, as UTM's is in its zone, is taken at face value.
+FAITHFUL_SCALE = 0.002
+NOTABLE_DISTORTION = 0.02
+
+
+def spatial_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialReference | None:
+    """The CRS for GDAL, with x first; None if there is none."""
+    if not crs.isValid():
+        return None
+    reference = osr.SpatialReference()
+    reference.ImportFromWkt(crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED_GDAL))
+    reference.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+    return reference
+
+
+def ground_scale(crs: QgsCoordinateReferenceSystem, x: Array, y: Array) -> tuple[Array, Array]:
+    """Ground metres per map unit along x and along y, at these map positions."""
+    reference = spatial_reference(crs)
+    if reference is None or not (reference.IsGeographic() or reference.IsProjected()):
+        unit = np.full(len(x), 1.0 if reference is None else reference.GetLinearUnits())
+        return unit, unit
+    geographic = reference.CloneGeogCS()
+    geographic.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+    step = 1e-5 if reference.IsGeographic() else 1.0
+    points = np.concatenate([np.c_[x, y], np.c_[x + step, y], np.c_[x, y - step]])
+    if reference.IsProjected():
+        try:
+            transform = osr.CoordinateTransformation(reference, geographic)
+            points = np.array(transform.TransformPoints(points.tolist()))[:, :2]
+        except (RuntimeError, TypeError):
+            points = points * np.nan
+    longitude, latitude = np.where(np.isfinite(points), points, np.nan).T * geographic.GetAngularUnits()
+    if not (np.abs(latitude) <= np.pi / 2 + 1e-3).all():
+        raise InputError(
+            f"Coordinates such as ({x[0]:.7g}, {y[0]:.7g}) do not exist in {crs.authid() or 'its CRS'}. "
+            "Assign the layer the CRS that its coordinates are really in."
+        )
+    major, flattened = reference.GetSemiMajor(), (reference.GetSemiMinor() / reference.GetSemiMajor()) ** 2
+    normal = major / np.sqrt(1 - (1 - flattened) * np.sin(latitude) ** 2)
+    across = normal * np.cos(latitude)
+    position = np.c_[
+        across * np.cos(longitude), across * np.sin(longitude), normal * flattened * np.sin(latitude)
+    ]
+    here, east, south = np.split(position, 3)
+    along_x, along_y = (np.maximum(np.linalg.norm(end - here, axis=1) / step, 1e-9) for end in (east, south))
+    unit = np.full(len(x), reference.GetLinearUnits())
+    if reference.IsProjected() and np.abs(np.r_[along_x, along_y] / unit[0] - 1).max() < FAITHFUL_SCALE:
+        return unit, unit
+    return along_x, along_y
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A north-up grid: its north-west corner, pixel size (both positive) in map units, and CRS."""
+
+    west: float
+    north: float
+    width: float
+    height: float
+    rows: int
+    cols: int
+    crs: QgsCoordinateReferenceSystem
+
+    def __post_init__(self) -> None:
+        if self.rows * self.cols > MOST_PIXELS:
+            raise InputError(
+                f"The grid would have {self.cols:,} × {self.rows:,} pixels, "
+                f"{self.rows * self.cols * 4e-9:,.0f} GB a raster; the limit is {MOST_PIXELS:,} pixels. "
+                "Use larger pixels or a smaller extent."
+            )
+
+    @property
+    def georeference(self) -> tuple[float, float, float, float]:
+        """x origin, pixel width, y origin and the (negative) pixel height."""
+        return self.west, self.width, self.north, -self.height
+
+    @property
+    def extent(self) -> QgsRectangle:
+        """The outer edges in map units."""
+        south, east = self.north - self.rows * self.height, self.west + self.cols * self.width
+        return QgsRectangle(self.west, south, east, self.north)
+
+    def to_map(self, cols: Array, rows: Array) -> tuple[Array, Array]:
+        """x and y of positions given in pixels from the north-west corner."""
+        return self.west + cols * self.width, self.north - rows * self.height
+
+    def to_pixels(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Columns and rows, in pixels from the north-west corner."""
+        return (x - self.west) / self.width, (self.north - y) / self.height
+
+    def coarsened(self, factor: int) -> Frame:
+        """The frame of `factor` × `factor` blocks, partial ones included."""
+        rows, cols = -(-self.rows // factor), -(-self.cols // factor)
+        return Frame(self.west, self.north, self.width * factor, self.height * factor, rows, cols, self.crs)
+
+    def _spacing(self, cols: Array, rows: Array) -> tuple[Array, Array]:
+        along_x, along_y = ground_scale(self.crs, *self.to_map(cols, rows))
+        return along_x * self.width, along_y * self.height
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The same grid in ground metres, for `core`."""
+        rows = np.linspace(0.5, self.rows - 0.5, 129)
+        dx, dy = self._spacing(np.full(len(rows), self.cols / 2), rows)
+        centre = self.rows, self.cols, float(dx[64]), float(dy[64])
+        if np.ptp(dx) == 0 and np.ptp(dy) == 0:
+            return Grid(*centre)
+        every = np.arange(self.rows) + 0.5
+        return Grid(*centre, np.interp(every, rows, dx), np.interp(every, rows, dy))
+
+    def announce(self, origin: str, monitor: Monitor) -> None:
+        """Name the grid in the log, and warn if one pixel size cannot stand for all of it."""
+        grid = self.grid
+        monitor.info(
+            f"Grid: {self.cols:,} × {self.rows:,} pixels of {grid.dx:.4g} × {grid.dy:.4g} m on the ground, "
+            f"in {self.crs.authid() or self.crs.description() or 'local coordinates'}, {origin}."
+        )
+        cols, rows = np.array([0.5, self.cols - 0.5] * 2), np.repeat([0.5, self.rows - 0.5], 2)
+        dx, dy = self._spacing(cols, rows)
+        distortion = max(np.abs(dx / grid.dx - 1).max(), np.abs(dy / grid.dy - 1).max())
+        if distortion > NOTABLE_DISTORTION:
+            monitor.warn(
+                f"The pixels' ground size varies by {distortion:.0%} across the grid. Slopes and areas "
+                "follow it from north to south, but distances between pixels use one size. For better, "
+                "split the area or reproject it to a local CRS."
+            )

@@ -1,0 +1,54 @@
+"""Calling GDAL without changing how it behaves for the rest of QGIS."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from osgeo import gdal
+
+from ..core.errors import InputError
+
+# Enough for a row of tiles from several striped rasters 20,000 pixels wide.
+CACHE_BYTES = 256 * 2**20
+
+_lock = threading.Lock()
+_cache_sizes: list[int] = []
+
+
+@contextmanager
+def failures(action: str, remedy: str) -> Iterator[None]:
+    """Turn GDAL's failures in this thread into an `InputError`, whether its exceptions are on or off."""
+    messages: list[str] = []
+
+    def collect(level: int, _number: int, text: str) -> None:
+        if level >= gdal.CE_Failure:
+            messages.append(text)
+
+    gdal.PushErrorHandler(collect)
+    try:
+        yield
+    except RuntimeError as error:
+        messages.append(str(error))
+    except (AttributeError, TypeError):
+        # With exceptions off, a failed call returns None, and using that raises one of these.
+        if not messages:
+            raise
+    finally:
+        gdal.PopErrorHandler()
+    if messages:
+        raise InputError(f"{action}: {messages[0].rstrip('. ')}. {remedy}")
+
+
+@contextmanager
+def small_cache() -> Iterator[None]:
+    """Bound GDAL's block cache while any run lasts: by default it takes 5% of the machine's memory."""
+    with _lock:
+        _cache_sizes.append(gdal.GetCacheMax())
+        gdal.SetCacheMax(min(_cache_sizes[0], CACHE_BYTES))
+    try:
+        yield
+    finally:
+        with _lock:
+            gdal.SetCacheMax(_cache_sizes.pop())

@@ -1,0 +1,227 @@
+"""Bringing rasters onto one grid, with one resampling that never touches their heights' datum."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsCoordinateTransform,
+    QgsCoordinateTransformContext,
+    QgsCsException,
+    QgsPointXY,
+)
+
+from ..core import resample
+from ..core.errors import InputError
+from ..core.grid import Array, Window, block_means
+from ..core.sources import Source
+from .frame import Frame
+from .raster import Raster
+
+# A raster whose pixels are this many times finer than the grid's is averaged, not interpolated.
+FINER = 1.2
+MOST_PIXELS_READ = 2_000_000
+NODES = 49
+# The map from the grid to a raster is known this far outside the grid, for shifts and margins.
+REACH = 0.4
+
+
+def reproject(
+    x: Array,
+    y: Array,
+    source: QgsCoordinateReferenceSystem,
+    target: QgsCoordinateReferenceSystem,
+    context: QgsCoordinateTransformContext,
+) -> tuple[Array, Array]:
+    """A few thousand positions in another CRS, by the project's transforms; NaN where they fail."""
+    if not (source.isValid() and target.isValid()) or source == target:
+        return x, y
+    transform = QgsCoordinateTransform(source, target, context)
+    moved = np.full((x.size, 2), np.nan)
+    for index, position in enumerate(zip(x.ravel().tolist(), y.ravel().tolist())):
+        try:
+            point = transform.transform(QgsPointXY(*position)) if transform.isValid() else None
+        except QgsCsException:
+            continue
+        if point is not None:
+            moved[index] = point.x(), point.y()
+    moved[~np.isfinite(moved)] = np.nan
+    return moved[:, 0].reshape(x.shape), moved[:, 1].reshape(x.shape)
+
+
+def unwrapped(x: Array, frame: Frame) -> Array:
+    """Longitudes on the same side of the antimeridian as the frame; other x unchanged."""
+    if not frame.crs.isGeographic():
+        return x
+    return x - 360 * np.round((x - frame.extent.center().x()) / 360)
+
+
+def footprint(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext) -> Window:
+    """The pixels of the frame that the raster's extent reaches."""
+    rows, cols = np.meshgrid(np.linspace(0, raster.whole.rows, 17), np.linspace(0, raster.whole.cols, 17))
+    x, y = reproject(*raster.to_map(cols, rows), raster.crs, frame.crs, context)
+    whole = Window(0, 0, frame.rows, frame.cols)
+    if np.isnan(x).any():
+        return whole
+    cols, rows = frame.to_pixels(unwrapped(x, frame), y)
+    top, left, bottom, right = (round(float(v)) for v in (rows.min(), cols.min(), rows.max(), cols.max()))
+    return Window(top, left, bottom - top, right - left).clipped(whole)
+
+
+def common_frame(rasters: Sequence[Raster], context: QgsCoordinateTransformContext) -> tuple[Frame, Raster]:
+    """The overlap, on the pixels of the coarsest raster (the first, if they are alike), and that raster."""
+    frames = [own_frame(raster) for raster in rasters]
+    sizes = np.sqrt([frame.grid.dx * frame.grid.dy for frame in frames])
+    chosen = int(np.argmax(sizes * FINER > sizes.max()))
+    frame = frames[chosen]
+    for raster in rasters:
+        if raster is not rasters[chosen]:
+            inside = footprint(raster, frame, context)
+            if not inside.size:
+                raise no_overlap(raster.name, rasters[chosen].name)
+            west, north = frame.west + inside.col * frame.width, frame.north - inside.row * frame.height
+            frame = replace(frame, west=west, north=north, rows=inside.rows, cols=inside.cols)
+    return frame, rasters[chosen]
+
+
+def own_frame(raster: Raster) -> Frame:
+    """The raster's frame, checked against its CRS."""
+    try:
+        frame = raster.frame()
+        _ = frame.grid
+    except InputError as error:
+        raise InputError(f"'{raster.name}': {error}") from error
+    return frame
+
+
+def no_overlap(name: str, other: str) -> InputError:
+    """The message for layers that do not meet."""
+    return InputError(
+        f"'{name}' and '{other}' do not overlap: 0 pixels are in both. "
+        "Check that they cover the same place and that each has the right CRS."
+    )
+
+
+class Placed(Source):
+    """A raster seen on a frame. With `classes`, it takes the nearest pixel and never blends.
+
+    Without `cubic`, it is bilinear, which never overshoots: right for σ and other bounded values.
+    """
+
+    def __init__(
+        self,
+        raster: Raster,
+        frame: Frame,
+        context: QgsCoordinateTransformContext,
+        classes: bool = False,
+        cubic: bool = True,
+    ) -> None:
+        self.raster, self.classes, self._cubic = raster, classes, cubic
+        self.grid, self.name = frame.grid, raster.name
+        self._shift = (0.0, 0.0)
+        self._node_rows, self._node_cols = (
+            np.linspace(-REACH * size - 8, (1 + REACH) * size + 8, NODES) for size in (frame.rows, frame.cols)
+        )
+        cols, rows = np.meshgrid(self._node_cols + 0.5, self._node_rows + 0.5)
+        x, y = reproject(*frame.to_map(cols, rows), frame.crs, raster.crs, context)
+        own = raster.frame()
+        # A frame in the raster's own longitudes moves as a whole, or its far edges would wrap round.
+        x = x + np.median(unwrapped(x, own) - x) if frame.crs == raster.crs else unwrapped(x, own)
+        native_cols, native_rows = raster.to_pixels(x, y)
+        self._native = native_rows - 0.5, native_cols - 0.5
+        middle = NODES // 2
+        if np.isnan(native_rows[middle - 1 : middle + 2, middle - 1 : middle + 2]).any():
+            raise InputError(f"'{raster.name}' cannot be brought into the grid's CRS. Check its CRS.")
+        rows, cols = self._native
+        self._aligned = all(
+            np.abs(values - line).max() < resample.SNAP / 2
+            for values, line in (
+                (rows, np.linspace(rows[0, 0], rows[-1, 0], NODES)[:, None]),
+                (cols, np.linspace(cols[0, 0], cols[0, -1], NODES)),
+            )
+        )
+        centre = (
+            np.array([frame.rows / 2, frame.rows / 2 + 1]),
+            np.array([frame.cols / 2, frame.cols / 2 + 1]),
+        )
+        rows, cols = self._positions(*centre)
+        self._ratio = float(max(np.hypot(rows - rows[0, 0], cols - cols[0, 0])[[0, 1], [1, 0]]))
+
+    def shifted(self, rows: float, cols: float) -> Source:
+        """See `Source.shifted`. The shift joins the change of grid, so there is one resampling."""
+        moved = copy.copy(self)
+        moved._shift = (self._shift[0] + rows, self._shift[1] + cols)
+        return moved
+
+    def _node_index(self, positions: Array, axis: int) -> Array:
+        nodes = (self._node_rows, self._node_cols)[axis]
+        return (positions - self._shift[axis] - nodes[0]) / (nodes[1] - nodes[0])
+
+    def _along(self, positions: Array, axis: int) -> Array:
+        """Native positions along one axis of an aligned raster."""
+        line = self._native[0][:, 0] if axis == 0 else self._native[1][0]
+        return line[0] + self._node_index(positions, axis) * (line[-1] - line[0]) / (NODES - 1)
+
+    def _positions(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        """Native rows and columns at every crossing of these frame rows and columns."""
+        index = self._node_index(rows, 0), self._node_index(cols, 1)
+        native_rows, native_cols = (
+            resample.interpolate_lattice(each, *index, snap=0) for each in self._native
+        )
+        return native_rows, native_cols
+
+    def _around(self, rows: Array, cols: Array) -> tuple[Array, Array, Array]:
+        """The native pixels around these positions, and the positions as indices into them."""
+        rows, cols = np.nan_to_num(rows, nan=-9), np.nan_to_num(cols, nan=-9)
+        (top, bottom), (left, right) = (
+            np.clip([values.min() - 3, values.max() + 4], -4, size + 4).astype(int).tolist()
+            for values, size in zip((rows, cols), self.raster.whole.shape)
+        )
+        window = Window(top, left, bottom - top + 1, right - left + 1)
+        return self.raster.read(window), rows - top, cols - left
+
+    def read(self, window: Window) -> Array:
+        """See `Source.read`."""
+        if self._aligned:
+            ends = (
+                np.array([window.row, window.row + window.rows]),
+                np.array([window.col, window.col + window.cols]),
+            )
+            native = np.r_[self._along(ends[0], 0), self._along(ends[1], 1)]
+            top, bottom, left, right = np.rint(native).astype(int).tolist()
+            if (bottom - top, right - left) == window.shape and np.abs(
+                native - np.rint(native)
+            ).max() < resample.SNAP:
+                return self.raster.read(Window(top, left, *window.shape))
+        side = max(int(MOST_PIXELS_READ**0.5 / np.ceil(self._ratio) / (1 if self._aligned else 2)), 1)
+        values = np.empty(window.shape, self.raster.dtype)
+        for tile in window.tiles(side):
+            values[tile.within(window)] = self._resampled(tile)
+        return values
+
+    def _resampled(self, window: Window) -> Array:
+        rows, cols = window.row + np.arange(window.rows), window.col + np.arange(window.cols)
+        averaged = self._ratio > FINER and not self.classes
+        if self._aligned and averaged:
+            rows, cols = (
+                self._along(np.r_[rows, rows[-1] + 1] - 0.5, 0),
+                self._along(np.r_[cols, cols[-1] + 1] - 0.5, 1),
+            )
+            return resample.average_lattice(*self._around(rows, cols))
+        if self._aligned:
+            values, rows, cols = self._around(self._along(rows, 0), self._along(cols, 1))
+            if self.classes:
+                return resample.nearest(values, rows[:, None], cols)
+            return resample.interpolate_lattice(values, rows, cols, self._cubic)
+        if averaged:
+            count = int(np.ceil(self._ratio))
+            offsets = (np.arange(count) + 0.5) / count - 0.5
+            positions = self._positions((rows[:, None] + offsets).ravel(), (cols[:, None] + offsets).ravel())
+            fine = resample.interpolate(*self._around(*positions), cubic=False)
+            return block_means(fine, count, resample.LEAST_SHARE)
+        around = self._around(*self._positions(rows, cols))
+        return resample.nearest(*around) if self.classes else resample.interpolate(*around, self._cubic)

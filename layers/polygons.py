@@ -1,0 +1,156 @@
+"""Polygon layers as repaired shapes on a frame."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qgis.core import (
+    QgsCoordinateTransform,
+    QgsCsException,
+    QgsDistanceArea,
+    QgsFeature,
+    QgsFeatureRequest,
+    QgsGeometry,
+    QgsProcessingContext,
+    QgsSpatialIndex,
+)
+
+from ..core.errors import InputError
+from ..core.grid import Array
+from ..core.monitor import Monitor
+from ..core.shapes import Shape
+from . import compat
+from .frame import Frame
+from .placement import unwrapped
+
+# Straight edges bend in another CRS, so outlines with few vertices get more before they move.
+FEW_VERTICES = 100
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A feature, its geometry in the frame's CRS, and that on the frame's pixels with its area in m².
+
+    Geometry and shape are None where it cannot be measured; `note` then says why.
+    """
+
+    feature: QgsFeature
+    geometry: QgsGeometry | None = None
+    shape: Shape | None = None
+    area: float = np.nan
+    note: str = ""
+
+
+class PolygonReader:
+    """Turns the geometries of one feature source into outlines."""
+
+    def __init__(self, source: Any, frame: Frame, context: QgsProcessingContext, monitor: Monitor) -> None:
+        self.source, self.frame, self._monitor = source, frame, monitor
+        self.name: str = source.sourceName()
+        self._skip_invalid = context.invalidGeometryCheck() == compat.SKIP_INVALID
+        crs, self._transform = source.sourceCrs(), None
+        if crs.isValid() and frame.crs.isValid() and crs != frame.crs:
+            self._transform = QgsCoordinateTransform(crs, frame.crs, context.transformContext())
+            if not self._transform.isValid():
+                raise InputError(f"'{self.name}' cannot be brought into the grid's CRS. Check its CRS.")
+        elif crs.isValid() != frame.crs.isValid():
+            if source.featureCount() and not source.sourceExtent().intersects(frame.extent):
+                raise InputError(
+                    f"'{self.name}' does not overlap the raster, and only one of the two has a CRS. "
+                    "Assign the missing CRS in the layer's properties."
+                )
+            if not crs.isValid():
+                monitor.warn(
+                    f"'{self.name}' has no CRS. It is assumed to be that of the grid, which it overlaps."
+                )
+        self._ellipsoid = None
+        if frame.grid.row_dx is not None:
+            self._ellipsoid = QgsDistanceArea()
+            self._ellipsoid.setSourceCrs(frame.crs, context.transformContext())
+            if not self._ellipsoid.setEllipsoid(frame.crs.ellipsoidAcronym()):
+                self._ellipsoid.setEllipsoid("EPSG:7030")
+
+    def outlines(self, monitor: Monitor, always_repair: bool = False) -> list[Outline]:
+        """Every feature that the user sees, in order."""
+        outlines, total = [], max(self.source.featureCount(), 1)
+        for feature in self.source.getFeatures(QgsFeatureRequest(), compat.UNCHECKED_GEOMETRY):
+            outlines.append(self._outline(feature, always_repair or not self._skip_invalid))
+            monitor.progress(min(len(outlines) / total, 1))
+        if repaired := sum(each.note.startswith("geometry repaired") for each in outlines):
+            monitor.warn(f"{repaired:,} invalid polygon(s) of '{self.name}' were repaired for measuring.")
+        return outlines
+
+    def _outline(self, feature: QgsFeature, repair: bool) -> Outline:
+        if feature.geometry().isEmpty():
+            return Outline(feature, note="no geometry")
+        geometry, note = QgsGeometry(feature.geometry().constGet().segmentize()), ""
+        geometry.get().dropZValue()
+        geometry.get().dropMValue()
+        if self._transform is not None:
+            if geometry.constGet().nCoordinates() < FEW_VERTICES:
+                geometry = geometry.densifyByCount(7)
+            try:
+                geometry.transform(self._transform)
+            except QgsCsException:
+                return Outline(feature, note="outside the raster, where its CRS does not reach")
+        if not geometry.isGeosValid():
+            if not repair:
+                return Outline(feature, note="invalid geometry, skipped as the Processing settings ask")
+            geometry, note = geometry.makeValid(), "geometry repaired"
+        if not geometry.area() > 0:
+            return Outline(feature, note="the geometry has no area")
+        return Outline(feature, geometry, *self.measure(geometry), note)
+
+    def measure(self, geometry: QgsGeometry) -> tuple[Shape, float]:
+        """A valid geometry in the frame's CRS as a shape, with its ground area in m²."""
+        frame = self.frame
+        shape = Shape.from_polygons(
+            [np.column_stack(frame.to_pixels(unwrapped(ring[:, 0], frame), ring[:, 1])) for ring in rings]
+            for rings in _polygons(bytes(geometry.asWkb()))
+        )
+        if self._ellipsoid is None:
+            return shape, shape.pixels * frame.grid.dx * frame.grid.dy
+        few = geometry.constGet().nCoordinates() < FEW_VERTICES
+        return shape, float(self._ellipsoid.measureArea(geometry.densifyByCount(7) if few else geometry))
+
+    def overlaps(self, outlines: Sequence[Outline]) -> list[tuple[int, int]]:
+        """Pairs of outlines, by index, that share more than an edge."""
+        index, pairs = QgsSpatialIndex(), []
+        for number, outline in enumerate(outlines):
+            self._monitor.check()
+            if outline.geometry is None:
+                continue
+            box, engine = outline.geometry.boundingBox(), None
+            for other in index.intersects(box):
+                if engine is None:
+                    engine = QgsGeometry.createGeometryEngine(outline.geometry.constGet())
+                    engine.prepareGeometry()
+                candidate = outlines[other].geometry.constGet()  # type: ignore[union-attr]
+                if engine.intersects(candidate) and not engine.touches(candidate):
+                    pairs.append((other, number))
+            index.addFeature(number, box)
+        return pairs
+
+    def union(self, outlines: Sequence[Outline]) -> tuple[Shape, float]:
+        """The shape and area of overlapping outlines taken together."""
+        return self.measure(QgsGeometry.unaryUnion([each.geometry for each in outlines]))
+
+
+def _polygons(wkb: bytes) -> Iterator[list[Array]]:
+    """The rings of each polygon in two-dimensional WKB. Lines and points left by a repair are skipped."""
+    position = 0
+    while position < len(wkb):
+        order = "<" if wkb[position] else ">"
+        kind, count = struct.unpack_from(f"{order}II", wkb, position + 1)
+        position += {1: 21, 2: 9 + 16 * count}.get(kind, 9)
+        if kind == 3:
+            rings = []
+            for _ in range(count):
+                (vertices,) = struct.unpack_from(f"{order}I", wkb, position)
+                rings.append(np.frombuffer(wkb, f"{order}f8", 2 * vertices, position + 4).reshape(-1, 2))
+                position += 4 + 16 * vertices
+            yield [ring for ring in rings if len(ring)]

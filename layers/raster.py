@@ -1,0 +1,207 @@
+"""One band of a raster layer in its own pixels: clean, in metres, and readable from any thread."""
+
+from __future__ import annotations
+
+import queue
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from osgeo import gdal
+from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
+
+from ..core.errors import InputError
+from ..core.grid import Array, Window
+from ..core.monitor import Monitor
+from ..core.parallel import WORKERS
+from ..core.precision_function import are_classes
+from .frame import Frame
+from .gdal_calls import failures
+from .units import METRE, Unit, crs_unit, named_unit
+
+# Values that mean "no data" in files that do not say so. Anything beyond HUGE does too.
+FILL_VALUES = (-9999, -10000, -32768, -32767, -99999, -999999)
+HUGE = 1e30
+_TOP_OF_TYPE = {gdal.GDT_Int16: 32767, gdal.GDT_UInt16: 65535, gdal.GDT_Int32: 2**31 - 1}
+
+
+class Raster:
+    """A band of a file, with its nodata, mask, scale and offset applied."""
+
+    def __init__(
+        self, path: str, name: str, crs: QgsCoordinateReferenceSystem, monitor: Monitor, band: int = 1
+    ) -> None:
+        self.path, self.name, self.crs, self.band = path, name, crs, band
+        self.unit = METRE
+        self.user_nodata: list[tuple[float, float]] = []
+        self._monitor = monitor
+        # A GDAL dataset serves one thread at a time, so each read borrows one of these.
+        self._handles: queue.LifoQueue[Any] = queue.LifoQueue()
+        self._handles.put(None)
+        with self._dataset() as dataset:
+            if dataset.RasterCount == 0:
+                raise InputError(
+                    f"'{name}' holds several variables and no band of its own. "
+                    "Add the one with the heights to the project, and choose that layer."
+                )
+            self._describe(dataset, dataset.GetRasterBand(band))
+
+    @classmethod
+    def of_layer(cls, layer: QgsRasterLayer, crs: QgsCoordinateReferenceSystem, monitor: Monitor) -> Raster:
+        """The band that the layer shows, without the values that QGIS was told are nodata."""
+        if layer.providerType() != "gdal":
+            raise InputError(f"'{layer.name()}' is not a raster file. Export it as a GeoTIFF, and use that.")
+        shown = layer.renderer().usesBands() if layer.renderer() else []
+        band = shown[0] if len(shown) == 1 and 1 <= shown[0] <= layer.bandCount() else 1
+        raster = cls(layer.source().split("|")[0], layer.name(), crs, monitor, band)
+        raster.user_nodata = [(r.min(), r.max()) for r in layer.dataProvider().userNoDataValues(band)]
+        if raster.data_bands > 1:
+            monitor.warn(
+                f"'{layer.name()}' has {raster.data_bands} bands; band {band} is used. "
+                "For another, show that band alone in the layer's symbology."
+            )
+        return raster
+
+    def _describe(self, dataset: Any, band: Any) -> None:
+        self.whole = Window(0, 0, dataset.RasterYSize, dataset.RasterXSize)
+        transform = dataset.GetGeoTransform(can_return_null=True)
+        if transform is None and (dataset.GetGCPCount() or dataset.GetMetadata("RPC")):
+            raise InputError(f"'{self.name}' is placed by control points only. Warp it to a grid first.")
+        if transform is None:
+            self._monitor.warn(f"'{self.name}' is not georeferenced; its pixels are taken as 1 m squares.")
+        self.transform: tuple[float, ...] = transform or (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)
+        if gdal.DataTypeIsComplex(band.DataType) or gdal.InvGeoTransform(self.transform) is None:
+            raise InputError(f"'{self.name}' has complex values or pixels of no size. Choose another layer.")
+        self.files: list[str] = dataset.GetFileList() or []
+        self.tags: dict[str, str] = dataset.GetMetadata() or {}
+        self.unit_label: str = band.GetUnitType() or ""
+        stored = dataset.GetSpatialRef()
+        self._stored_crs = stored and stored.Clone()
+        kinds = [
+            dataset.GetRasterBand(n + 1).GetColorInterpretation() for n in range(min(dataset.RasterCount, 8))
+        ]
+        self.data_bands = dataset.RasterCount - kinds.count(gdal.GCI_AlphaBand)
+        self._masked = bool(band.GetMaskFlags() & gdal.GMF_PER_DATASET)
+        # GDAL treats an alpha band as the mask only when it holds 8 or 16 bit integers.
+        self._alpha = kinds.index(gdal.GCI_AlphaBand) + 1 if gdal.GCI_AlphaBand in kinds else None
+        self._nodata = band.GetNoDataValue()
+        self._scale, self._offset = band.GetScale() or 1.0, band.GetOffset() or 0.0
+        self._top = _TOP_OF_TYPE.get(band.DataType)
+        narrow = gdal.GetDataTypeSize(band.DataType) <= 16 or band.DataType == gdal.GDT_Float32
+        self.dtype = np.float32 if narrow else np.float64
+        # Threads sharing a striped file would each unpack the same strips.
+        if band.GetBlockSize()[0] < self.whole.cols and dataset.GetDriver().ShortName == "GTiff":
+            for _ in range(WORKERS - 1):
+                self._handles.put(None)
+
+    @contextmanager
+    def _dataset(self) -> Iterator[Any]:
+        handle = self._handles.get()
+        try:
+            with failures(f"'{self.name}' cannot be read", "Check that the file is whole and still there."):
+                handle = handle or gdal.Open(self.path)
+                yield handle
+        finally:
+            self._handles.put(handle)
+
+    def close(self) -> None:
+        """Let go of the file."""
+        for _ in [self._handles.get() for _ in range(self._handles.qsize())]:
+            self._handles.put(None)
+
+    def holds_classes(self) -> bool:
+        """Whether windows spread over the raster hold only a few whole numbers, like land cover."""
+        tiles = self.whole.tiles(256)
+        values = np.concatenate([self.read(tile).ravel() for tile in tiles[:: -(-len(tiles) // 23)]])
+        return are_classes(values[np.isfinite(values)])
+
+    def settle_unit(self, override: Unit | None) -> None:
+        """Decide and log the vertical unit, so that reads come out in metres."""
+        labelled = named_unit(self.unit_label)
+        if override or labelled:
+            self.unit, reason = override or labelled or METRE, "as you set" if override else "from the band"
+        else:
+            self.unit, reason = crs_unit(self.crs, self._stored_crs)
+            if self.unit_label.strip().lower() not in ("", "unknown", "unspecified"):
+                self._monitor.warn(
+                    f"'{self.name}' gives its unit as '{self.unit_label}', which is not a known length. It is "
+                    f"read as {self.unit.name}; if that is wrong, set the vertical unit (advanced)."
+                )
+        self._monitor.info(f"Vertical unit of '{self.name}': {self.unit.name} ({reason}).")
+
+    def to_map(self, cols: Array, rows: Array) -> tuple[Array, Array]:
+        """x and y of positions given in pixels from the file's first corner."""
+        t = self.transform
+        return t[0] + cols * t[1] + rows * t[2], t[3] + cols * t[4] + rows * t[5]
+
+    def to_pixels(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """The inverse of `to_map`."""
+        t = self.transform
+        x, y, determinant = x - t[0], y - t[3], t[1] * t[5] - t[2] * t[4]
+        return (x * t[5] - y * t[2]) / determinant, (y * t[1] - x * t[4]) / determinant
+
+    def frame(self) -> Frame:
+        """Its own grid, turned north-up if it is not."""
+        t, (rows, cols) = self.transform, self.whole.shape
+        x, y = self.to_map(np.array([0, cols, 0, cols]), np.array([0, 0, rows, rows]))
+        width, height = float(np.hypot(t[1], t[4])), float(np.hypot(t[2], t[5]))
+        if abs(t[4]) > abs(t[1]):
+            width, height = height, width
+        shape = (int(np.ceil(np.ptp(axis) / size - 1e-3)) for axis, size in ((y, height), (x, width)))
+        return Frame(float(x.min()), float(y.max()), width, height, next(shape), next(shape), self.crs)
+
+    def read(self, window: Window) -> Array:
+        """The window in the file's own pixels; NaN for nodata and beyond the edges."""
+        inside = window.clipped(self.whole)
+        if inside == window:
+            return self._read(window)
+        values = np.full(window.shape, np.nan, self.dtype)
+        if inside.size:
+            values[inside.within(window)] = self._read(inside)
+        return values
+
+    def _read(self, window: Window) -> Array:
+        self._monitor.check()
+        box = window.col, window.row, window.cols, window.rows
+        values = np.empty(window.shape, self.dtype)
+        with self._dataset() as dataset:
+            band = dataset.GetRasterBand(self.band)
+            band.ReadAsArray(*box, buf_obj=values)
+            if self._masked or self._alpha:
+                mask = dataset.GetRasterBand(self._alpha) if self._alpha else band.GetMaskBand()
+                values[mask.ReadAsArray(*box) == 0] = np.nan
+        if self._nodata is not None and abs(self._nodata) < HUGE:
+            values[values == self.dtype(self._nodata)] = np.nan
+        raw = values.copy() if self.user_nodata else values
+        self._drop_fills(values)
+        if (self._scale, self._offset) != (1, 0):
+            values = (values.astype(np.float64) * self._scale + self._offset).astype(self.dtype)
+        # QGIS compares a layer's own nodata with the scaled values; users type either kind.
+        for low, high in self.user_nodata:
+            low, high = (
+                np.array([np.fmax(low, -HUGE), np.fmin(high, HUGE)]).clip(-HUGE, HUGE).astype(self.dtype)
+            )
+            values[((values >= low) & (values <= high)) | ((raw >= low) & (raw <= high))] = np.nan
+        if self.unit.metres != 1:
+            values = (values.astype(np.float64) * self.unit.metres).astype(self.dtype)
+        return values
+
+    def _drop_fills(self, values: Array) -> None:
+        suspect = (values <= max(FILL_VALUES)) | (values >= (self._top or HUGE))
+        if not suspect.any():
+            return
+        found = values[suspect]
+        scaled = (self._scale, self._offset) != (1, 0)
+        # In packed integers, -9999 is as likely a height as any other number.
+        fills = (-32768,) if scaled and self._top else FILL_VALUES
+        is_fill = np.isin(found, (*fills, -(2**31))) | (found > 0) | (found < -HUGE)
+        values[suspect] = np.where(is_fill, np.nan, found)
+        declared_huge = self._nodata is not None and abs(self._nodata) >= HUGE
+        for value in np.unique(found[is_fill & np.isfinite(found)])[:3].tolist():
+            declared = declared_huge and abs(value / self._nodata - 1) < 1e-3
+            if not declared and not any(low <= value <= high for low, high in self.user_nodata):
+                self._monitor.warn(
+                    f"'{self.name}' holds the fill value {value:g} without declaring it. It is treated as "
+                    "nodata. Set it as the layer's nodata value to silence this."
+                )

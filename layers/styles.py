@@ -1,0 +1,120 @@
+"""How results look when they load into the project. These run in the main thread."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from qgis.core import (
+    QgsColorRampShader,
+    QgsExpression,
+    QgsGradientColorRamp,
+    QgsGradientStop,
+    QgsProcessingLayerPostProcessorInterface,
+    QgsRasterShader,
+    QgsRuleBasedRenderer,
+    QgsSingleBandPseudoColorRenderer,
+    QgsSymbol,
+)
+from qgis.PyQt.QtGui import QColor
+
+from ..core.grid import Array
+from . import compat
+
+Style = Callable[[Any], None]
+
+# ColorBrewer's RdBu, YlOrRd and Blues ramps (Cynthia Brewer, Apache-2.0), and a plain relief one.
+RAMPS = {
+    "difference": ("#b2182b", "#ef8a62", "#f7f7f7", "#67a9cf", "#2166ac"),
+    "sigma": ("#ffffb2", "#fecc5c", "#fd8d3c", "#f03b20", "#bd0026"),
+    "probability": ("#f7fbff", "#c6dbef", "#6baed6", "#2171b5", "#08306b"),
+    "height": ("#3f7f5f", "#a9c47f", "#eadfa6", "#a9825c", "#f5f2ee"),
+}
+MUTED = "#bdbdbd"
+
+
+def limits(kind: str, sample: Array) -> tuple[float, float]:
+    """The ends of a ramp: about zero for differences, 0 to 1 for probabilities."""
+    if kind == "probability" or not sample.size:
+        return (-1.0 if kind == "difference" else 0.0), 1.0
+    if kind == "difference":
+        reach = float(f"{np.percentile(np.abs(sample), 98):.2g}") or float(np.abs(sample).max()) or 1.0
+        return -reach, reach
+    low, high = np.percentile(sample, [1, 99]).tolist()
+    return (low, high) if high > low else (low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(high) or 1))
+
+
+def raster_style(kind: str, sample: Array) -> Style:
+    """One of the `RAMPS`, stretched on a sample of the values."""
+    low, high = limits(kind, sample)
+
+    def apply(layer: Any) -> None:
+        colours = [QColor(name) for name in RAMPS[kind]]
+        stops = [QgsGradientStop(n / 4, colour) for n, colour in enumerate(colours)][1:-1]
+        ramp = QgsColorRampShader(low, high, QgsGradientColorRamp(colours[0], colours[-1], False, stops))
+        ramp.setColorRampType(compat.LINEAR_RAMP)
+        values = np.linspace(low, high, len(colours)).tolist()
+        ramp.setColorRampItemList(
+            [
+                QgsColorRampShader.ColorRampItem(value, colour, f"{value:.3g}")
+                for value, colour in zip(values, colours)
+            ]
+        )
+        shader = QgsRasterShader(low, high)
+        shader.setRasterShaderFunction(ramp)
+        renderer = QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)
+        renderer.setClassificationMin(low)
+        renderer.setClassificationMax(high)
+        layer.setRenderer(renderer)
+
+    return apply
+
+
+def signed_style(field: str, values: Array, words: tuple[str, str], significant: str | None = None) -> Style:
+    """Features in red or blue by the sign and size of a field in metres.
+
+    `words` name the negative and positive side. Where the field `significant` is 0, they are muted.
+    """
+    sizes = np.abs(values[np.isfinite(values)])
+    split = float(f"{np.median(sizes):.2g}") if sizes.size else 1.0
+
+    def apply(layer: Any) -> None:
+        value, (dark_red, red, _, blue, dark_blue) = QgsExpression.quotedColumnRef(field), RAMPS["difference"]
+        shown = f"{QgsExpression.quotedColumnRef(significant)} = 1" if significant else "TRUE"
+        rules = [
+            (f"{words[0]}, over {split:g} m", f"{shown} AND {value} < -{split}", dark_red, 1.0),
+            (f"{words[0]}, up to {split:g} m", f"{shown} AND {value} >= -{split} AND {value} < 0", red, 1.0),
+            (f"{words[1]}, up to {split:g} m", f"{shown} AND {value} >= 0 AND {value} <= {split}", blue, 1.0),
+            (f"{words[1]}, over {split:g} m", f"{shown} AND {value} > {split}", dark_blue, 1.0),
+            *([("Not significant", f"NOT ({shown})", MUTED, 0.6)] if significant else []),
+            ("Not measured", f"{value} IS NULL", "#ffffff", 0.3),
+        ]
+        root = QgsRuleBasedRenderer.Rule(None)
+        for label, expression, colour, opacity in rules:
+            symbol = QgsSymbol.defaultSymbol(layer.geometryType())
+            symbol.setColor(QColor(colour))
+            symbol.setOpacity(opacity)
+            root.appendChild(QgsRuleBasedRenderer.Rule(symbol, 0, 0, expression, label))
+        layer.setRenderer(QgsRuleBasedRenderer(root))
+
+    return apply
+
+
+class Styler(QgsProcessingLayerPostProcessorInterface):
+    """Applies a style once QGIS has loaded the layer."""
+
+    # QGIS owns the C++ half only: without a reference here, Python would drop the override.
+    waiting: list[Styler] = []  # noqa: RUF012
+
+    def __init__(self, style: Style) -> None:
+        super().__init__()
+        self._style = style
+        Styler.waiting.append(self)
+
+    def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
+        """Called by QGIS."""
+        self._style(layer)
+        layer.triggerRepaint()
+        if self in Styler.waiting:
+            Styler.waiting.remove(self)

@@ -1,0 +1,60 @@
+"""The look that all figures share. They use `Figure`, never `pyplot`, so they work in any thread."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from ..core.grid import Array, Grid
+
+WIDTH = 9.0
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+BLUE, ORANGE, GREEN, PINK, SKY, RED = "#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00"
+INK, GREY, PALE = "#222222", "#777777", "#d9d9d9"
+
+
+def new_figure(height: float, rows: int = 1, cols: int = 1, **grid: Any) -> tuple[Figure, Array]:
+    """A page-wide figure, `height` inches tall, and its axes as a flat array. `grid` goes to `subplots`."""
+    figure = Figure(figsize=(WIDTH, height), dpi=110, constrained_layout=True)
+    FigureCanvasAgg(figure)
+    axes = figure.subplots(rows, cols, squeeze=False, **grid).ravel()
+    for each in axes:
+        each.spines["top"].set_visible(False)
+        each.spines["right"].set_visible(False)
+        each.tick_params(labelsize=9)
+    return figure, axes
+
+
+def literal(text: str) -> str:
+    """A layer's name as text to draw: between dollar signs, matplotlib would read it as a formula."""
+    return text.replace("$", r"\$")
+
+
+def log_axis(axes: Any, which: str = "x") -> None:
+    """A logarithmic axis labelled with plain numbers. Call it after plotting."""
+    getattr(axes, f"set_{which}scale")("log")
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1.0,) if high > 300 * low else (1.0, 2.0, 5.0)))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def draw_map(axes: Any, values: Array, grid: Grid, colours: str, low: float, high: float) -> Any:
+    """An overview of a grid in kilometres (metres if small), voids in grey. Returns the image."""
+    unit, name = (1000, "km") if grid.diagonal > 3000 else (1, "m")
+    extent = (0, grid.cols * grid.dx / unit, 0, grid.rows * grid.dy / unit)
+    axes.set_facecolor(PALE)
+    axes.set_xlabel(name)
+    return axes.imshow(
+        np.ma.masked_invalid(values),
+        cmap=colours,
+        vmin=low,
+        vmax=high,
+        extent=extent,
+        interpolation="nearest",
+    )
