@@ -78,6 +78,17 @@ def interpolate_lattice(
     return result
 
 
+def moved_stack(stack: Array, rows: float, cols: float, margin: int) -> Array:
+    """Tiles moved south and east by less than `margin` − 2 pixels, without that margin. Always cubic."""
+    for axis, shift in ((1, rows), (2, cols)):
+        size, total = stack.shape[axis], np.zeros((), stack.dtype)
+        for index, weight in _taps(np.array(margin - shift), size, True, stack.dtype, 0):
+            start = int(index) - 1
+            total = total + weight * stack[(slice(None),) * axis + (slice(start, start + size - 2 * margin),)]
+        stack = total
+    return stack
+
+
 def nearest(values: Array, rows: Array, cols: Array) -> Array:
     """The pixel that holds each position, for classes and masks. Positions broadcast."""
     row = np.clip(np.floor(rows + 1.5), 0, values.shape[0] + 1).astype(np.intp)

@@ -108,6 +108,11 @@ def multiplied(source: Source, factor: float) -> Source:
     return Computed(source.grid, lambda window: source.read(window) * factor, source.name)
 
 
+def combined(operation: Callable[[Array, Array], Array], first: Source, second: Source) -> Source:
+    """Two sources joined pixel by pixel, under the first one's name."""
+    return Computed(first.grid, lambda window: operation(first.read(window), second.read(window)), first.name)
+
+
 def copy(source: Source, sink: Sink, monitor: Monitor) -> None:
     """Write a whole source to a sink, tile by tile."""
     tiles = source.grid.whole.tiles()
@@ -129,7 +134,7 @@ def require_data(source: Source, monitor: Monitor) -> None:
 
 def held(source: Source, monitor: Monitor) -> Source:
     """The source in memory if it is small, so that a costly read happens once. Else as it is."""
-    if source.grid.whole.size > HELD_PIXELS:
+    if source.grid.whole.size > HELD_PIXELS or isinstance(source, ArraySource):
         return source
     memory = ArraySource.empty(source.grid, source.name)
     copy(source, memory, monitor)
