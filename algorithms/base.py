@@ -51,6 +51,10 @@ class Algorithm(QgsProcessingAlgorithm):
         """Read, call `core`, write. Raise `InputError` on bad input."""
         raise NotImplementedError
 
+    def extra_outputs(self) -> list[Any]:
+        """The outputs that are not destinations."""
+        return [QgsProcessingOutputNumber(name, label) for name, label in self.numbers.items()]
+
     def paragraphs(self) -> list[str]:
         """The help, one line a paragraph."""
         return [" ".join(part.split()) for part in self.help.strip().split("\n\n")]
@@ -85,8 +89,8 @@ class Algorithm(QgsProcessingAlgorithm):
     def initAlgorithm(self, configuration: Any = None) -> None:
         for parameter in self.parameters():
             self.addParameter(parameter)
-        for name, label in self.numbers.items():
-            self.addOutput(QgsProcessingOutputNumber(name, label))
+        for output in self.extra_outputs():
+            self.addOutput(output)
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:
         """Take hold of the layers in the main thread, where they live."""

@@ -225,8 +225,9 @@ class Inputs:
             self.monitor.warn(caveat)
         return model
 
-    def alignment(self, difference: Raster, frame: Frame, model: ErrorModel | None) -> AlignmentRecord | None:
-        """How the difference was aligned: by its own record, else by the model's if that is of the same grid."""
+    def alignment(self, frame: Frame, model: ErrorModel | None = None) -> AlignmentRecord | None:
+        """How `DIFFERENCE` was aligned: by its own record, else by the model's if that is of the same grid."""
+        (difference,) = self.rasters("DIFFERENCE")
         record = tags.read_alignment(difference, frame, self.monitor)
         if record is None and model is not None and model.alignment is not None:
             place = model.alignment.georeference
@@ -276,7 +277,13 @@ class Inputs:
             name: ", ".join(r.name for r in found) for name, found in self._rasters.items()
         }
         inputs.update({name: source.sourceName() for name, source in self._sources.items()})
-        readers = {"number": self.number, "boolean": self.flag, "enum": self.choice, "field": self.text}
+        readers = {
+            "number": self.number,
+            "boolean": self.flag,
+            "enum": self.choice,
+            "field": self.text,
+            "string": self.text,
+        }
         options = {}
         for definition in self.algorithm.parameterDefinitions():
             name, kind = definition.name(), definition.type()

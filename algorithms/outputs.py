@@ -11,7 +11,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from qgis.core import QgsCoordinateReferenceSystem, QgsFeatureSink, QgsProcessingUtils, QgsProperty
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeatureSink,
+    QgsProcessingContext,
+    QgsProcessingUtils,
+    QgsProperty,
+)
 
 from .. import __version__
 from ..core.errors import InputError
@@ -74,6 +80,16 @@ class Outputs:
         """The path to write to for one file of a folder output."""
         return self._staging.reserve(os.path.join(self.results[name], file))
 
+    def folder_layer(self, name: str, folder: str, file: str, label: str, style: Style | None) -> None:
+        """Return one file of a folder output as the result `name`. With a style, it loads into the project."""
+        context, path = self._inputs.context, os.path.join(self.results[folder], file)
+        self.results[name] = path
+        if style is not None and context.project() is not None:
+            self._styles[name] = style
+            context.addLayerToLoadOnCompletion(
+                path, QgsProcessingContext.LayerDetails(label, context.project(), name)
+            )
+
     def scratch(self, file: str) -> str:
         """A path for a working file, removed when the run ends."""
         self._scratch = self._scratch or tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())
@@ -97,6 +113,12 @@ class Outputs:
         label = self._algorithm.parameterDefinition(name).description()
         self._writers[name] = RasterWriter(path, label, frame, unit, self._monitor, bands, tags), style
         return self._writers[name][0]
+
+    def sink(
+        self, name: str, frame: Frame, style: str, unit: Unit | str = METRE, bands: int = 1
+    ) -> RasterWriter | None:
+        """Like `store`, but None if the output is skipped."""
+        return self.store(name, frame, style, unit, bands) if self.wanted(name) else None
 
     def raster(
         self,
@@ -124,7 +146,9 @@ class Outputs:
             from ..report.page import save_plot
 
             title = self._algorithm.parameterDefinition(name).description()
-            save_plot(draw(), self._paths[name], title, caption, self._monitor.warnings)
+            save_plot(
+                draw() if callable(draw) else draw, self._paths[name], title, caption, self._monitor.warnings
+            )
 
     def report(self, compose: Callable[[], str], name: str = "OUTPUT_REPORT") -> None:
         """Write an HTML page."""

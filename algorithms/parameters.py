@@ -17,6 +17,7 @@ from qgis.core import (
     QgsProcessingParameterNumber,
     QgsProcessingParameterRasterDestination,
     QgsProcessingParameterRasterLayer,
+    QgsProcessingParameterString,
 )
 
 from ..core import DEFAULT_SEED
@@ -90,6 +91,11 @@ def number(
 def flag(name: str, label: str, default: bool, tip: str = "") -> Any:
     """A check box."""
     return explained(QgsProcessingParameterBoolean(name, label, default), tip)
+
+
+def text(name: str, label: str, tip: str = "") -> Any:
+    """An optional line of text."""
+    return explained(QgsProcessingParameterString(name, label, optional=True), tip)
 
 
 def choice(name: str, label: str, options: Sequence[str], default: int = 0, tip: str = "") -> Any:

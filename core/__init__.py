@@ -1,3 +1,32 @@
-"""All the mathematics, on arrays, in metres. It needs neither QGIS nor GDAL."""
+"""All the mathematics, on arrays, in metres. It needs neither QGIS nor GDAL.
+
+The names in `__all__` are public. They load on first use, so that QGIS starts without numpy or scipy.
+"""
+
+from importlib import import_module
+from typing import Any
 
 DEFAULT_SEED = 42
+
+_HOMES = {
+    "analyse_arrays": "api",
+    "Analysis": "change.workflow",
+    "Options": "change.workflow",
+    "CorrelationOptions": "estimation.correlation",
+    "Component": "model",
+    "ErrorModel": "model",
+    "load_model": "model_file",
+    "save_model": "model_file",
+    "weighted_variance": "weighted_sums",
+    "Shape": "shapes",
+    "Monitor": "monitor",
+    "InputError": "errors",
+    "Cancelled": "errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

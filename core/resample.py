@@ -78,11 +78,11 @@ def interpolate_lattice(
     return result
 
 
-def moved_stack(stack: Array, rows: float, cols: float, margin: int) -> Array:
-    """Tiles moved south and east by less than `margin` − 2 pixels, without that margin. Always cubic."""
+def moved_stack(stack: Array, rows: float, cols: float, margin: int, cubic: bool = True) -> Array:
+    """Tiles moved south and east by less than `margin` − 2 pixels, without that margin."""
     for axis, shift in ((1, rows), (2, cols)):
         size, total = stack.shape[axis], np.zeros((), stack.dtype)
-        for index, weight in _taps(np.array(margin - shift), size, True, stack.dtype, 0):
+        for index, weight in _taps(np.array(margin - shift), size, cubic, stack.dtype, 0):
             start = int(index) - 1
             total = total + weight * stack[(slice(None),) * axis + (slice(start, start + size - 2 * margin),)]
         stack = total

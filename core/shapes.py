@@ -45,6 +45,18 @@ class Shape:
         (left, top), (right, bottom) = np.floor(edges[:, :2].min(0)), np.ceil(edges[:, :2].max(0))
         return cls(edges, Window(int(top), int(left), int(bottom - top), int(right - left)), pixels)
 
+    @classmethod
+    def from_mask(cls, mask: Array) -> Shape:
+        """From the pixels that are True."""
+        steps = np.diff(mask.astype(np.int8), axis=1, prepend=0, append=0)
+        rows, cols = np.nonzero(steps)
+        if not len(rows):
+            return cls(np.empty((0, 4)), Window(0, 0, 0, 0), 0.0)
+        entering = steps[rows, cols] > 0
+        edges = np.column_stack([cols, rows + ~entering, cols, rows + entering]).astype(np.float64)
+        window = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)) + 1, int(np.ptp(cols)))
+        return cls(edges, window, float(mask.sum()))
+
 
 class ShapeSet:
     """Many shapes, each with a weight, to be read window by window."""

@@ -27,7 +27,7 @@ class Source(ABC):
     def read(self, window: Window) -> Array:
         """A new float array of the window, NaN where there is no value. Safe in any thread."""
 
-    def shifted(self, rows: float, cols: float) -> Source:
+    def shifted(self, rows: float, cols: float, cubic: bool = True) -> Source:
         """This raster with its content moved south and east by a number of pixels."""
 
         def read(window: Window) -> Array:
@@ -36,6 +36,7 @@ class Source(ABC):
                 self.read(padded),
                 np.arange(window.rows) + 3 + round(rows) - rows,
                 np.arange(window.cols) + 3 + round(cols) - cols,
+                cubic,
             )
 
         return Computed(self.grid, read, self.name)

@@ -59,7 +59,8 @@ def field(name: str, kind: type) -> QgsField:
         from qgis.PyQt.QtCore import QVariant
 
         types = {float: QVariant.Double, int: QVariant.Int, str: QVariant.String}
-    return QgsField(name, types[kind])
+    # A Shapefile's default real has no room for a volume's digits.
+    return QgsField(name, types[kind], "", 24, 9) if kind is float else QgsField(name, types[kind])
 
 
 def is_null(value: Any) -> bool:

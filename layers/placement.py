@@ -151,10 +151,11 @@ class Placed(Source):
         rows, cols = self._positions(*centre)
         self._ratio = float(max(np.hypot(rows - rows[0, 0], cols - cols[0, 0])[[0, 1], [1, 0]]))
 
-    def shifted(self, rows: float, cols: float) -> Source:
+    def shifted(self, rows: float, cols: float, cubic: bool = True) -> Source:
         """See `Source.shifted`. The shift joins the change of grid, so there is one resampling."""
         moved = copy.copy(self)
         moved._shift = (self._shift[0] + rows, self._shift[1] + cols)
+        moved._cubic = cubic and self._cubic
         return moved
 
     def _node_index(self, positions: Array, axis: int) -> Array:

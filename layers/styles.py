@@ -9,6 +9,7 @@ import numpy as np
 from qgis.core import (
     QgsColorRampShader,
     QgsExpression,
+    QgsFillSymbol,
     QgsGradientColorRamp,
     QgsGradientStop,
     QgsProcessingLayerPostProcessorInterface,
@@ -99,6 +100,13 @@ def signed_style(field: str, values: Array, words: tuple[str, str], significant:
         layer.setRenderer(QgsRuleBasedRenderer(root))
 
     return apply
+
+
+def outline_style(layer: Any) -> None:
+    """Polygons as dark outlines, so that rasters show through."""
+    layer.renderer().setSymbol(
+        QgsFillSymbol.createSimple({"style": "no", "outline_color": "#08306b", "outline_width": "0.4"})
+    )
 
 
 class Styler(QgsProcessingLayerPostProcessorInterface):

@@ -25,7 +25,9 @@ def new_figure(height: float, rows: int = 1, cols: int = 1, **grid: Any) -> tupl
     for each in axes:
         each.spines["top"].set_visible(False)
         each.spines["right"].set_visible(False)
-        each.tick_params(labelsize=9)
+        each.tick_params(labelsize=8)
+        each.xaxis.label.set_size(9)
+        each.yaxis.label.set_size(9)
     return figure, axes
 
 
@@ -34,12 +36,14 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def log_axis(axes: Any, which: str = "x") -> None:
-    """A logarithmic axis labelled with plain numbers. Call it after plotting."""
+def log_axis(axes: Any, which: str = "x", most: int = 12) -> None:
+    """A logarithmic axis labelled with about `most` plain numbers. Call it after plotting."""
     getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1.0,) if high > 300 * low else (1.0, 2.0, 5.0)))
+    axis.set_major_locator(
+        LogLocator(subs=(1.0,) if high / low > 10 ** (most / 4.5) else (1.0, 2.0, 5.0), numticks=most)
+    )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_formatter(NullFormatter())
 
@@ -58,3 +62,18 @@ def draw_map(axes: Any, values: Array, grid: Grid, colours: str, low: float, hig
         extent=extent,
         interpolation="nearest",
     )
+
+
+def draw_counts(axes: Any, x: Array, counts: Array, label: str) -> None:
+    """Pale bars low behind a plot, on their own axis at the right."""
+    twin = axes.twinx()
+    twin.vlines(x, 0, counts, color=PALE, linewidth=4)
+    twin.set_ylim(0, 3.5 * max(counts.max(), 1))
+    twin.set_yticks([counts.max()])
+    twin.set_yticklabels(
+        [f"{counts.max():,} {label.lower()}"], rotation=90, va="center", fontsize=8, color=GREY
+    )
+    for side in ("top", "right"):
+        twin.spines[side].set_visible(False)
+    axes.set_zorder(1)
+    axes.patch.set_visible(False)

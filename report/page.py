@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import base64
 import io
-import math
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
 from ..core.model import ErrorModel
+from ..core.wording import plus_minus, rounded  # noqa: F401
 
 IMAGE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _STYLE = """
@@ -18,40 +18,13 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
   max-width: 62em; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em } h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1px solid #ddd }
 img { max-width: 100% } figure { margin: 1em 0 } figcaption { color: #555; font-size: .92em }
-table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
-th, td { padding: .25em .7em; border-bottom: 1px solid #e3e3e3; text-align: right }
-th { border-bottom-color: #888; vertical-align: bottom } .text { text-align: left }
+table { border-collapse: collapse; margin: 1em 0; font-size: .93em; font-variant-numeric: tabular-nums }
+th, td { padding: .25em .7em; border-bottom: 1px solid #e3e3e3; text-align: right; white-space: nowrap }
+th { border-bottom-color: #888; vertical-align: bottom } .text { text-align: left; white-space: normal; min-width: 9em }
 .lead, .good, .warning { padding: .6em 1em; border-left: 4px solid #0072b2; background: #eef5fa }
 .lead { font-size: 1.15em }
 .good { border-color: #009e73; background: #edf8f3 } .warning { border-color: #e69f00; background: #fdf6e7 }
 """
-
-
-def rounded(value: float, digits: int = 3) -> str:
-    """A number to read: significant digits, thousands separated, no exponent; a dash for NaN.
-
-    >>> rounded(-1234567.0), rounded(0.012345), rounded(float("nan"))
-    ('−1,230,000', '0.0123', '–')
-    """
-    if not math.isfinite(value):
-        return "–"
-    return _fixed(value, digits - 1 - math.floor(math.log10(abs(value))) if value else 0)
-
-
-def plus_minus(value: float, error: float) -> str:
-    """A value to the precision that two digits of its error bar allow.
-
-    >>> plus_minus(-12.3456, 0.789)
-    '−12.35 ± 0.79'
-    """
-    if not (math.isfinite(value) and 0 < error < math.inf):
-        return rounded(value)
-    decimals = 1 - math.floor(math.log10(error))
-    return f"{_fixed(value, decimals)} ± {_fixed(error, decimals)}"
-
-
-def _fixed(value: float, decimals: int) -> str:
-    return f"{round(value, decimals) + 0.0:,.{max(decimals, 0)}f}".replace("-", "−")
 
 
 class Page:

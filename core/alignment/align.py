@@ -10,7 +10,7 @@ import numpy as np
 from .. import terrain
 from ..errors import InputError
 from ..estimation.sampling import LEAST_PIXELS, StableDifferences, on_stable, stable_differences
-from ..grid import Array, Grid, Window, block_means
+from ..grid import Array, Grid, block_means
 from ..monitor import Monitor
 from ..sources import Computed, Source, combined, held, overview
 from ..stable import StableMask
@@ -35,7 +35,8 @@ class Alignment:
     """An aligned DEM, computed as it is read, and what was done to it.
 
     `difference` and `unaligned` are the elevation change with and without the alignment. `tilt` is
-    the correction's rise per metre east and north. The NMADs are of stable terrain, in metres.
+    the correction's rise per metre east and north. `resampling` is empty if the DEM was not moved.
+    The NMADs are of stable terrain, in metres; `before` and `after` are samples of it.
     """
 
     dem: Source
@@ -43,6 +44,7 @@ class Alignment:
     unaligned: Source
     record: AlignmentRecord
     tilt: tuple[float, float]
+    resampling: str
     nmad_before: float
     nmad_after: float
     stable_pixels: int
@@ -68,12 +70,17 @@ def align(
     _check_units(unmoved, reference, before)
     copied = before.copied
 
-    def trial(pixels: Array, part: Monitor) -> tuple[Source, Source, Plane | None]:
+    def trial(shift: Shift, part: Monitor) -> tuple[Source, Source, Plane | None]:
         """The moved DEM, its difference without the copied pixels, and the plane in that."""
-        moved = held(dem.shifted(*pixels), part.part(0, 0)) if pixels.any() else unmoved
+        pixels = shift.pixels
+        moved = (
+            held(dem.shifted(pixels[0], pixels[1], shift.cubic), part.part(0, 0)) if pixels.any() else unmoved
+        )
         difference = combined(np.subtract, moved, reference)
         if copied is not None:
-            difference = combined(np.add, difference, combined(np.add, copied, copied.shifted(*pixels)))
+            difference = combined(
+                np.add, difference, combined(np.add, copied, copied.shifted(pixels[0], pixels[1]))
+            )
         step = 0 if pixels.any() else before.step
         return moved, difference, fit_plane(on_stable(difference, mask), tilt, step, seed, part)
 
@@ -89,13 +96,13 @@ def align(
     if shift:
         ground = on_stable(reference if copied is None else combined(np.add, reference, copied), mask)
         found = _supported(measure_shift(unmoved, ground, seed, monitor.part(0.07, 0.55)), grid, monitor)
-    moved, difference, plane = trial(found.pixels, monitor.part(0.55, 0.95))
+    moved, difference, plane = trial(found, monitor.part(0.55, 0.95))
     values, after = _finite([before.values]), remaining(difference, plane)
     nmad_before = robust_spread(values, before.step)
     if found.pixels.any() and (len(after) < LEAST_PIXELS or robust_spread(after, 0) > nmad_before):
         monitor.info("The horizontal shift is left out: it would widen the spread on stable terrain.")
         found = Shift(np.zeros(2), np.zeros((2, 2)), 0)
-        moved, difference, plane = trial(found.pixels, monitor.part(0.95, 0.97))
+        moved, difference, plane = trial(found, monitor.part(0.95, 0.97))
         after = remaining(difference, plane)
     if plane is None:
         raise mask.too_little([dem, reference], 0, LEAST_PIXELS, monitor)
@@ -109,7 +116,7 @@ def align(
         )
 
     nmad_after = nmad_before
-    if plane.tilted or found.pixels.any():
+    if correction[1:].any() or found.pixels.any():
         nmad_after = robust_spread(after, 0 if found.pixels.any() else before.step)
     result = Alignment(
         corrected(moved, 1, dem.name),
@@ -117,6 +124,7 @@ def align(
         Computed(grid, lambda window: sign * raw.read(window), "difference"),
         _record(found, plane, reference, monitor),
         (float(correction[1] / (grid.cols * grid.dx)), float(correction[2] / (grid.rows * grid.dy))),
+        ("cubic convolution" if found.cubic else "bilinear interpolation") if found.pixels.any() else "",
         nmad_before,
         nmad_after,
         int(plane.stable.sum()),
@@ -195,7 +203,7 @@ def _record(shift: Shift, plane: Plane, reference: Source, monitor: Monitor) -> 
         stable=np.ceil(plane.stable / plane.stable.max() * 255).astype(np.uint8),
         origin=(0.0, 0.0),
         cell=(float(plane.factor), float(plane.factor)),
-        tilt=plane.tilted,
+        tilt=plane.free_of_tilt,
         shift=(east, north, float(-plane.coefficients[0])),
         shift_covariance=to_metres @ shift.covariance @ to_metres.T,
         gradient=gradient.astype(np.float16),
@@ -206,8 +214,9 @@ def _report(result: Alignment, monitor: Monitor) -> None:
     east, north, up = result.record.shift
     tilt = f", tilt {result.tilt[0] * 1e3:+.3g} m/km east and {result.tilt[1] * 1e3:+.3g} m/km north"
     monitor.info(
-        f"Correction: {east:+.3f} m east, {north:+.3f} m north, {up:+.3f} m up{tilt if result.record.tilt else ''}. "
-        f"NMAD on {result.stable_pixels:,} stable pixels: {result.nmad_before:.3g} m before, {result.nmad_after:.3g} m after."
+        f"Correction: {east:+.3f} m east, {north:+.3f} m north, {up:+.3f} m up{tilt if any(result.tilt) else ''}. "
+        f"NMAD on {result.stable_pixels:,} stable pixels: {result.nmad_before:.3g} m before, "
+        f"{result.nmad_after:.3g} m after."
     )
     if abs(up) > max(NOTABLE_OFFSET, 3 * result.nmad_after):
         monitor.warn(

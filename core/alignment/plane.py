@@ -20,6 +20,8 @@ CELLS = 128
 SAMPLE_PIXELS = 60_000
 # χ² with two degrees of freedom that a term must reach: about 1 in 200 by chance.
 SUPPORT = 11.0
+# The scene's mean leverage is 3 where stable terrain is spread evenly over it.
+MOST_LEVERAGE = 15.0
 
 
 def plane_terms(grid: Grid, rows: Array, cols: Array) -> Array:
@@ -50,12 +52,14 @@ def robust_spread(values: Array, step: float) -> float:
 class Plane:
     """The plane in a difference, as coefficients of `plane_terms`.
 
-    `verdict` says why there is no tilt, if one was sought. `stable` counts the pixels used in each
+    `free_of_tilt` holds if the tilt is in the plane or was measured to be nil: either way, the errors
+    that remain have none. `verdict` says why the plane is level, if a tilt was sought.
+    `stable` counts the pixels used in each
     cell of `factor` pixels a side.
     """
 
     coefficients: Array
-    tilted: bool
+    free_of_tilt: bool
     verdict: str
     stable: Array
     factor: int
@@ -73,69 +77,80 @@ def _robust_start(values: Array, terms: Array) -> Array:
     return np.r_[coefficients, np.zeros(3 - len(terms))]
 
 
+def _tilt_is_supported(
+    cells: Array, terms: Array, weights: Array, residuals: Array, tilt: Array, across: int
+) -> bool:
+    """Wald's test, with errors taken as independent only between `across` × `across` groups of cells."""
+    row, col = ((each - each.min()) * across // (np.ptp(each) + 1) for each in cells)
+    inverse = np.linalg.pinv((terms * weights) @ terms.T, 1e-9)
+    scores = inverse[1:] @ [np.bincount(row * across + col, each) for each in terms * weights * residuals]
+    # Few groups give a noisy estimate of the noise, so they need a higher bar.
+    return bool(
+        tilt @ np.linalg.pinv(scores @ scores.T + 1e-18 * np.eye(2)) @ tilt > SUPPORT * (1 + 27 / across**2)
+    )
+
+
+def _cell_heights(
+    difference: Source, start: Array, limit: float, factor: int, monitor: Monitor
+) -> tuple[Array, Array, Array]:
+    """One Newton step of the biweight from a plane: each cell's pixels used, their weight and their pull."""
+
+    def layers(window: Window) -> Sequence[Array]:
+        residual = difference.read(window) - plane_over(start, difference.grid, window)
+        used = np.abs(residual) < limit
+        residual[~used] = 0
+        square = (residual / np.float32(limit)) ** 2
+        return used, (1 - square) * (1 - 5 * square) * used, residual * (1 - square) ** 2
+
+    stable, stiffness, pull = cell_sums(difference.grid, layers, factor, monitor)
+    return stable, stable * max(stiffness.sum() / stable.sum(), 0.5), pull
+
+
 def fit_plane(difference: Source, tilt: bool, step: float, seed: int, monitor: Monitor) -> Plane | None:
-    """Start on a sample, then take one Newton step on every pixel. None if there are no pixels.
+    """Start on a sample, then take one step on every pixel. None if there are no pixels.
 
     `difference` is NaN off stable terrain, and rounded to `step` if that is not 0.
     """
-    grid = difference.grid
+    grid, factor = difference.grid, factor_for(difference.grid, CELLS)
     windows, stack = sample_tiles(difference, 32, 256, seed, monitor.part(0, 0.05))
     if not windows:
         return None
-    tile, row, col = (
-        each[:: max(np.isfinite(stack).sum() // SAMPLE_PIXELS, 1)] for each in np.nonzero(np.isfinite(stack))
-    )
+    valid = np.flatnonzero(np.isfinite(stack))
+    tile, row, col = np.unravel_index(valid[:: len(valid) // SAMPLE_PIXELS | 1], stack.shape)
     corners = np.array(windows)[tile]
     values = dithered(stack[tile, row, col].astype(float), step, generator(seed))
-    terms = plane_terms(grid, corners[:, 0] + row + 0.5, corners[:, 1] + col + 0.5)
+    sampled = plane_terms(grid, corners[:, 0] + row + 0.5, corners[:, 1] + col + 0.5)
 
     def spread(plane: Array) -> float:
-        return nmad(values - plane @ terms)
+        return nmad(values - plane @ sampled)
 
-    starts = [_robust_start(values, terms[:count]) for count in ((1, 3) if tilt else (1,))]
+    starts = [_robust_start(values, sampled[:count]) for count in ((1, 3) if tilt else (1,))]
     start = min(starts, key=spread)
-    limit = np.float32(CUTOFF * max(spread(start), step, 1e-4))
-
-    def layers(window: Window) -> Sequence[Array]:
-        residual = difference.read(window) - plane_over(start, grid, window)
-        used = np.abs(residual) < limit
-        residual[~used] = 0
-        square = (residual / limit) ** 2
-        return residual * (1 - square) ** 2, (1 - square) * (1 - 5 * square) * used, used
-
-    factor = factor_for(grid, CELLS)
-    pull, stiffness, stable = cell_sums(grid, layers, factor, monitor.part(0.05, 1))
-    rows, cols = np.nonzero(stable)
-    cells = plane_terms(
-        grid, np.minimum((rows + 0.5) * factor, grid.rows), np.minimum((cols + 0.5) * factor, grid.cols)
-    )
-    weights = stable[rows, cols] * max(stiffness.sum() / stable.sum(), 0.5)
-    heights = start @ cells + pull[rows, cols] / weights
-    level = (
-        np.array([np.average(heights, weights=weights), 0, 0])
-        if start[1:].any()
-        else start + np.r_[pull.sum() / weights.sum(), 0, 0]
-    )
+    limit = CUTOFF * max(spread(start), step, 1e-3)
+    stable, weights, pull = _cell_heights(difference, start, limit, factor, monitor.part(0.05, 1))
+    cells = np.array(np.nonzero(stable))
+    terms = plane_terms(grid, *np.minimum((cells + 0.5) * factor, [[grid.rows], [grid.cols]]))
+    weights = weights[stable > 0]
+    heights = start @ terms + pull[stable > 0] / weights
+    level = np.array([np.average(heights, weights=weights), 0, 0])
     if not tilt:
         return Plane(level, False, "", stable, factor)
 
-    inverse = np.linalg.pinv((cells * weights) @ cells.T, 1e-9)
-    tilted = inverse @ (cells * weights) @ heights
-    groups = sum(
-        (each - each.min()) * 10 // (np.ptp(each) + 1) * base for each, base in ((rows, 10), (cols, 1))
-    )
-    scores = inverse[1:] @ [
-        np.bincount(groups, each) for each in cells * weights * (heights - tilted @ cells)
-    ]
-    if tilted[1:] @ np.linalg.pinv(scores @ scores.T + 1e-18 * np.eye(2)) @ tilted[1:] < SUPPORT:
-        return Plane(level, False, "it is within its own uncertainty", stable, factor)
-    # A gain or loss under the sample's own noise says nothing against a tilt that all pixels support.
-    if spread(tilted) > spread(level) * (1 + 0.5 / len(values) ** 0.5):
-        return Plane(
-            starts[0] if start[1:].any() else level,
-            False,
-            "it would widen the spread on stable terrain",
-            stable,
-            factor,
-        )
+    inverse = np.linalg.pinv((terms * weights) @ terms.T, 1e-9)
+    tilted = inverse @ (terms * weights) @ heights
+    # Across a scene, any real tilt is worth removing. From one corner of it, a tilt that is only
+    # long-range error would be extrapolated, so it must show in groups larger than that error.
+    spans = weights.sum() * (inverse[0, 0] + (inverse[1, 1] + inverse[2, 2]) / 12) < MOST_LEVERAGE
+    if not _tilt_is_supported(
+        cells, terms, weights, heights - tilted @ terms, tilted[1:], 24 if spans else 3
+    ):
+        if not spans:
+            monitor.warn(
+                "Stable terrain lies in too small a part of the scene to measure a tilt. If the DEMs are tilted, "
+                "the error bars far from it are too small."
+            )
+        return Plane(level, bool(spans), "it is within its own uncertainty", stable, factor)
+    # A loss under the sample's own noise says nothing against a tilt that all pixels support.
+    if spread(tilted) > spread(level) * (1 + 2 / len(values) ** 0.5):
+        return Plane(level, False, "it would widen the spread on stable terrain", stable, factor)
     return Plane(tilted, True, "", stable, factor)

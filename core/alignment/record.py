@@ -19,7 +19,7 @@ class AlignmentRecord:
 
     - `stable`: the share of each coarse cell that the fit used, from 0 to 255.
     - `origin`, `cell`: the cells' north-west corner and size in pixels, as (rows, columns).
-    - `tilt`: whether a plane was removed, or only an offset.
+    - `tilt`: whether the difference is free of tilt too, or only of an offset.
     - `shift`: the correction in metres east, north and up.
     - `shift_covariance`: 2 × 2, m², east and north; zero if no horizontal shift was applied.
     - `gradient`: the terrain's mean rise per metre east and north, on cells over the same area.

@@ -36,12 +36,14 @@ class Shift:
     """How far to move the DEM, in pixels south and east, and the covariance of that.
 
     `directions` is how many of the two could be measured. `spread` is the NMAD left, less a plane.
+    `cubic` is whether to resample by cubic convolution, or else bilinearly.
     """
 
     pixels: Array
     covariance: Array
     directions: int
     spread: float = np.inf
+    cubic: bool = True
 
 
 class _Tiles:
@@ -66,7 +68,7 @@ class _Tiles:
             np.intp
         )
 
-    def dem_at(self, shift: Array) -> Array:
+    def dem_at(self, shift: Array, cubic: bool = True) -> Array:
         """The moved DEM on each tile, with a margin of one pixel."""
         self._monitor.check()
         if self._anchor is None or np.abs(shift - self._anchor).max() > MARGIN - 3.5:
@@ -75,7 +77,9 @@ class _Tiles:
                 each.moved(*(-self._anchor).astype(int).tolist()).grown(MARGIN) for each in self._windows
             ]
             self._stack = np.array([self._dem.read(each) for each in windows], np.float32)
-        return moved_stack(self._stack, *(shift - self._anchor), MARGIN - 1)
+        return moved_stack(
+            self._stack, shift[0] - self._anchor[0], shift[1] - self._anchor[1], MARGIN - 1, cubic
+        )
 
 
 def _gradient(padded: Array) -> Array:
@@ -110,7 +114,7 @@ def _refined(tiles: _Tiles, start: Array, block: int, tolerance: float = 0.004) 
     The gradient is the reference's and the slope of the equation comes from the DEM's, so that the
     noise of either neither biases nor slows the solution.
     """
-    shift, weights = start.astype(float), None
+    shift, weights = start.astype(float), np.empty(0)
     failed = Shift(np.zeros(2), np.zeros((2, 2)), 0)
     for _ in range(25 if len(tiles.heights) else 0):
         padded = tiles.dem_at(shift)
@@ -122,7 +126,7 @@ def _refined(tiles: _Tiles, start: Array, block: int, tolerance: float = 0.004) 
             return failed
         layers[0] -= median(layers[0][valid][::7])
         layers[:, ~valid] = 0
-        if weights is None:
+        if not weights.size:
             weights = biweight(layers[0], valid)
             for _ in range(2):
                 weights = biweight(_without_trend(layers[:1], weights, tiles, block)[0], valid)
@@ -187,6 +191,15 @@ def _best_match(dem: Array, reference: Array) -> Array:
     return np.array([rows[row], cols[col]])
 
 
+def _bilinear_fits_better(tiles: _Tiles, shift: Array) -> bool:
+    """It smooths, which helps where the DEM has finer detail or more noise than the reference."""
+    both = np.array([tiles.dem_at(shift, cubic)[:, 1:-1, 1:-1] - tiles.heights for cubic in (True, False)])
+    valid = np.isfinite(both.sum(axis=0))
+    both = np.where(valid, both - median(both[0][valid]), 0)
+    left = _without_trend(both, biweight(both[0], valid), tiles, 0)
+    return nmad(left[1][valid]) < 0.99 * nmad(left[0][valid])
+
+
 def _coarse_grid(grid: Grid, factor: int) -> Grid:
     return Grid(-(-grid.rows // factor), -(-grid.cols // factor), grid.dx * factor, grid.dy * factor)
 
@@ -226,4 +239,4 @@ def measure_shift(dem: Source, reference: Source, seed: int, monitor: Monitor) -
         # Noise can drown the relief between neighbouring pixels and yet leave the valleys clear.
         factor = factor_for(dem.grid, OVERVIEW_SIDE)
         return replace(coarse, pixels=coarse.pixels * factor, covariance=coarse.covariance * factor**2)
-    return best
+    return replace(best, cubic=not (best.directions and _bilinear_fits_better(tiles, best.pixels)))

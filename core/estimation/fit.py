@@ -66,6 +66,11 @@ class Observations:
             [self.design(c.model, np.array([c.range]), np.array([c.scaled])) for c in components]
         )
 
+    def without(self, component: Component) -> Observations:
+        """Less what a known component contributes, though never by more than two thirds."""
+        left = np.maximum(self.values - component.variance * self.columns([component])[:, 0], self.values / 3)
+        return replace(self, values=left, error=self.error * self.values / left)
+
     def solve(self, design: Array) -> tuple[Array, Array]:
         """Variances by reweighted non-negative least squares, and the values they predict."""
         expected = self.values
@@ -121,7 +126,9 @@ class _Ladder:
         """The free solution, pruned to `count` components."""
         chosen = np.flatnonzero(self.coarse)[self.free_variances > 0].tolist()
         while len(chosen) > count:
-            chosen = list(min(itertools.combinations(chosen, len(chosen) - 1), key=self.cost))
+            chosen = min(
+                ([c for c in chosen if c != dropped] for dropped in chosen), key=lambda c: self.cost(c)
+            )
         return [int(each) for each in chosen]
 
     def improved(self, chosen: list[int], shapes: Sequence[int] = ()) -> list[int]:

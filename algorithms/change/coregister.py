@@ -1,0 +1,72 @@
+"""`coregister`: shift, offset and tilt."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from .. import stage_options as stage
+from ..base import Algorithm
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class Coregister(Algorithm):
+    """Aligns one DEM to another on stable terrain."""
+
+    key = "coregister"
+    title = "1. Align two DEMs"
+    topic = "change"
+    help = """
+    Shifts, raises and tilts a DEM to match a reference on stable terrain, and writes their difference.
+
+    Half a pixel of misalignment already looks like metres of change on a slope. Give outlines of whatever
+    may have changed, such as glaciers, water and forest, so that only stable ground is matched.
+
+    A correction that the data do not support is left out, and the log says so. The outputs cover the overlap,
+    on the grid of the coarser DEM. The aligned DEM keeps its vertical unit; the difference is in metres, and
+    records the alignment so that later steps allow for its error.
+
+    The shifts reported are what was added to the DEM, in metres east, north and up, at the centre of the
+    grid. NMAD is a robust standard deviation of the differences on stable terrain.
+    """
+    numbers = {
+        "SHIFT_X": "Shift east (m)",
+        "SHIFT_Y": "Shift north (m)",
+        "SHIFT_Z": "Shift up (m)",
+        "NMAD_BEFORE": "NMAD before (m)",
+        "NMAD_AFTER": "NMAD after (m)",
+    }
+
+    def parameters(self) -> list[Any]:
+        return [
+            *stage.pair(),
+            *p.masks(),
+            *stage.alignment(),
+            p.seed(),
+            p.raster_output("OUTPUT", "Aligned DEM"),
+            p.raster_output("OUTPUT_DIFFERENCE", "Elevation difference (m)"),
+            p.plot_output("Alignment plot"),
+        ]
+
+    def work(self, job: Job) -> None:
+        from ...core.alignment.align import align
+        from ...layers.tags import alignment_tags
+
+        dem, reference, frame, unit = stage.read_pair(job)
+        flags = (job.read.flag(name) for name in ("SHIFT", "TILT", "REFERENCE_IS_NEWER"))
+        mask, monitor = job.read.stable(frame), job.monitor
+        result = align(dem, reference, mask, monitor.part(0, 0.5), job.read.integer("SEED"), *flags)
+
+        for name, value in zip(self.numbers, (*result.record.shift, result.nmad_before, result.nmad_after)):
+            job.write.number(name, value)
+        job.write.raster("OUTPUT", result.dem, frame, "height", monitor.part(0.5, 0.7), unit)
+        tags = alignment_tags(result.record, frame)
+        job.write.raster(
+            "OUTPUT_DIFFERENCE", result.difference, frame, "difference", monitor.part(0.7, 0.9), tags=tags
+        )
+        if job.write.wanted("OUTPUT_PLOT"):
+            from ...report.alignment import alignment_plot
+
+            job.write.plot(*alignment_plot(result, result.difference, mask, monitor.part(0.9, 1)))

@@ -1,0 +1,62 @@
+"""`polygons`: means and volumes with their errors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from .. import stage_options as stage
+from ..base import Algorithm
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class Polygons(Algorithm):
+    """Propagates an error model to polygons."""
+
+    key = "polygons"
+    title = "4. Change and error bars by polygon"
+    topic = "change"
+    help = """
+    Gives each polygon its mean elevation change and volume change, with error bars that allow for spatial
+    correlation.
+
+    New fields: area_m2; valid_frac, the share with data; dh_mean, dh_sigma (1σ) and dh_ci (half the confidence
+    interval), in metres; vol and vol_sigma, in m³; n_eff, the number of independent pixels it is worth; signif,
+    1 if the interval excludes zero; and note. For comparison, sig_nocorr and sig_short are the σ that assuming
+    no correlation, or only the shortest range, would have given.
+
+    The totals have a row for each group and a last row for all. They allow for the correlation between
+    polygons, so do not add up the polygons' errors yourself. Overlaps count once.
+
+    Pixels count by the share that is covered. Voids take the mean of the valid pixels, and the error bar does
+    not cover that assumption: polygons with under 85% valid pixels get a note.
+    """
+
+    def parameters(self) -> list[Any]:
+        return [
+            p.polygons("POLYGONS", "Polygons to measure"),
+            stage.difference(),
+            p.model(),
+            p.precision(),
+            stage.group_field(),
+            p.confidence(),
+            p.vertical_unit(of="the difference"),
+            *stage.polygon_outputs(),
+        ]
+
+    def work(self, job: Job) -> None:
+        from ...core.change.workflow import polygon_stage
+        from ..inventory import read_features, write_inventory
+
+        model = job.read.model()
+        difference, frame = stage.read_difference(job)
+        sigma, alignment = job.read.difference_precision(frame), job.read.alignment(frame, model)
+        features, originals = read_features(job, frame, job.monitor.part(0, 0.1))
+        confidence = job.read.number("CONFIDENCE")
+        if features is not None:
+            inventory = polygon_stage(
+                features, difference, model, sigma, alignment, confidence, job.monitor.part(0.1, 0.95)
+            )
+            write_inventory(job, inventory, originals)

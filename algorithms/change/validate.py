@@ -1,0 +1,82 @@
+"""`validate`: the model against stable terrain."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from .. import stage_options as stage
+from ..base import Algorithm
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class Validate(Algorithm):
+    """Checks an error model on stable patches."""
+
+    key = "validate"
+    title = "5. Check the error bars"
+    topic = "change"
+    help = """
+    Checks an error model on your own data: how often do its 95% intervals hold the truth on stable terrain?
+
+    Round patches of many sizes are laid on stable terrain, where the true change is zero. The plot sets the
+    spread of their means beside the model's prediction and two common shortcuts, and shows whether the
+    differences are normal. The log and the plot give a verdict.
+
+    If the model was fitted to this very difference, each patch is judged by a fit to the other half of the
+    scene. The check says nothing about areas larger than the largest patches.
+
+    Give polygons and a DEM to learn how much of their slope and curvature lies outside what stable terrain
+    sampled.
+    """
+    numbers = {"COVERAGE": "Coverage of 95% intervals (share, 0 to 1)"}
+
+    def parameters(self) -> list[Any]:
+        return [
+            stage.difference(),
+            p.model(),
+            p.precision(),
+            *p.masks(),
+            p.polygons("POLYGONS", "Polygons to compare with stable terrain", optional=True),
+            p.raster("TERRAIN", "DEM for their slope and curvature", optional=True),
+            p.vertical_unit(of="the difference"),
+            p.vertical_unit("TERRAIN_VERTICAL_UNIT"),
+            p.seed(),
+            p.plot_output("Check of the error bars"),
+            p.features_output("OUTPUT_TABLE", "Patch spread by area", by_default=False),
+        ]
+
+    def work(self, job: Job) -> None:
+        from ...core.change.representation import compare_terrain
+        from ...core.change.validation import validate
+        from ...core.estimation.sampling import stable_differences
+        from ...core.estimation.survey import take_survey
+
+        model, seed, monitor = job.read.model(), job.read.integer("SEED"), job.monitor
+        difference, frame = stage.read_difference(job)
+        sigma, alignment = job.read.difference_precision(frame), job.read.alignment(frame, model)
+        stable = stable_differences(
+            difference, job.read.stable(frame), [difference], seed, monitor.part(0, 0.1)
+        )
+        survey = take_survey(stable, sigma, seed, monitor.part(0.1, 0.4))
+        result = validate(stable, survey, model, sigma, alignment, seed, monitor.part(0.4, 0.9))
+        representation, shapes = None, job.read.shapes("POLYGONS", frame)
+        if shapes and job.read.given("TERRAIN"):
+            dem = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
+            representation = compare_terrain(
+                stable, difference, dem, shapes[0], seed, monitor.part(0.9, 0.95)
+            )
+        elif shapes or job.read.given("TERRAIN"):
+            monitor.warn("Comparing the polygons with stable terrain needs both the polygons and a DEM.")
+
+        job.write.number("COVERAGE", result.coverage / 100)
+        job.write.table("OUTPUT_TABLE", result.columns())
+        if job.write.wanted("OUTPUT_PLOT"):
+            from ...report.validation import validation_plot
+
+            figure, caption = validation_plot(result)
+            job.write.plot(
+                figure, f"{result.verdict} {caption} {representation.statement if representation else ''}"
+            )

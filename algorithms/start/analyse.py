@@ -1,0 +1,97 @@
+"""`analyse`: the whole job in one dialog."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from .. import stage_options as stage
+from ..base import Algorithm
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class Analyse(Algorithm):
+    """Runs alignment, precision, correlation, polygons and the check."""
+
+    key = "analyse"
+    title = "Elevation and volume change with error bars"
+    topic = "start"
+    help = """
+    Compares two DEMs and gives each polygon its elevation and volume change, with error bars you can publish.
+
+    Choose the two DEMs, the polygons to measure, and the terrain that may have changed. For glaciers, the same
+    outlines serve as both. Everything outside them counts as stable ground, and its differences are taken as error.
+
+    The DEM is aligned to the reference. Then the errors are measured on stable ground: how they grow with slope and
+    curvature, and how far they are correlated. The DEMs may differ in CRS, pixel size, extent and vertical unit.
+
+    Read the report first. It gives the result, a check of the error bars on your own data, any warnings, and a
+    methods paragraph to adapt.
+
+    In the polygons, dh_mean ± dh_ci is the mean change in metres with its confidence interval, and vol and vol_sigma
+    are the volume and its 1σ error in m³. Grey polygons show no significant change. For sums of polygons, use the
+    totals: errors are correlated, so they cannot be added up afterwards.
+    """
+
+    def parameters(self) -> list[Any]:
+        return [
+            *stage.pair(),
+            p.polygons("POLYGONS", "Polygons to measure", optional=True),
+            stage.group_field(),
+            *p.masks(),
+            *p.advanced(p.confidence(), p.predictors(), stage.same_precision()),
+            *stage.alignment(),
+            *stage.correlation(),
+            p.seed(),
+            p.report_output(),
+            *stage.polygon_outputs(),
+            p.raster_output("OUTPUT_DIFFERENCE", "Elevation difference (m)"),
+            p.raster_output("OUTPUT_PRECISION", "Precision (1σ, m)"),
+            p.model_output(),
+        ]
+
+    def work(self, job: Job) -> None:
+        from dataclasses import replace
+
+        from ...core.change.workflow import Options, analyse
+        from ...layers.tags import ONE_OF_TWO, alignment_tags
+        from ..inventory import read_features, write_inventory
+
+        if job.write.wanted("OUTPUT_REPORT"):
+            from ...report.analysis import analysis_report
+
+        read, monitor = job.read, job.monitor
+        dem, reference, frame, _ = stage.read_pair(job)
+        options = Options(
+            shift=read.flag("SHIFT"),
+            tilt=read.flag("TILT"),
+            reference_is_newer=read.flag("REFERENCE_IS_NEWER"),
+            same_precision=read.flag("SAME_PRECISION"),
+            correlation=stage.read_correlation(job),
+            confidence=read.number("CONFIDENCE"),
+            seed=read.integer("SEED"),
+        )
+
+        def store(name: str, record: Any) -> Any:
+            if name == "difference":
+                return job.write.store(
+                    "OUTPUT_DIFFERENCE", frame, "difference", tags=alignment_tags(record, frame)
+                )
+            return job.write.store(
+                "OUTPUT_PRECISION", frame, "sigma", tags=ONE_OF_TWO if options.same_precision else None
+            )
+
+        features, originals = read_features(job, frame, monitor.part(0, 0.02))
+        mask = read.stable(frame)
+        result = analyse(
+            dem, reference, mask, features, read.predictors(frame), options, store, monitor.part(0.02, 0.9)
+        )
+
+        job.write.model(replace(result.model, alignment=result.alignment.record.on(frame.georeference)))
+        if result.inventory is not None:
+            write_inventory(job, result.inventory, originals)
+        if job.write.wanted("OUTPUT_REPORT"):
+            page = analysis_report(result, (dem.name, reference.name), mask, monitor.part(0.9, 1))
+            job.write.report(lambda: page)

@@ -1,0 +1,100 @@
+"""`example`: generated layers with their known truth."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from qgis.core import (
+    QgsProcessingOutputRasterLayer,
+    QgsProcessingOutputVectorLayer,
+    QgsProcessingParameterFolderDestination,
+)
+
+from .. import parameters as p
+from ..base import Algorithm
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+# The files that models can connect to, by output name.
+LAYERS = {
+    "DEM": ("dem.tif", "Example DEM (later)"),
+    "REFERENCE": ("reference.tif", "Example reference (earlier)"),
+    "POLYGONS": ("glaciers.gpkg", "Example glaciers"),
+    "POINTS": ("points.gpkg", "Example check points"),
+}
+
+
+class Example(Algorithm):
+    """Writes the example folder."""
+
+    key = "example"
+    title = "Make example data"
+    topic = "start"
+    help = """
+    Generates a mountain landscape at two dates, with glaciers and known errors, to try the other algorithms on.
+
+    reference.tif is the earlier DEM. dem.tif is the later one: misaligned, noisy, and lower on most glaciers.
+    glaciers.gpkg has the outlines, with the true change in true_dh and true_vol. These three are added to the
+    project. Next, open 'Elevation and volume change with error bars', choose the two DEMs, and choose the
+    glaciers both as the polygons to measure and as the terrain that may have changed.
+
+    The folder also holds points.gpkg (check points at the later date), survey_before.gpkg and survey_after.gpkg
+    (a dense repeat survey), true_precision.tif, and truth.json with everything that was planted.
+    """
+
+    def parameters(self) -> list[Any]:
+        return [p.seed(), QgsProcessingParameterFolderDestination("OUTPUT", "Folder for the example")]
+
+    def extra_outputs(self) -> list[Any]:
+        return [
+            (QgsProcessingOutputRasterLayer if file.endswith(".tif") else QgsProcessingOutputVectorLayer)(
+                name, label
+            )
+            for name, (file, label) in LAYERS.items()
+        ]
+
+    def work(self, job: Job) -> None:
+        import json
+        from pathlib import Path
+
+        from qgis.core import QgsCoordinateReferenceSystem
+
+        from ...core.synthetic.example import make_example
+        from ...layers.frame import Frame
+        from ...layers.new_vectors import write_points, write_polygons
+        from ...layers.styles import outline_style, raster_style
+        from ...layers.units import METRE
+        from ...layers.writer import RasterWriter
+
+        example = make_example(job.read.integer("SEED"))
+        scene, grid = example.scene, example.scene.grid
+        frame = Frame(
+            500_000,
+            5_200_000,
+            grid.dx,
+            grid.dy,
+            grid.rows,
+            grid.cols,
+            QgsCoordinateReferenceSystem("EPSG:32632"),
+        )
+        job.monitor.progress(0.5)
+        for name, values in (
+            ("dem", scene.dem),
+            ("reference", scene.reference),
+            ("true_precision", scene.sigma),
+        ):
+            writer = RasterWriter(
+                job.write.in_folder("OUTPUT", f"{name}.tif"), name, frame, METRE, job.monitor
+            )
+            writer.write(grid.whole, values)
+            writer.close()
+        write_polygons(job.write.in_folder("OUTPUT", "glaciers.gpkg"), frame, scene.rings, example.glaciers)
+        for name, points in example.points.items():
+            write_points(job.write.in_folder("OUTPUT", f"{name}.gpkg"), frame, points)
+        Path(job.write.in_folder("OUTPUT", "truth.json")).write_text(json.dumps(example.truth, indent=2))
+
+        heights = raster_style("height", scene.reference.ravel())
+        shown = {"DEM": heights, "REFERENCE": heights, "POLYGONS": outline_style}
+        for name, (file, label) in LAYERS.items():
+            job.write.folder_layer(name, "OUTPUT", file, label, shown.get(name))

@@ -1,0 +1,72 @@
+"""The main job on arrays, for scripts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .change.inventory import Features
+from .change.workflow import Analysis, Options, analyse
+from .errors import InputError
+from .grid import Array, Grid
+from .monitor import Monitor
+from .shapes import Shape, ShapeSet
+from .sources import ArraySource
+from .stable import StableMask
+
+
+def analyse_arrays(
+    dem: Array,
+    reference: Array,
+    pixel_size: float | tuple[float, float],
+    stable: Array | None = None,
+    polygons: Sequence[Array | Shape] = (),
+    predictors: Sequence[Array] = (),
+    options: Options | None = None,
+    monitor: Monitor | None = None,
+) -> Analysis:
+    """Align two DEMs, model their errors and measure change over polygons.
+
+    The arrays are north-up, on one grid, in metres, with NaN or a mask for nodata. `pixel_size` is
+    metres, or (east, north). `stable` is True where the ground did not change; by default that is
+    everywhere outside the polygons. Each polygon is a boolean array, or a `Shape`. They must not
+    overlap.
+    """
+    dx, dy = (float(each) for each in np.broadcast_to(pixel_size, 2))
+    if np.ndim(dem) != 2 or not min(dx, dy) > 0:
+        raise InputError("The DEM must be a two-dimensional array, and the pixel size positive.")
+    grid = Grid(dem.shape[0], dem.shape[1], dx, dy)
+
+    def source(values: Array, name: str) -> ArraySource:
+        if np.shape(values) != dem.shape:
+            raise InputError(
+                f"'{name}' has shape {np.shape(values)} and the DEM {dem.shape}. Put them on one grid."
+            )
+        values = np.ma.filled(np.asanyarray(values).astype(np.float32), np.nan)
+        return ArraySource(np.where(np.isinf(values), np.float32(np.nan), values), grid, name)
+
+    shapes = [
+        each if isinstance(each, Shape) else Shape.from_mask(source(each, "polygon").values > 0)
+        for each in polygons
+    ]
+    members, mask = ShapeSet(shapes), StableMask()
+    if any(members.coverage(tile).max() > 1 + 1e-6 for tile in grid.whole.tiles()):
+        raise InputError("Some polygons overlap, so the total would count them twice. Merge or trim them.")
+    if stable is not None:
+        mask = mask.where(source(stable, "stable"))
+    elif shapes:
+        mask = mask.outside(members, "polygons")
+    names = [str(number) for number in range(len(shapes))]
+    return analyse(
+        source(dem, "dem"),
+        source(reference, "reference"),
+        mask.held(grid),
+        Features(shapes, [each.pixels * dx * dy for each in shapes], [""] * len(shapes), names)
+        if shapes
+        else None,
+        [source(each, f"predictor {number}") for number, each in enumerate(predictors, 1)],
+        options or Options(),
+        lambda name, _: ArraySource.empty(grid, name),
+        monitor or Monitor(),
+    )

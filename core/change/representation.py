@@ -1,0 +1,80 @@
+"""How much of the polygons' terrain is unlike the stable terrain that the errors were measured on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import terrain
+from ..estimation.sampling import StableDifferences, on_stable, sample
+from ..grid import Array, Window
+from ..monitor import Monitor
+from ..shapes import ShapeSet
+from ..sources import Source
+from ..stable import StableMask
+
+# Stable terrain counts as sampling all but this share at each end of a variable.
+THIN = 0.005
+NOTABLE = 0.1
+SAMPLE_PIXELS = 60_000
+
+
+@dataclass(frozen=True)
+class Representation:
+    """For slope and for curvature, the share of the polygons beyond stable terrain's range.
+
+    `on_stable` is the share of the polygons that was itself counted as stable.
+    """
+
+    slope: float
+    curvature: float
+    on_stable: float
+
+    @property
+    def statement(self) -> str:
+        """The shares in words."""
+        return (
+            f"Of the polygons' area, {self.slope:.1%} has a slope and {self.curvature:.1%} a curvature outside "
+            f"the central {1 - 2 * THIN:.0%} of stable terrain's."
+        )
+
+
+def _attributes(dem: Source, windows: list[Window], stack: Array) -> Array:
+    """Slope and curvature at some of the stack's finite pixels."""
+    every, parts = int(np.isfinite(stack).sum()) // SAMPLE_PIXELS | 1, [np.empty((2, 0))]
+    for window, values in zip(windows, stack):
+        rows, cols = np.divmod(np.flatnonzero(np.isfinite(values))[::every], window.cols)
+        around = terrain.neighbourhoods_at(dem.read(window.grown(1)), rows, cols)
+        found = terrain.attributes(around, *dem.grid.spacing_at(rows + window.row))
+        parts.append(np.array([found["slope"], found["curvature"]]))
+    joined = np.hstack(parts)
+    return joined[:, np.isfinite(joined[0])]
+
+
+def compare_terrain(
+    stable: StableDifferences, difference: Source, dem: Source, shapes: ShapeSet, seed: int, monitor: Monitor
+) -> Representation | None:
+    """None if the polygons hold no valid pixel."""
+    windows, stack = sample(on_stable(difference, StableMask().inside(shapes, "")), seed, monitor)
+    inside, outside = _attributes(dem, windows, stack), _attributes(dem, stable.windows, stable.values)
+    if not (inside.size and outside.size):
+        return None
+    low, high = np.quantile(outside, [THIN, 1 - THIN], axis=1)[:, :, None]
+    shared = sum(
+        np.isfinite(values + stable.source.read(window)).sum() for window, values in zip(windows, stack)
+    )
+    slope, curvature = ((inside < low) | (inside > high)).mean(axis=1).tolist()
+    result = Representation(slope, curvature, float(shared / np.isfinite(stack).sum()))
+    if max(slope, curvature) > NOTABLE:
+        monitor.warn(
+            f"{result.statement} Precision there is extrapolated, so their error bars cannot be fully trusted."
+        )
+    else:
+        monitor.info(result.statement)
+    if result.on_stable > NOTABLE:
+        monitor.warn(
+            f"{result.on_stable:.0%} of the polygons' area counts as stable terrain. If it changed, that biases the "
+            "alignment and widens the error bars: give the polygons as 'Terrain that may have changed' too."
+        )
+    return result

@@ -1,0 +1,190 @@
+"""Checking an error model against the stable terrain itself (Hugonnet, fig. 5c and section V-B)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from ..alignment.record import AlignmentRecord
+from ..alignment.variance import AlignmentTerm
+from ..errors import InputError
+from ..estimation.correlation import fit_correlation, options_if_fitted_to
+from ..estimation.estimators import nmad
+from ..estimation.sampling import StableDifferences
+from ..estimation.survey import Survey
+from ..grid import Array, Grid
+from ..model import ErrorModel
+from ..monitor import Monitor
+from ..sources import Source
+from ..wording import area_words
+from .patches import Patches, draw_patches
+from .volumes import normal_quantile
+
+LEAST_PATCHES = 8
+# Coverage counts the sizes with this many patches, each size alike. Larger patches are too few to tell.
+SCORED_PATCHES = 15
+# Per cent. Patches share their long-range errors, so a right model scatters this widely about 95.
+TRUSTED = (88.0, 99.3)
+# The two folds are the colours of a chequerboard with this many squares a side.
+SQUARES = 4
+
+
+@dataclass(frozen=True)
+class Validation:
+    """By patch area in m²: the measured spread of the means, the predicted ones, and the coverage.
+
+    `coverage` is the share of 95% intervals that hold zero, in per cent. It is `cross_validated` when
+    the model was fitted to these data, so each patch was judged by a fit to the other half.
+    `quantiles` holds normal quantiles, then those of the differences before and after standardising.
+    """
+
+    areas: Array
+    counts: Array
+    nmad: Array
+    rms: Array
+    predicted: Array
+    uncorrelated: Array
+    short_range: Array
+    coverages: Array
+    coverage: float
+    cross_validated: bool
+    quantiles: Array
+
+    @property
+    def trusted(self) -> bool:
+        """Whether nothing here speaks against the error bars being wide enough."""
+        return bool(self.coverage >= TRUSTED[0] and not self._too_narrow_at().size)
+
+    def columns(self) -> dict[str, list[Any]]:
+        """A table with a row for each patch area."""
+        fields = {
+            "area_m2": self.areas, "patches": self.counts, "nmad": self.nmad, "rms": self.rms, "sigma": self.predicted,
+            "sig_nocorr": self.uncorrelated, "sig_short": self.short_range, "coverage": self.coverages / 100,
+        }  # fmt: skip
+        return {name: values.tolist() for name, values in fields.items()}
+
+    def _too_narrow_at(self) -> Array:
+        """Areas at which so many patches miss that chance cannot explain it."""
+        misses = (100 - self.coverages) / 100
+        return self.areas[(misses > 0.15 + 0.7 / np.sqrt(self.counts)) & (self.nmad > 1.3 * self.predicted)]
+
+    @property
+    def verdict(self) -> str:
+        """What the figures mean, in plain words."""
+        held = f"{self.coverage:.0f}% of the 95% intervals hold the truth on stable patches"
+        if not self.trusted:
+            areas = self._too_narrow_at()
+            where = f", and clearly fewer at {area_words(areas.min())}" if areas.size else ""
+            return (
+                f"The error bars cannot be trusted: {held}{where}. Look for unmasked change, a bias that "
+                "varies over the scene, or a model that lacks a long range."
+            )
+        if self.coverage > TRUSTED[1]:
+            return f"The error bars are safe, but wider than most stable terrain needs: {held}."
+        largest = self.areas[self.counts >= SCORED_PATCHES].max(initial=self.areas[0])
+        return f"The error bars pass: {held} of up to {area_words(largest)}."
+
+
+def _fold(grid: Grid, rows: Array, cols: Array) -> Array:
+    return (rows * SQUARES // grid.rows + cols * SQUARES // grid.cols) % 2 == 1
+
+
+def _fold_models(
+    model: ErrorModel, survey: Survey, alignment: AlignmentRecord | None, seed: int, monitor: Monitor
+) -> list[ErrorModel] | None:
+    """The model fitted again without each fold; None if it was not fitted to these data."""
+    options = options_if_fitted_to(model, survey)
+    if options is None:
+        return None
+    models = []
+    for fold in (False, True):
+        half = survey.keeping(lambda rows, cols, fold=fold: _fold(survey.grid, rows, cols) != fold)  # type: ignore[misc]
+        try:
+            if half.pixels < 0.1 * survey.pixels:
+                raise InputError("One half holds nearly all the stable terrain.")
+            models.append(fit_correlation(half, alignment, options, seed, monitor.quiet(), quick=True).model)
+        except InputError:
+            monitor.warn(
+                "Stable terrain is too small to withhold half of it, so the check uses patches that the fit saw."
+            )
+            return None
+        monitor.progress(len(models) / 2)
+    return models
+
+
+def validate(
+    stable: StableDifferences,
+    survey: Survey,
+    model: ErrorModel,
+    precision: Source | None,
+    alignment: AlignmentRecord | None,
+    seed: int,
+    monitor: Monitor,
+) -> Validation:
+    """Compare the means of stable discs, whose true change is zero, with what the model predicts."""
+    sizes = [
+        each
+        for each in draw_patches(stable, precision, seed, monitor.part(0, 0.5))
+        if len(each.means) >= LEAST_PATCHES
+    ]
+    if not sizes:
+        raise InputError(
+            f"The stable terrain of '{stable.source.name}' does not hold {LEAST_PATCHES} patches a few pixels "
+            "across, so the model cannot be checked on it. Mask less terrain."
+        )
+    folds = _fold_models(model, survey, alignment, seed, monitor.part(0.5, 0.9))
+
+    def sigmas(each: ErrorModel) -> list[Array]:
+        term = AlignmentTerm(alignment, each, precision, survey.grid, monitor.quiet()) if alignment else None
+        return [patches.sigma(each, term) for patches in sizes]
+
+    predicted = tested = sigmas(model)
+    if folds:
+        tested = [
+            np.where(_fold(survey.grid, p.rows, p.cols), odd, even)
+            for p, even, odd in zip(sizes, *map(sigmas, folds))
+        ]
+    coverages = np.array(
+        [100 * np.mean(np.abs(p.means) <= normal_quantile(95) * s) for p, s in zip(sizes, tested)]
+    )
+    counts = np.array([len(each.means) for each in sizes])
+    scored = counts >= min(SCORED_PATCHES, counts.max())
+    naive = np.array([[_rms(each) for each in patches.naive_sigmas(model)] for patches in sizes]).T
+    result = Validation(
+        np.array([each.area for each in sizes]),
+        counts,
+        np.array([_scaled_nmad(patches, sigma) for patches, sigma in zip(sizes, predicted)]),
+        np.array([_rms(each.means) for each in sizes]),
+        np.array([_rms(each) for each in predicted]),
+        naive[0],
+        naive[1],
+        coverages,
+        float(coverages[scored].mean()),
+        folds is not None,
+        _quantiles(survey),
+    )
+    (monitor.info if result.trusted else monitor.warn)(result.verdict)
+    return result
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def _scaled_nmad(patches: Patches, sigma: Array) -> float:
+    """The robust spread of the means, each first brought to the typical patch's σ."""
+    return nmad(patches.means / sigma) * _rms(sigma)
+
+
+def _quantiles(survey: Survey) -> Array:
+    valid = np.flatnonzero(np.isfinite(survey.near.z))
+    valid = valid[:: len(valid) // 200_000 | 1]
+    scores = survey.near.z.take(valid)
+    differences = scores / survey.near.inverse.take(valid)
+    reach = NormalDist().inv_cdf(1 - 5 / len(valid))
+    normal = np.linspace(-reach, reach, 81)
+    levels = [NormalDist().cdf(each) for each in normal]
+    return np.array([normal, *(np.quantile(each, levels) / nmad(each) for each in (differences, scores))])

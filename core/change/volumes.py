@@ -1,0 +1,211 @@
+"""Mean change and volume over shapes, with their errors (Hugonnet, eq. 17)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+
+import numpy as np
+
+from ..alignment.record import AlignmentRecord
+from ..alignment.variance import SUMMARY, AlignmentTerm
+from ..grid import Array, Window
+from ..model import Component, ErrorModel
+from ..monitor import Monitor
+from ..parallel import run_pieces
+from ..shapes import Shape, ShapeSet, coverage
+from ..sources import Source
+from ..weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
+
+# Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area. A summary follows.
+_PIXELS, _AREA, _VOLUME, _VARIANCE, _SUMMARY = range(5)
+
+
+def normal_quantile(confidence: float) -> float:
+    """How many σ either side hold `confidence` per cent.
+
+    >>> round(normal_quantile(95), 2)
+    1.96
+    """
+    return NormalDist().inv_cdf(0.5 + confidence / 200)
+
+
+@dataclass(frozen=True)
+class Change:
+    """Change over an area in m². Means and σ are in metres, and NaN if no pixel was valid.
+
+    `sigma_uncorrelated` and `sigma_short` are what assuming no correlation, or the shortest range
+    alone, would have given. Voids take the mean of the valid pixels.
+    """
+
+    area: float
+    valid_fraction: float = 0.0
+    mean: float = np.nan
+    sigma: float = np.nan
+    sigma_uncorrelated: float = np.nan
+    sigma_short: float = np.nan
+    effective_samples: float = np.nan
+    sums: Array | None = None
+
+    @property
+    def volume(self) -> float:
+        """m³."""
+        return self.mean * self.area
+
+    @property
+    def volume_sigma(self) -> float:
+        """m³."""
+        return self.sigma * self.area
+
+
+def short_range_only(model: ErrorModel) -> tuple[Component, ...]:
+    """The nugget and the shortest range, scaled up to hold all the variance: the usual shortcut."""
+    shortest = min((each.range for each in model.components if each.model != "nugget"), default=0)
+    kept = [
+        each
+        for each in model.components
+        if each.variance and (each.model == "nugget" or each.range <= shortest)
+    ]
+    return tuple(replace(each, variance=each.variance / sum(c.variance for c in kept)) for each in kept)
+
+
+class Propagator:
+    """Measures shapes on one difference under one model. Safe in any thread."""
+
+    def __init__(
+        self,
+        difference: Source,
+        model: ErrorModel,
+        precision: Source | None,
+        alignment: AlignmentRecord | None,
+        monitor: Monitor,
+    ) -> None:
+        self._difference, self._precision, self._model = difference, precision, model
+        self._grid, felt = difference.grid, model.for_means().components
+        self._alignment = alignment and AlignmentTerm(alignment, model, precision, self._grid, monitor)
+        self._covariances = (
+            tuple(each for each in felt if each.scaled and precision is not None),
+            tuple(each for each in felt if not each.scaled or precision is None),
+            short_range_only(model),
+            (Component("nugget", 0, 1.0),),
+        )
+
+    def _read(self, shares: Array, window: Window, summed: bool = True) -> tuple[list[Array], Array]:
+        """The weights that go with each covariance, and the linear sums."""
+        values = self._difference.read(window)
+        gain = np.ones((1, 1)) if self._precision is None else self._model.gain(self._precision.read(window))
+        valid = np.isfinite(values + gain)
+        shares, gain = shares * valid, np.nan_to_num(gain)
+        weights = shares * self._grid.pixel_area(window)
+        variance = self._model.pixel_variance(gain)
+        gained, spread = weights * gain, weights * np.sqrt(variance)
+        sums = np.zeros(_SUMMARY + SUMMARY)
+        if summed:
+            sums[:_SUMMARY] = (
+                shares.sum(),
+                weights.sum(),
+                (weights * np.where(valid, values, 0)).sum(),
+                (weights * variance).sum(),
+            )
+            if self._alignment:
+                sums[_SUMMARY:] = self._alignment.summary(weights, gained, window)
+        return [gained, weights, spread, spread], sums
+
+    def _spacing(self, window: Window) -> tuple[float, float]:
+        """At the window's latitude, rounded so that neighbouring shapes share their kernels."""
+        dx, dy = self._grid.spacing_at(np.array(window.row + window.rows // 2))
+        return float(f"{dx:.4g}"), float(f"{dy:.4g}")
+
+    def _variances(
+        self,
+        shares: Callable[[Window], Array],
+        window: Window,
+        monitor: Monitor,
+        fields: list[Array] | None = None,
+    ) -> Array:
+        if window.size <= DIRECT_PIXELS:
+            fields = fields or self._read(shares(window), window, summed=False)[0]
+            return np.array(
+                [weighted_variance(w, c, *self._spacing(window)) for w, c in zip(fields, self._covariances)]
+            )
+
+        def read(tile: Window) -> list[Array] | None:
+            covered = shares(tile)
+            return self._read(covered, tile, summed=False)[0] if covered.any() else None
+
+        return large_variances(read, window, self._covariances, self._spacing(window), monitor)
+
+    def _change(self, area: float, valid_fraction: float, sums: Array, variances: Array) -> Change:
+        variance = variances[0] + variances[1]
+        if self._alignment:
+            variance = self._alignment.variance(variance, sums[_SUMMARY:])
+        sigma, short, none = (
+            float(np.sqrt(max(each, 0)) / sums[_AREA]) for each in (variance, *variances[2:])
+        )
+        samples = float(sums[_VARIANCE] / sums[_AREA] / sigma**2) if sigma else np.nan
+        return Change(
+            area, valid_fraction, float(sums[_VOLUME] / sums[_AREA]), sigma, none, short, samples, sums
+        )
+
+    def measure(self, shape: Shape, area: float, monitor: Monitor, with_error: bool = True) -> Change:
+        """Change over one shape, whose whole area is `area` m²."""
+        window, fields = shape.window.clipped(self._grid.whole), None
+        if not window.size:
+            return Change(area)
+
+        def shares(tile: Window) -> Array:
+            return coverage(shape.edges, tile)
+
+        if window.size <= DIRECT_PIXELS:
+            fields, sums = self._read(shares(window), window)
+        else:
+            sums = np.sum(
+                list(
+                    run_pieces(
+                        lambda tile: self._read(shares(tile), tile)[1], window.tiles(), monitor.part(0, 0.3)
+                    )
+                ),
+                axis=0,
+            )
+        if not sums[_AREA] > 0:
+            return Change(area)
+        variances = (
+            self._variances(shares, window, monitor.part(0.3, 1), fields) if with_error else np.zeros(4)
+        )
+        return self._change(area, min(round(float(sums[_PIXELS]) / shape.pixels, 9), 1.0), sums, variances)
+
+    def measure_all(self, shapes: Sequence[Shape], areas: Sequence[float], monitor: Monitor) -> list[Change]:
+        """`measure` for many shapes, visited in an order that reads each part of the rasters once."""
+        results: dict[int, Change] = {}
+        sizes = [shape.window.clipped(self._grid.whole).size + 3000 for shape in shapes]
+        small = [n for n, size in enumerate(sizes) if size <= DIRECT_PIXELS]
+        small.sort(key=lambda n: (shapes[n].window.row // 256, shapes[n].window.col))
+        work = np.cumsum([sizes[n] for n in small])
+        batches = [
+            each.tolist()
+            for each in np.split(np.array(small, int), np.flatnonzero(np.diff(work // 200_000)) + 1)
+        ]
+        done, total, quiet = sum(sizes[n] for n in small), max(sum(sizes), 1), monitor.quiet()
+        pieces = run_pieces(
+            lambda batch: [self.measure(shapes[n], areas[n], quiet) for n in batch],
+            batches,
+            monitor.part(0, done / total),
+        )
+        for batch, changes in zip(batches, pieces):
+            results.update(zip(batch, changes))
+        for n in sorted(set(range(len(shapes))) - set(small)):
+            results[n] = self.measure(
+                shapes[n], areas[n], monitor.part(done / total, (done + sizes[n]) / total)
+            )
+            done += sizes[n]
+        return [results[n] for n in range(len(shapes))]
+
+    def total(self, shapes: Sequence[Shape], changes: Sequence[Change], monitor: Monitor) -> Change:
+        """Measured shapes that do not overlap, together: the sum of their volumes, and its error."""
+        sums = np.array([each.sums for each in changes])
+        areas = np.array([each.area for each in changes])
+        members = ShapeSet(shapes, areas / sums[:, _AREA])
+        variances = self._variances(members.coverage, members.window.clipped(self._grid.whole), monitor)
+        valid_fraction = float(np.average([each.valid_fraction for each in changes], weights=areas))
+        return self._change(float(areas.sum()), valid_fraction, members.weights @ sums, variances)

@@ -1,0 +1,225 @@
+"""Long ranges, measured on the means of coarse cells.
+
+At long lags a variogram of pixel pairs is mostly short-range noise, and its lags repeat each other.
+Cell means average that noise away. Their variance is split into bands of ever finer patterns, which
+are nearly independent and blind to whatever the alignment removed. Fitting those bands is close to
+restricted maximum likelihood, and each is linear in the components' variances.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import fft, linalg, sparse
+
+from ..grid import Array, block_sums
+from ..model import Component, covariance
+from ..weighted_sums import block_covariance, block_lags
+from .fit import Observations
+from .survey import Survey
+
+MOST_CELLS, LEAST_CELLS = 560, 20
+# Cells with less than this share of a typical cell's stable pixels are left out.
+LEAST_FILL = 0.15
+# Bands start at these ranks, from the broadest pattern on.
+BANDS = (0, 1, 3, 6, 12, 24, 48, 96, 180, 320)
+RADII = 400
+# Partly stable cells make a band's expected variance uncertain by about this share.
+BAND_FLOOR = 0.03
+# A wave counts if it holds this share of the cells' variance, and this many times its ring's median power.
+WAVE_SHARE, WAVE_CONTRAST = 0.15, 15.0
+
+
+class Cells:
+    """Stable terrain's mean difference in cells. `size` is their side in metres.
+
+    `terms` is 3 where the alignment removed a plane, else 1.
+    """
+
+    def __init__(self, survey: Survey, terms: int) -> None:
+        self._survey, fine = survey, survey.sums[0]
+        self._merge = max(int((np.count_nonzero(fine) / MOST_CELLS) ** 0.5), 1)
+        while True:
+            count = block_sums(fine, self._merge)
+            kept = count >= max(LEAST_FILL * np.sum(count**2) / count.sum(), 1)
+            if kept.sum() <= MOST_CELLS:
+                break
+            self._merge += 1 + self._merge // 16
+        self._factor, self._index = self._merge * survey.factor, np.array(np.nonzero(kept))
+        self._spacing = np.array([[survey.grid.dy], [survey.grid.dx]])
+        self.size = float(self._factor * np.sqrt(self._spacing.prod()))
+        count, z, b, bb, zb = (block_sums(each, self._merge)[kept] for each in survey.sums)
+        rows, cols = np.indices(fine.shape)
+        centres = np.array([block_sums(fine * each, self._merge)[kept] / count for each in (rows, cols)])
+        self._centres = centres * survey.factor * self._spacing
+        self._count, self._sigma, self.means = count, count / b, z / b
+        # Within a cell, z rises with 1 / σ at a rate equal to the error that does not scale with σ.
+        self._contrast = np.maximum(bb - b * b / count, 0) * (bb - b * b / count > 1e-5 * bb)
+        self._unscaled_part = (zb - z * b / count) / np.where(self._contrast > 0, self._contrast, np.inf)
+        position = (self._centres - self._centres.mean(axis=1, keepdims=True)) / survey.extent
+        self._trend = np.column_stack([np.ones(len(count)), *position])[:, :terms]
+        self._distance = np.hypot(*(each[:, None] - each for each in self._centres))
+
+    def observations(self) -> Observations | None:
+        """The variance in each band, in units of z; None if there are too few cells."""
+        if len(self.means) < LEAST_CELLS:
+            return None
+        noise = self._sigma / np.sqrt(self._count)
+        trend = linalg.orth(self._trend / noise[:, None])
+        rough = -self._distance / np.outer(noise, noise)
+        rough -= trend @ (trend.T @ rough)
+        rough -= (rough @ trend) @ trend.T
+        patterns = linalg.eigh(rough, driver="evd")[1][:, trend.shape[1] :][:, ::-1] / noise[:, None]
+        bands = np.split(patterns, [start for start in BANDS[1:] if start * 1.4 < patterns.shape[1]], axis=1)
+
+        radii = np.r_[0, np.geomspace(self._spacing.min(), 1.5 * self._survey.extent + 3 * self.size, RADII)]
+        first, second = np.triu_indices(len(noise), 1)
+        products = np.array([(band @ band.T)[first, second] * 2 / band.shape[1] for band in bands]).T
+        squares = np.array([np.mean(band**2, axis=1) for band in bands])
+        between, within = self._between(first, second, radii), self._within(radii)
+        scaled = between(products * (self._sigma[first] * self._sigma[second])[:, None]) + within(
+            squares * self._sigma**2
+        )
+        unscaled = (between(products) + within(squares)) / self._survey.mean_inverse_variance
+        values = np.array([np.mean((self.means @ band) ** 2) for band in bands])
+        error = np.sqrt([2 / band.shape[1] + BAND_FLOOR**2 for band in bands])
+        return Observations(np.maximum(values, 1e-6 * values.mean() + 1e-300), error, radii, scaled, unscaled)
+
+    def _between(self, first: Array, second: Array, radii: Array) -> Callable[[Array], Array]:
+        """Weights on pairs of cells, to weights on radii: full blocks, moved to the stable centroids."""
+        shape = tuple(np.ptp(self._index, axis=1) + 1)
+        apart = np.abs(self._index[:, first] - self._index[:, second])
+        ends = np.arange(len(first) + 1)
+        by_lag = sparse.csc_matrix(
+            (np.ones(len(first)), apart[0] * shape[1] + apart[1], ends), (np.prod(shape), len(first))
+        )
+        lattice = _spread(np.hypot(*(np.indices(shape).reshape(2, -1) * self._factor * self._spacing)), radii)
+        centroids = _spread(self._distance[first, second], radii)
+
+        def convert(weights: Array) -> Array:
+            tables = by_lag @ weights
+            blocks = self._radial(tables.T.reshape(-1, *shape), self._factor, radii)
+            return blocks + (centroids @ weights - lattice @ tables).T
+
+        return convert
+
+    def _within(self, radii: Array) -> Callable[[Array], Array]:
+        """Weights on cells, to weights on radii, by where each cell's stable pixels lie."""
+        side, fine = self._merge, self._survey.sums[0]
+        padded = np.pad(fine, [(0, -size % side) for size in fine.shape]).astype(np.float32)
+        blocks = padded.reshape(len(padded) // side, side, -1, side)[self._index[0], :, self._index[1]]
+        blocks /= self._count[:, None, None].astype(np.float32)
+        power = np.abs(fft.rfft2(blocks, (2 * side, 2 * side))) ** 2
+        # Fine cells count as full above, which misses some of each pixel's pairing with itself.
+        missed = 1 / self._count - np.sum(blocks**2, axis=(1, 2)) / self._survey.factor**2
+        moved = _spread(np.array([0, self._survey.factor * self._spacing.mean() * 0.6]), radii) @ np.array(
+            [1, -1]
+        )
+        fold = (
+            np.eye(side, 2 * side)
+            + np.eye(side, 2 * side)[:, -np.arange(2 * side)] * (np.arange(side) > 0)[:, None]
+        )
+
+        def convert(weights: Array) -> Array:
+            tables = fold @ fft.irfft2(np.tensordot(weights, power, 1), (2 * side, 2 * side)) @ fold.T
+            kernels = self._radial(tables, self._survey.factor, radii) + np.outer(weights @ missed, moved)
+            return kernels * (weights.sum(axis=1) / kernels.sum(axis=1))[:, None]
+
+        return convert
+
+    def _radial(self, tables: Array, factor: int, radii: Array) -> Array:
+        """Weights on lags between blocks of `factor` pixels, to weights on radii."""
+        (row_lags, row_shares), (col_lags, col_shares) = (
+            block_lags(factor, size) for size in tables.shape[1:]
+        )
+        distance = np.hypot(row_lags[:, None] * self._spacing[0], col_lags * self._spacing[1])
+        return (
+            _spread(distance.ravel(), radii) @ (row_shares.T @ tables @ col_shares).reshape(len(tables), -1).T
+        ).T
+
+    def _covariance(self, component: Component) -> Array:
+        """Between cell means, in m², for a component whose variance is in units of z."""
+        grid, shape = self._survey.grid, np.ptp(self._index, axis=1) + 1
+        table = block_covariance([component], grid.dx, grid.dy, self._factor, *shape.tolist())
+        matrix = table[tuple(np.abs(each[:, None] - each) for each in self._index)]
+        if component.range < self.size:
+            matrix[np.diag_indices_from(matrix)] *= self._factor**2 / self._count
+        return (
+            matrix * np.outer(self._sigma, self._sigma)
+            if component.scaled
+            else matrix / self._survey.mean_inverse_variance
+        )
+
+    def scaling_misfits(self, components: Sequence[Component], choices: Array) -> Array:
+        """χ² for each row of `choices`, which says of each component whether it scales with σ.
+
+        Kriging splits the cell means among the components. The unscaled ones must add up to the
+        rate at which z rises with 1 / σ inside the cells. Ranges far under a cell give no evidence.
+        """
+        used = self._contrast > 0
+        if used.sum() < LEAST_CELLS:
+            return np.zeros(len(choices))
+        matrices = [self._covariance(each) for each in components]
+        total = sum(matrices) + 1e-4 * np.diag(sum(matrices)) * np.eye(len(used))
+        solved = linalg.solve(
+            total, np.column_stack([self.means, self._trend]), assume_a="sym", check_finite=False
+        )
+        trend = np.linalg.lstsq(self._trend.T @ solved[:, 1:], self._trend.T @ solved[:, 0], rcond=None)[0]
+        parts = np.array(
+            [
+                matrix @ (solved[:, 0] - solved[:, 1:] @ trend) * (c.range > self.size / 2)
+                for matrix, c in zip(matrices, components)
+            ]
+        )
+        weights = np.sqrt(self._contrast[used])
+        residuals = (self._unscaled_part - ~choices @ parts)[:, used] * weights
+        plane = linalg.orth(self._trend[used] * weights[:, None])
+        squares = np.sum((residuals - residuals @ plane @ plane.T) ** 2, axis=1)
+        return squares / (squares.min() + 1e-300) * used.sum()
+
+    def wavelength(self) -> float | None:
+        """In metres, if one wave stands far above the others of its length, as satellite jitter does."""
+        weights = np.sqrt(self._count)
+        trend = np.linalg.lstsq(self._trend * weights[:, None], self.means * weights, rcond=None)[0]
+        image = np.zeros(np.ptp(self._index, axis=1) + 1)
+        image[tuple(self._index - self._index.min(axis=1, keepdims=True))] = self.means - self._trend @ trend
+        side = 3 * max(image.shape)
+        power = np.abs(fft.rfft2(image, (side, side))) ** 2
+        rings = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) * min(image.shape)
+        # Under two cycles across the scene, there are too few directions to compare.
+        peak = np.unravel_index(np.argmax(power * (rings >= 2)), power.shape)
+        share = 2 * power[peak] / len(self.means) / np.sum(image**2)
+        if len(self.means) < 5 * LEAST_CELLS or rings[peak] < 2 or share < WAVE_SHARE:
+            return None
+        usual = np.median(power[np.abs(rings - rings[peak]) < 0.7])
+        return (
+            float(self.size * min(image.shape) / rings[peak]) if power[peak] > WAVE_CONTRAST * usual else None
+        )
+
+    def lowering(self, components: Sequence[Component], lags: Array) -> Array:
+        """How much removing the plane is expected to lower γ of z at these lags."""
+        if self._trend.shape[1] == 1 or len(self.means) < LEAST_CELLS:
+            return np.zeros(len(lags))
+        matrix = covariance(components, self._distance)
+        absorbed = (
+            self._trend @ np.linalg.pinv(self._trend * np.sqrt(self._count)[:, None]) * np.sqrt(self._count)
+        )
+        left = matrix - absorbed @ matrix
+        change = matrix - (left - left @ absorbed.T)
+        change = (np.diag(change)[:, None] + np.diag(change)) / 2 - change
+        classes = np.rint(self._distance.ravel() / self.size).astype(int)
+        count = np.bincount(classes)
+        return np.interp(
+            lags,
+            np.flatnonzero(count) * self.size,
+            np.bincount(classes, change.ravel())[count > 0] / count[count > 0],
+        )
+
+
+def _spread(distances: Array, radii: Array) -> sparse.csc_matrix:
+    """The matrix that shares weights on distances between the two nearest radii."""
+    below = np.clip(np.searchsorted(radii, distances * (1 + 1e-9)) - 1, 0, len(radii) - 2)
+    share = np.minimum((distances - radii[below]) / (radii[below + 1] - radii[below]), 1)
+    data, rows = np.column_stack([1 - share, share]).ravel(), np.column_stack([below, below + 1]).ravel()
+    return sparse.csc_matrix((data, rows, 2 * np.arange(len(below) + 1)), (len(radii), len(below)))

@@ -1,0 +1,137 @@
+"""The empirical variogram of a grid: draw a pixel and an offset, evenly over log-spaced lags."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..grid import Array
+from ..monitor import Monitor
+from ..parallel import generator, run_pieces
+from .estimators import median, semivariance, undithered
+from .survey import OUTLIER_NMADS, Stack, Survey
+
+LAG_RATIO = 1.3
+PAIRS = 40_000
+REPEATS = 10
+LEAST_PAIRS = 200
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """γ at mean lags in metres, its standard error over repeated samples, and the pairs drawn.
+
+    The rest serves the fit of gridded data: `excess` is Matheron's γ less `gamma`, and `mild_excess`
+    the same without the outliers that cell means leave out. `halves`,
+    `excess_halves` and `inverse_halves` hold γ, the excess and the mean 1 / σ² for the pairs with
+    low σ, then with high σ.
+    """
+
+    lags: Array
+    gamma: Array
+    error: Array
+    pairs: Array
+    excess: Array
+    mild_excess: Array
+    halves: Array
+    excess_halves: Array
+    inverse_halves: Array
+
+
+def lag_edges(shortest: float, longest: float) -> Array:
+    """Edges of log-spaced lag classes. The first holds `shortest`."""
+    count = max(int(np.ceil(np.log(longest / shortest) / np.log(LAG_RATIO))), 2)
+    return 0.9 * shortest * LAG_RATIO ** np.arange(count + 1)
+
+
+def _draw(
+    stack: Stack,
+    anchors: Array,
+    spacing: tuple[float, float],
+    edges: Array,
+    pairs: int,
+    rng: np.random.Generator,
+) -> tuple[Array, Array, Array]:
+    """Flat indices of both ends of stable pairs in one lag class, and their distances."""
+    (dx, dy), (height, width) = (stack.stride * each for each in spacing), stack.z.shape[1:]
+    offsets = edges[0] * (edges[1] / edges[0]) ** rng.random(2048) * np.exp(2j * np.pi * rng.random(2048))
+    down, across = np.rint(offsets.imag / dy).astype(np.int32), np.rint(offsets.real / dx).astype(np.int32)
+    distance = np.hypot(down * dy, across * dx)
+    fits = (distance >= edges[0]) & (distance < edges[1]) & (np.abs(down) < height) & (np.abs(across) < width)
+    down, across, distance = down[fits], across[fits], distance[fits]
+    parts, found, tried = [(anchors[:0], anchors[:0], distance[:0])], 0, 0
+    while len(down) and found < pairs and tried < 4 * pairs:
+        size = min(int(1.05 * (pairs - found) * (tried + 1) / (found + 1)) + 16, 4 * pairs - tried)
+        # Sorted anchors keep the look-ups close together in memory.
+        first = anchors[np.sort(rng.integers(0, len(anchors), size, np.int32))]
+        choice = rng.integers(0, len(down), size)
+        line = first // width
+        row, col = line % height + down[choice], first - line * width + across[choice]
+        inside = (row >= 0) & (row < height) & (col >= 0) & (col < width)
+        second = np.where(inside, first + (down * width + across)[choice], 0)
+        good = np.flatnonzero(inside & np.isfinite(stack.z.take(second)))
+        parts.append((first[good], second[good], distance[choice[good]]))
+        found, tried = found + len(good), tried + size
+    first, second, distance = (np.concatenate(each) for each in zip(*parts))
+    return first, second, distance
+
+
+def empirical_variogram(
+    survey: Survey, estimator: str, seed: int, monitor: Monitor, longest: float = np.inf
+) -> Variogram:
+    """γ of the standardised differences, from one pixel to the extent of stable terrain or to `longest`."""
+    spacing = survey.grid.dx, survey.grid.dy
+    edges = lag_edges(min(spacing), min(0.8 * survey.extent, longest))
+    stacks = [each for each in (survey.near, survey.far) if each is not None]
+    anchors = [np.flatnonzero(np.isfinite(each.z)).astype(np.int32) for each in stacks]
+    switch = (
+        np.inf if survey.far is None else max(survey.near.z.shape[1] / 2, survey.far.stride) * min(spacing)
+    )
+
+    def one_lag(number: int) -> list[float] | None:
+        which = int(edges[number] > switch)
+        if not len(anchors[which]):
+            return None
+        stack, pairs = stacks[which], min(PAIRS, 8 * len(anchors[which]))
+        first, second, distance = _draw(
+            stack, anchors[which], spacing, edges[number : number + 2], pairs, generator(seed, 3, number)
+        )
+        if len(first) < LEAST_PAIRS:
+            return None
+        ends = stack.z.take(first), stack.z.take(second)
+        jumps, mild = ends[0] - ends[1], np.maximum(*np.abs(ends)) < OUTLIER_NMADS * survey.spread
+        inverse = stack.inverse.take(first) * stack.inverse.take(second)
+
+        def estimates(chosen: Array | slice) -> tuple[float, float, float]:
+            mean_inverse, part = float(inverse[chosen].mean()), jumps[chosen]
+            gamma = semivariance(part, estimator)
+            return (
+                float(undithered(gamma, survey.step * mean_inverse**0.5)),
+                semivariance(part, "matheron") - gamma,
+                mean_inverse,
+            )
+
+        whole, precise = estimates(slice(None)), inverse > median(inverse)
+        low, high = (estimates(precise), estimates(~precise)) if precise.mean() > 0.1 else (whole, whole)
+        repeats = [semivariance(jumps[start::REPEATS], estimator) for start in range(REPEATS)]
+        mild_excess = semivariance(jumps * mild, "matheron") - whole[0]
+        error = np.std(repeats, ddof=1) / REPEATS**0.5
+        return [
+            distance.mean(),
+            whole[0],
+            error,
+            len(first),
+            whole[1],
+            mild_excess,
+            *np.transpose([low, high]).ravel(),
+        ]
+
+    rows = (
+        np.array([row for row in run_pieces(one_lag, range(len(edges) - 1), monitor) if row and row[1] > 0])
+        .reshape(-1, 12)
+        .T
+    )
+    return Variogram(
+        rows[0], rows[1], rows[2], rows[3].astype(int), rows[4], rows[5], rows[6:8], rows[8:10], rows[10:]
+    )

@@ -1,0 +1,171 @@
+"""The report of `analyse`: the result first, then the evidence, then words for a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import __version__
+from ..core.change.inventory import Inventory, Row
+from ..core.change.volumes import normal_quantile
+from ..core.change.workflow import Analysis
+from ..core.estimation.correlation import describe
+from ..core.monitor import Monitor
+from ..core.stable import StableMask
+from ..core.wording import area_words, plus_minus, rounded
+from .alignment import alignment_plot
+from .page import Page
+from .precision import precision_plot
+from .validation import validation_plot
+from .variogram import correlation_plot
+
+MOST_ROWS = 15
+_FORMS = {
+    "table": "as the NMAD in bins of {}, interpolated between bins",
+    "loglinear": "as a log-linear function of {}",
+    "constant": "as a constant, the NMAD",
+}
+
+
+def analysis_report(result: Analysis, names: tuple[str, str], mask: StableMask, monitor: Monitor) -> str:
+    """The page. `names` are the DEM's and the reference's."""
+    newer, older = names[::-1] if result.options.reference_is_newer else names
+    page = Page(f"Elevation change: {newer} minus {older}")
+    check, inventory = result.validation, result.inventory
+    if inventory is None:
+        page.paragraph(
+            f"The aligned DEMs agree to an NMAD of {rounded(result.alignment.nmad_after)} m on stable terrain. "
+            "Give polygons to get mean changes and volumes with their error bars.",
+            "lead",
+        )
+    else:
+        page.paragraph(inventory.headline, "lead")
+    if check is not None:
+        page.paragraph(check.verdict, "good" if check.trusted else "warning")
+    if result.warnings:
+        page.paragraph(
+            f"This run has {len(result.warnings)} warning(s), listed below. Read them before you quote it.",
+            "warning",
+        )
+    if inventory is not None:
+        _results(page, inventory)
+
+    page.heading("Alignment")
+    page.figure(*alignment_plot(result.alignment, result.difference, mask, monitor.part(0, 0.9)))
+    page.heading("Precision")
+    page.figure(*precision_plot(result.precision))
+    monitor.check()
+    page.heading("Spatial correlation")
+    page.figure(*correlation_plot(result.correlation))
+    page.model(result.model)
+    monitor.check()
+    page.heading("Check of the error bars")
+    page.paragraph("Stable terrain was too small for a check." if check is None else check.verdict)
+    if check is not None:
+        page.figure(*validation_plot(check))
+    if result.representation is not None:
+        page.paragraph(result.representation.statement)
+    page.warnings(result.warnings)
+    page.heading("Methods, to adapt for a paper")
+    page.paragraph(_methods(result, names))
+    page.paragraph(
+        "Hugonnet, R., Brun, F., Berthier, E., Dehecq, A., Mannerfelt, E. S., Eckert, N. and Farinotti, D. (2022). "
+        "Uncertainty analysis of digital elevation models by spatial inference from stable terrain. IEEE Journal of "
+        "Selected Topics in Applied Earth Observations and Remote Sensing, 15. doi:10.1109/JSTARS.2022.3188922"
+    )
+    return page.html()
+
+
+def _results(page: Page, inventory: Inventory) -> None:
+    factor, level = normal_quantile(inventory.confidence), f"{inventory.confidence:g}%"
+
+    def table(first: str, rows: Sequence[Row]) -> None:
+        header = (
+            first,
+            "Area",
+            "Valid",
+            f"Mean change (m, {level})",
+            f"Volume (m³, {level})",
+            "Significant",
+            "Note",
+        )
+        cells = [
+            (
+                row.name,
+                area_words(row.change.area),
+                f"{row.change.valid_fraction:.0%}",
+                plus_minus(row.change.mean, factor * row.change.sigma),
+                plus_minus(row.change.volume, factor * row.change.volume_sigma),
+                "yes" if abs(row.change.mean) > factor * row.change.sigma else "no",
+                row.note,
+            )
+            for row in rows
+        ]
+        page.table(header, cells, text=(0, 6))
+
+    def largest(rows: Sequence[Row]) -> list[Row]:
+        return sorted(
+            (row for row in rows if np.isfinite(row.change.mean)), key=lambda row: -row.change.area
+        )[:MOST_ROWS]
+
+    total = inventory.totals[-1].change
+    if not np.isfinite(total.mean):
+        return
+    page.heading("Totals")
+    table("Group", [*largest(inventory.totals[:-1]), inventory.totals[-1]])
+    page.paragraph(
+        f"The mean change of all polygons has σ = {rounded(total.sigma, 2)} m. Assuming only the shortest range would "
+        f"have given {rounded(total.sigma_short, 2)} m, and assuming no correlation "
+        f"{rounded(total.sigma_uncorrelated, 2)} m."
+    )
+    shown = largest(inventory.features)
+    page.heading(
+        "Polygons"
+        if len(shown) == len(inventory.features)
+        else f"The {len(shown)} largest of {len(inventory.features):,} polygons"
+    )
+    table("Polygon", shown)
+
+
+def _methods(result: Analysis, names: tuple[str, str]) -> str:
+    alignment, grid, function = result.alignment, result.difference.grid, result.precision.function
+    east, north, up = (rounded(each) for each in alignment.record.shift)
+    terms = [f"a vertical offset of {up} m"]
+    if alignment.resampling:
+        terms.append(
+            f"a horizontal shift of {east} m east and {north} m north, found from the relation of the "
+            f"differences to slope and aspect and applied by {alignment.resampling}"
+        )
+    if any(alignment.tilt):
+        terms.append(f"a tilt of {rounded(1e3 * float(np.hypot(*alignment.tilt)), 2)} m per km")
+    predictors = ", ".join(each.name for each in function.predictors).replace(
+        "curvature", "maximum absolute curvature", 1
+    )
+    sentences = [
+        f"We aligned {names[0]} to {names[1]} on a {rounded(grid.dx)} × {rounded(grid.dy)} m grid, by a robust fit to "
+        f"{alignment.stable_pixels:,} pixels of stable terrain, with {'; '.join(terms)}.",
+        f"The normalised median absolute deviation (NMAD) of stable terrain was {rounded(alignment.nmad_before)} m "
+        f"before and {rounded(alignment.nmad_after)} m after.",
+        f"Following Hugonnet et al. (2022), we modelled precision {_FORMS[function.form].format(predictors)}.",
+        f"We estimated the spatial correlation of the standardised differences from their variogram "
+        f"({result.correlation.estimator.capitalize()}'s estimator) and from the means of coarse cells, as a sum of "
+        f"components: {describe(result.model.components)}.",
+    ]
+    if result.model.tails:
+        sentences.append(f"Outliers added a component: {describe(result.model.tails)}.")
+    if result.inventory is not None:
+        sentences.append(
+            "We propagated these errors to each outline and to their totals by the exact double sum over pixel "
+            "pairs, including the error of the alignment, and gave voids the mean of the outline's valid pixels. "
+            f"Intervals are at the {result.options.confidence:g}% level."
+        )
+    if result.validation is not None:
+        withheld = " withheld from the correlation fit" if result.validation.cross_validated else ""
+        sentences.append(
+            f"On stable patches{withheld}, {result.validation.coverage:.0f}% of the 95% intervals contained zero."
+        )
+    sentences.append(
+        f"We used the QGIS plugin DEM Uncertainty {__version__} with random seed {result.options.seed}."
+    )
+    return " ".join(sentences)
