@@ -1,0 +1,226 @@
+"""Point layers and tables as arrays, with heights in metres and a count of what was dropped."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransformContext, QgsWkbTypes
+
+from ..core.errors import InputError
+from ..core.grid import Array
+from ..core.monitor import Monitor
+from . import compat, point_text
+from .frame import Frame
+from .numbers import numbers
+from .placement import reproject, unwrapped
+from .point_rows import Rows, file_rows, source_rows
+from .units import METRE, Unit, crs_unit, named_unit
+
+MOST_POINTS = 10_000_000
+FILLS = (-9999, -10000, -32768, -32767, -99999)
+# Column names in order of preference, in lower case, less any unit that follows them.
+_NAMES = {
+    "x": "x easting east xcoord coordx pointx lon long longitude lng e",
+    "y": "y northing north ycoord coordy pointy lat latitude n",
+    "z": "z elevation elev height zcoord coordz pointz altitude alt ele h level rl",
+}
+_UNIT_SUFFIX = re.compile(r"\s*[(\[](.*)[)\]]\s*$|[ _](m|ft|feet|usft|cm|mm|deg)$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read. Empty field names, an invalid `crs` and no `unit` mean "work it out".
+
+    `file` is the path and table behind the layer, if what the user sees is exactly what it holds.
+    """
+
+    x_field: str = ""
+    y_field: str = ""
+    z_field: str = ""
+    extra_fields: Sequence[str] = ()
+    crs: QgsCoordinateReferenceSystem = field(default_factory=QgsCoordinateReferenceSystem)
+    unit: Unit | None = None
+    file: tuple[str, str] = ("", "")
+    keep_features: bool = False
+    with_heights: bool = True
+
+
+@dataclass(frozen=True)
+class Points:
+    """The usable points of a layer: x and y in `crs`, z in metres. Duplicates are not merged.
+
+    Point i comes from row `owner[i]` of the layer; a multipoint gives several. If features were kept,
+    `features` has every row, usable or not, and `source` describes them for `Outputs.table`.
+    """
+
+    name: str
+    crs: QgsCoordinateReferenceSystem
+    x: Array
+    y: Array
+    z: Array
+    unit: Unit
+    extra: Mapping[str, Array]
+    owner: Array
+    source: Any
+    features: Sequence[Any]
+
+    def on(self, frame: Frame, context: QgsCoordinateTransformContext, monitor: Monitor) -> Points:
+        """The same points in the frame's CRS, with NaN for x and y where it does not reach. Heights stay."""
+        if self.crs.isValid() != frame.crs.isValid():
+            cols, rows = frame.to_pixels(self.x, self.y)
+            if not ((cols >= 0) & (cols <= frame.cols) & (rows >= 0) & (rows <= frame.rows)).any():
+                raise InputError(
+                    f"'{self.name}' does not overlap the grid, and only one of the two has a CRS. "
+                    "Assign the missing CRS in the layer's properties."
+                )
+        x, y = self.x.copy(), self.y.copy()
+        for start in range(0, len(x), 20_000):
+            monitor.check()
+            part = slice(start, start + 20_000)
+            x[part], y[part] = reproject(x[part], y[part], self.crs, frame.crs, context)
+        return replace(self, crs=frame.crs, x=unwrapped(x, frame), y=y)
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\W_]", "", _UNIT_SUFFIX.sub("", name.strip()).lower())
+
+
+def _find(names: Sequence[str], given: str, role: str, layer: str) -> int | None:
+    """The index of the field that was named, else of one with a usual name for its role."""
+    if not given:
+        bare = [_bare(each) for each in names]
+        return next((bare.index(each) for each in _NAMES[role].split() if each in bare), None)
+    for spelling in (str, str.lower, _bare):
+        if spelling(given) in (spelled := [spelling(each) for each in names]):
+            return spelled.index(spelling(given))
+    raise InputError(f"'{layer}' has no field '{given}'. Choose one of: {', '.join(names)}.")
+
+
+def _roles(names: Sequence[str], request: Request, located: bool, has_z: bool, layer: str) -> dict[str, int]:
+    """Which field holds x, y and z, for those that the geometry does not give."""
+    wanted = {} if located else {"x": request.x_field, "y": request.y_field}
+    if request.with_heights and (request.z_field or not has_z):
+        wanted["z"] = request.z_field
+    roles = {}
+    for role, given in wanted.items():
+        if (index := _find(names, given, role, layer)) is None:
+            lack = "no Z values" if role == "z" else "no geometry"
+            remedy = "the height field" if role == "z" else "the X and Y fields in the advanced parameters"
+            raise InputError(
+                f"'{layer}' has {lack}, and no field named like '{role}'. "
+                f"Choose {remedy}. Its fields are: {', '.join(names) or 'none'}."
+            )
+        roles[role] = index
+    return roles
+
+
+def read_points(
+    source: Any, request: Request, monitor: Monitor, assumed_crs: QgsCoordinateReferenceSystem | None = None
+) -> Points:
+    """Read a feature source. If it has no CRS, it takes `assumed_crs` or local metres, with a warning."""
+    name, kind, (path, table) = source.sourceName(), source.wkbType(), request.file
+    located = kind != compat.NO_GEOMETRY
+    if QgsWkbTypes.geometryType(kind) != compat.POINT_GEOMETRY and QgsWkbTypes.wkbDimensions(kind) > 0:
+        raise InputError(f"'{name}' holds lines or polygons. Give points: 'Extract vertices' makes them.")
+    _check_count(source.featureCount(), name)
+    crs = request.crs if request.crs.isValid() else source.sourceCrs()
+    text = None
+    if not located and path.lower().endswith(point_text.ENDINGS):
+        text = point_text.TextTable(path, name, crs)
+        if not text.has_header and text.names == ["x", "y", "z"]:
+            monitor.warn(f"'{name}' has no header. Its columns are taken as x (east), y (north) and z.")
+    names = text.names if text else source.fields().names()
+    roles = _roles(names, request, located, QgsWkbTypes.hasZ(kind), name)
+    extra = {each: _find(names, each, "", name) or 0 for each in request.extra_fields}
+    indices = sorted({*roles.values(), *extra.values()})
+
+    rows, reading = None, monitor.part(0, 0.8)
+    if text:
+        cells = text.columns(indices, reading)
+        rows = Rows(np.empty(0), np.empty(0), cells, len(cells[0]), [])
+    elif located and path.lower().endswith(".gpkg") and not request.keep_features:
+        rows = file_rows(path, table, [names[i] for i in indices], source.featureCount(), reading)
+    rows = rows or source_rows(source, indices, request.keep_features, reading)
+    values = {
+        i: numbers(each, f"'{names[i]}' in '{name}'", monitor) for i, each in zip(indices, rows.columns)
+    }
+    owner = rows.owner if located else np.arange(rows.count)
+    x, y, z = (
+        values[roles[role]][owner] if role in roles else rows.vertices[:, n] if located else owner * np.nan
+        for n, role in enumerate("xyz")
+    )
+    features = text.features(x, y, monitor.quiet()) if text and request.keep_features else rows.features
+    _check_count(len(x), name)
+    usable = _usable(
+        x, y, z if request.with_heights else None, rows.count - len(np.unique(owner)), name, monitor
+    )
+    x, y, z, owner = x[usable], y[usable], z[usable], owner[usable]
+
+    crs = crs if crs.isValid() else _assume_crs(x, y, assumed_crs, name, monitor)
+    unit = METRE
+    if request.with_heights:
+        label = names[roles["z"]] if "z" in roles else ""
+        unit, reason = _unit(request.unit, label, crs)
+        origin = f"the field '{label}'" if label else "the geometry's Z"
+        monitor.info(f"'{name}': {len(x):,} points. Heights from {origin}; unit: {unit.name} ({reason}).")
+        if not label and not z.any():
+            monitor.warn(f"Every Z of '{name}' is 0. If its heights are in a field, choose that field.")
+    monitor.progress(1)
+    columns = {key: values[index][owner] for key, index in extra.items()}
+    return Points(name, crs, x, y, z * unit.metres, unit, columns, owner, text or source, features)
+
+
+def _check_count(count: int, name: str) -> None:
+    if count > MOST_POINTS:
+        raise InputError(
+            f"'{name}' has {count:,} points; the limit is {MOST_POINTS:,}. Thin them, or split the area."
+        )
+
+
+def _usable(x: Array, y: Array, z: Array | None, empty: int, name: str, monitor: Monitor) -> Array:
+    """Which points have a position and a height. The others are counted in a warning."""
+    usable = np.isfinite(x) & np.isfinite(y)
+    dropped = {"no position": empty + int((~usable).sum())}
+    if z is not None:
+        filled = np.isin(z, FILLS) | (np.isfinite(z) & (np.abs(z) > 1e30))
+        dropped["no height"] = int((usable & ~np.isfinite(z)).sum())
+        dropped["a fill value such as -9999 for height"] = int((usable & filled).sum())
+        usable &= np.isfinite(z) & ~filled
+    counts = ", ".join(f"{count:,} with {cause}" for cause, count in dropped.items() if count)
+    if not usable.any():
+        raise InputError(
+            f"'{name}' has no usable point ({counts or 'it is empty'}). Check its height field, filter and selection."
+        )
+    if counts:
+        monitor.warn(f"Points of '{name}' were dropped: {counts}.")
+    return usable
+
+
+def _assume_crs(
+    x: Array, y: Array, assumed: QgsCoordinateReferenceSystem | None, name: str, monitor: Monitor
+) -> QgsCoordinateReferenceSystem:
+    if assumed is not None and assumed.isValid():
+        monitor.warn(f"'{name}' has no CRS. It is assumed to be in {assumed.authid() or 'that of the grid'}.")
+        return assumed
+    like_degrees = np.abs(x).max() <= 360 and np.abs(y).max() <= 90 and max(np.ptp(x), np.ptp(y)) < 2
+    hint = " Its numbers look like degrees: if they are, every result is wrong." if like_degrees else ""
+    monitor.warn(
+        f"'{name}' has no CRS, so its coordinates are taken as local metres.{hint} "
+        "If they are not, assign its CRS in the layer's properties or the advanced parameters."
+    )
+    return QgsCoordinateReferenceSystem()
+
+
+def _unit(chosen: Unit | None, label: str, crs: QgsCoordinateReferenceSystem) -> tuple[Unit, str]:
+    if chosen is not None:
+        return chosen, "as chosen"
+    implied, suffix = crs_unit(crs), _UNIT_SUFFIX.search(label)
+    named = named_unit(suffix[0]) if suffix else None
+    # "ft" in a name does not say which foot; the CRS does.
+    if named is not None and abs(named.metres / implied[0].metres - 1) > 1e-4:
+        return named, "from the field's name"
+    return implied
