@@ -9,6 +9,7 @@ from typing import Any
 
 from qgis.core import QgsProcessingFeedback
 
+from ..core.blas import one_blas_thread
 from ..core.monitor import Monitor
 from ..layers.gdal_calls import small_cache
 from .inputs import Inputs
@@ -34,7 +35,7 @@ class Job:
     def complete(self, run: Callable[[Job], None], context: Any) -> dict[str, Any]:
         """Do the work in the calling thread, with that thread's context, and return the results."""
         self._thread, self.read.context = threading.get_ident(), context
-        with small_cache():
+        with small_cache(), one_blas_thread():
             try:
                 self.write.reserve()
                 run(self)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .blas import one_blas_thread
 from .change.inventory import Features
 from .change.workflow import Analysis, Options, analyse
 from .errors import InputError
@@ -16,6 +17,7 @@ from .sources import ArraySource
 from .stable import StableMask
 
 
+@one_blas_thread()
 def analyse_arrays(
     dem: Array,
     reference: Array,

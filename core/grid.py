@@ -72,7 +72,7 @@ class Grid:
     `dx` and `dy` are metres at the centre. Where they change with latitude (degrees, Mercator),
     `row_dx` and `row_dy` hold them for each row.
 
-    >>> Grid(100, 200, dx=30.0, dy=20.0).diagonal.__round__()
+    >>> round(Grid(100, 200, dx=30.0, dy=20.0).diagonal)
     6325
     """
 

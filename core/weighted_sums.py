@@ -83,7 +83,7 @@ def _variance(weights: Array, kernel: _Kernel) -> float:
 def weighted_variance(weights: Array, components: Sequence[Component], dx: float, dy: float) -> float:
     """Variance of Σ weight × error, on pixels of `dx` × `dy` metres.
 
-    >>> weighted_variance(np.full((10, 10), 0.01), [Component("nugget", 0, 4.0)], 30, 30).__round__(6)
+    >>> round(weighted_variance(np.full((10, 10), 0.01), [Component("nugget", 0, 4.0)], 30, 30), 6)
     0.04
     """
     return _variance(weights, _Kernel(tuple(components), dx, dy))

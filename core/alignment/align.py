@@ -143,7 +143,7 @@ def _finite(arrays: Sequence[Array], most: int = 300_000) -> Array:
 def _check_units(dem: Source, reference: Source, stable: StableDifferences) -> None:
     heights = np.array(
         [
-            _finite([source.read(w) + 0 * v for w, v in zip(stable.windows, stable.values)], 50_000)
+            _finite([source.read(w) + 0 * v for w, v in zip(stable.windows, stable.values)], 10_000)
             for source in (dem, reference)
         ]
     )

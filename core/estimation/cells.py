@@ -58,7 +58,8 @@ class Cells:
         self._contrast = np.maximum(bb - b * b / count, 0) * (bb - b * b / count > 1e-5 * bb)
         self._unscaled_part = (zb - z * b / count) / np.where(self._contrast > 0, self._contrast, np.inf)
         position = (self._centres - self._centres.mean(axis=1, keepdims=True)) / survey.extent
-        self._trend = np.column_stack([np.ones(len(count)), *position])[:, :terms]
+        self._plane = np.column_stack([np.ones(len(count)), *position])
+        self._trend = self._plane[:, :terms]
         self._distance = np.hypot(*(each[:, None] - each for each in self._centres))
 
     def observations(self) -> Observations | None:
@@ -181,9 +182,9 @@ class Cells:
     def wavelength(self) -> float | None:
         """In metres, if one wave stands far above the others of its length, as satellite jitter does."""
         weights = np.sqrt(self._count)
-        trend = np.linalg.lstsq(self._trend * weights[:, None], self.means * weights, rcond=None)[0]
+        trend = np.linalg.lstsq(self._plane * weights[:, None], self.means * weights, rcond=None)[0]
         image = np.zeros(np.ptp(self._index, axis=1) + 1)
-        image[tuple(self._index - self._index.min(axis=1, keepdims=True))] = self.means - self._trend @ trend
+        image[tuple(self._index - self._index.min(axis=1, keepdims=True))] = self.means - self._plane @ trend
         side = 3 * max(image.shape)
         power = np.abs(fft.rfft2(image, (side, side))) ** 2
         rings = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) * min(image.shape)

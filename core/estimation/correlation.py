@@ -88,9 +88,7 @@ def fit_correlation(
     bands, pixel = cells.observations(), min(survey.grid.dx, survey.grid.dy)
     # Beyond two cells the bands say all that the pairs do, and say it better.
     reach = np.inf if bands is None else max(2 * cells.size, 4 * pixel)
-    variogram = empirical_variogram(
-        survey, options.estimator, seed, monitor.part(0.1, 0.6), 1.3 * reach if quick else np.inf
-    )
+    variogram = empirical_variogram(survey, options.estimator, seed, monitor.part(0.1, 0.6), reach, not quick)
     if len(variogram.lags) < 3:
         raise InputError(
             f"The {survey.pixels:,} stable pixels are too few or too scattered to form pairs at three distances. "
@@ -283,7 +281,11 @@ def _caveats(
     """What weakens every error bar from this model."""
     longest, total = components[-1], sum(each.variance for each in components)
     share, caveats = survey.pixels / survey.grid.whole.size, []
-    if not options.extra and longest.range > survey.extent / 2 and longest.variance > 0.01 * total:
+    if (
+        not options.extra
+        and longest.correlation(np.array(survey.extent / 4)) > 0.25
+        and longest.variance > 0.01 * total
+    ):
         caveats.append(
             f"The variogram has not levelled off within stable terrain ({rounded(survey.extent)} m across), so errors "
             "may be correlated further than this scene can show, and error bars of large or distant areas may be "

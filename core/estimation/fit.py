@@ -113,23 +113,19 @@ class _Ladder:
         )
         self.coarse = self.rung % COARSE_RUNGS == 0
         self.free_variances, expected = data.solve(self.design[:, self.coarse])
-        self.reweigh(expected)
-
-    def reweigh(self, expected: Array) -> None:
-        weights = 1 / (self.data.error * expected)
-        self.weighted, self.target = self.design * weights[:, None], self.data.values * weights
+        weights = 1 / (data.error * expected)
+        self.weighted, self.target = self.design * weights[:, None], data.values * weights
 
     def cost(self, chosen: Sequence[int]) -> float:
         return _nnls(self.weighted[:, list(chosen)], self.target)[1]
 
-    def leading(self, count: int) -> list[int]:
-        """The free solution, pruned to `count` components."""
-        chosen = np.flatnonzero(self.coarse)[self.free_variances > 0].tolist()
-        while len(chosen) > count:
-            chosen = min(
-                ([c for c in chosen if c != dropped] for dropped in chosen), key=lambda c: self.cost(c)
-            )
-        return [int(each) for each in chosen]
+    def pruned(self) -> list[list[int]]:
+        """The free solution, then that with ever fewer components, down to one."""
+        steps = [np.flatnonzero(self.coarse)[self.free_variances > 0].tolist()]
+        while len(steps[-1]) > 1:
+            options = [[each for each in steps[-1] if each != dropped] for dropped in steps[-1]]
+            steps.append(options[int(np.argmin([self.cost(each) for each in options]))])
+        return steps
 
     def improved(self, chosen: list[int], shapes: Sequence[int] = ()) -> list[int]:
         """Replace one or two components at a time with the best of the ladder, until none helps."""
@@ -227,11 +223,15 @@ def fit_components(
             )
         return ladder.components(ladder.settled(starts, kinds)[1])
     fits: list[tuple[float, list[int]]] = []
+    pruned = ladder.pruned()
     for size in range(1, (count or MOST_COMPONENTS) + 1):
-        starts = [ladder.leading(size)]
+        starts = [pruned[-min(size, len(pruned))]]
         if fits:
             starts += ladder.replacements([*fits[-1][1], 0], (size - 1,), ())[:1]
         fits.append(ladder.settled(starts))
+        # No further component can gain its penalty once the misfit is below it.
+        if not count and fits[-1][0] < PENALTY:
+            break
     # Where even the best sum misses by more than the errors allow, small gains mean less.
     spare = len(data.values) - 2 * len(fits)
     penalty = PENALTY * max(min(misfit for misfit, _ in fits) / max(spare, 1), 1)

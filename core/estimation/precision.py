@@ -21,7 +21,7 @@ from ..sources import Source
 from .estimators import dithered, median, nmad, undithered
 from .sampling import LEAST_PIXELS, StableDifferences
 
-SAMPLE_PIXELS = 250_000
+SAMPLE_PIXELS = 160_000
 TABLE_FROM, PARAMETRIC_FROM = 3000, 300
 MOST_RASTERS, LARGEST_TABLE = 4, 500_000
 LEAST_IN_BIN, LEAST_IN_CELL = 250, 30
@@ -156,7 +156,7 @@ def _table(
     effects = [np.zeros(len(each.nodes)) for each in predictors]
     at_samples = [np.zeros(len(values), np.float32) for _ in predictors]
     level = np.log(_filtered_nmad(values))
-    for _, k in itertools.product(range(3), range(len(predictors))):
+    for _, k in itertools.product(range(2), range(len(predictors))):
         (predictor, matrix), x, count = extended[k], variables[k], bins[k].count
         effects[k] += np.nan_to_num(np.log(bins[k].spreads(values * np.exp(-level - sum(at_samples)))))
         centre = np.average(effects[k], weights=count)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -70,10 +71,10 @@ class Survey:
         """The mean of 1 / σ², which turns an unscaled variance in m² into one of z."""
         return float(self.sums[3].sum() / self.sums[0].sum())
 
-    @property
+    @cached_property
     def extent(self) -> float:
         """The diagonal of stable terrain's bounds, in metres."""
-        rows, cols = (np.ptp(each) + 1 for each in np.nonzero(self.sums[0]))
+        rows, cols = (np.ptp(np.flatnonzero(self.sums[0].any(axis))) + 1 for axis in (1, 0))
         return float(self.factor * np.hypot(rows * self.grid.dy, cols * self.grid.dx))
 
     def keeping(self, keep: Callable[[Array, Array], Array]) -> Survey:

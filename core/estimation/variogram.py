@@ -13,7 +13,8 @@ from .estimators import median, semivariance, undithered
 from .survey import OUTLIER_NMADS, Stack, Survey
 
 LAG_RATIO = 1.3
-PAIRS = 40_000
+# Pairs drawn for a lag that is fitted, and for one that is only plotted.
+PAIRS, PLOTTED_PAIRS = 30_000, 10_000
 REPEATS = 10
 LEAST_PAIRS = 200
 
@@ -63,26 +64,32 @@ def _draw(
     parts, found, tried = [(anchors[:0], anchors[:0], distance[:0])], 0, 0
     while len(down) and found < pairs and tried < 4 * pairs:
         size = min(int(1.05 * (pairs - found) * (tried + 1) / (found + 1)) + 16, 4 * pairs - tried)
-        # Sorted anchors keep the look-ups close together in memory.
-        first = anchors[np.sort(rng.integers(0, len(anchors), size, np.int32))]
+        # Evenly spread anchors, in order, keep the look-ups close together in memory.
+        first = anchors.take(
+            ((np.arange(size) + rng.random(size)) * (len(anchors) / size)).astype(np.intp), mode="clip"
+        )
         choice = rng.integers(0, len(down), size)
-        line = first // width
-        row, col = line % height + down[choice], first - line * width + across[choice]
-        inside = (row >= 0) & (row < height) & (col >= 0) & (col < width)
-        second = np.where(inside, first + (down * width + across)[choice], 0)
-        good = np.flatnonzero(inside & np.isfinite(stack.z.take(second)))
-        parts.append((first[good], second[good], distance[choice[good]]))
+        line = first // np.int32(width)
+        row, col = (
+            line - line // np.int32(height) * height + down.take(choice),
+            first - line * width + across.take(choice),
+        )
+        second = first + (down * width + across).take(choice)
+        # As unsigned numbers, negative positions are beyond the far edge too.
+        inside = (row.view(np.uint32) < height) & (col.view(np.uint32) < width)
+        good = np.flatnonzero(inside & np.isfinite(stack.z.take(second, mode="clip")))
+        parts.append((first.take(good), second.take(good), distance.take(choice.take(good))))
         found, tried = found + len(good), tried + size
     first, second, distance = (np.concatenate(each) for each in zip(*parts))
     return first, second, distance
 
 
 def empirical_variogram(
-    survey: Survey, estimator: str, seed: int, monitor: Monitor, longest: float = np.inf
+    survey: Survey, estimator: str, seed: int, monitor: Monitor, fitted: float, plotted: bool = True
 ) -> Variogram:
-    """γ of the standardised differences, from one pixel to the extent of stable terrain or to `longest`."""
+    """γ of the standardised differences, from one pixel to `fitted` metres, and on to the extent if `plotted`."""
     spacing = survey.grid.dx, survey.grid.dy
-    edges = lag_edges(min(spacing), min(0.8 * survey.extent, longest))
+    edges = lag_edges(min(spacing), min(0.8 * survey.extent, np.inf if plotted else 1.3 * fitted))
     stacks = [each for each in (survey.near, survey.far) if each is not None]
     anchors = [np.flatnonzero(np.isfinite(each.z)).astype(np.int32) for each in stacks]
     switch = (
@@ -93,7 +100,10 @@ def empirical_variogram(
         which = int(edges[number] > switch)
         if not len(anchors[which]):
             return None
-        stack, pairs = stacks[which], min(PAIRS, 8 * len(anchors[which]))
+        stack, pairs = (
+            stacks[which],
+            min(PAIRS if edges[number] <= fitted else PLOTTED_PAIRS, 8 * len(anchors[which])),
+        )
         first, second, distance = _draw(
             stack, anchors[which], spacing, edges[number : number + 2], pairs, generator(seed, 3, number)
         )
@@ -112,8 +122,12 @@ def empirical_variogram(
                 mean_inverse,
             )
 
-        whole, precise = estimates(slice(None)), inverse > median(inverse)
-        low, high = (estimates(precise), estimates(~precise)) if precise.mean() > 0.1 else (whole, whole)
+        whole, precise = estimates(slice(None)), inverse > median(inverse[::9])
+        low, high = (
+            (estimates(np.flatnonzero(precise)), estimates(np.flatnonzero(~precise)))
+            if precise.mean() > 0.1
+            else (whole, whole)
+        )
         repeats = [semivariance(jumps[start::REPEATS], estimator) for start in range(REPEATS)]
         mild_excess = semivariance(jumps * mild, "matheron") - whole[0]
         error = np.std(repeats, ddof=1) / REPEATS**0.5

@@ -1,0 +1,117 @@
+"""Do 95% intervals hold the truth 95% of the time, and are they no wider than they must be?
+
+Each scene goes through the whole workflow, blind and with its defaults. Results are kept in
+build/calibration, so that a long run can resume: delete that folder after changing the code.
+"""
+
+import argparse
+import json
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+from dem_uncertainty.core.api import analyse_arrays
+from tools.checkout import ROOT
+
+from .families import FAMILIES, make_case
+from .measuring import machine, print_table
+from .xdem_peer import run_xdem, xdem_python
+
+FIRST_SEED = 1000
+SIZE_CLASSES = {"small": (0, 600), "medium": (600, 5500), "large": (5500, np.inf)}
+
+
+def score(family, seed):
+    """Our errors and σ for one scene, the truth, and whether the run warned against its error bars."""
+    case = make_case(family, seed)
+    result = analyse_arrays(
+        case.dem, case.scene.reference, case.scene.grid.dx, case.stable, case.scene.shapes
+    )
+    changes = [row.change for row in result.inventory.features]
+    return {
+        "pixels": [shape.pixels for shape in case.scene.shapes],
+        "error": [each.mean - truth for each, truth in zip(changes, case.change)],
+        "sigma": [each.sigma for each in changes],
+        "true": case.sigma.tolist(),
+        "warned": any("trusted" in text for text in result.warnings),
+    }
+
+
+def score_xdem(family, seed):
+    case = make_case(family, seed)
+    found = run_xdem("calibration", case.scene, case.dem, case.stable)
+    return {
+        "error": (found["mean"] - case.change).tolist(),
+        "sigma": found["sigma"],
+        "true": case.sigma.tolist(),
+    }
+
+
+def kept(task):
+    scorer, name, seed = task
+    path = ROOT / "build" / "calibration" / f"{scorer.__name__} {name} {seed}.json"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(scorer(FAMILIES[name], seed)))
+    return json.loads(path.read_text())
+
+
+def summary(scores, sizes=(0, np.inf)):
+    """Coverage in per cent and its standard error over scenes; the median and 90th percentile of |ln(σ / true σ)|."""
+    error, sigma, true = (
+        np.array([each[key] for each in scores], float) for key in ("error", "sigma", "true")
+    )
+    pixels = np.array([each.get("pixels", np.ones(error.shape[1])) for each in scores])
+    used = np.isfinite(error + sigma + true) & (pixels >= sizes[0]) & (pixels < sizes[1])
+    held = 100 * ((np.abs(error) <= 1.96 * sigma) & used).sum(axis=1) / used.sum(axis=1)
+    return (
+        held.mean(),
+        held.std() / np.sqrt(max(len(held) - 1, 1)),
+        *np.percentile(np.abs(np.log(sigma / true))[used], [50, 90]),
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--scenes", type=int, default=30, help="per family; the reference family gets twice as many"
+    )
+    parser.add_argument("--xdem", type=int, default=4, help="how many of each family's scenes xDEM gets too")
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    print(machine())
+    if options.xdem:
+        xdem_python()
+    ours, compared = [], []
+    with ProcessPoolExecutor(options.workers) as pool:
+        for name in FAMILIES:
+            count, shared = (n * (2 if name == "reference" else 1) for n in (options.scenes, options.xdem))
+            scores = list(pool.map(kept, [(score, name, FIRST_SEED + n) for n in range(count)]))
+            coverage, error, median, high = summary(scores)
+            by_size = [f"{summary(scores, sizes)[0]:.1f}" for sizes in SIZE_CLASSES.values()]
+            ideal = summary([{**each, "sigma": each["true"]} for each in scores])[0]
+            warned = sum(each["warned"] for each in scores)
+            ours.append(
+                [
+                    name,
+                    count,
+                    f"{coverage:.1f} ± {error:.1f}",
+                    *by_size,
+                    f"{ideal:.1f}",
+                    f"{median:.3f}",
+                    f"{high:.3f}",
+                    warned,
+                ]
+            )
+            if shared:
+                peer = list(pool.map(kept, [(score_xdem, name, FIRST_SEED + n) for n in range(shared)]))
+                figures = (summary(each) for each in (scores[:shared], peer))
+                compared.append([name, shared, *(f"{c:.0f}%, {m:.2f}, {h:.2f}" for c, _, m, h in figures)])
+    print_table(
+        ["Family", "Scenes", "Coverage (%)", *SIZE_CLASSES, "With true σ", "Median", "90th", "Warned"], ours
+    )
+    print_table(["Family", "Scenes", "Ours: coverage, median, 90th", "xDEM: the same"], compared)
+
+
+if __name__ == "__main__":
+    main()

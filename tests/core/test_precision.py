@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+
+from dem_uncertainty.core.estimation.estimators import nmad
+from dem_uncertainty.core.estimation.precision import fit_precision
+from dem_uncertainty.core.monitor import Monitor
+from dem_uncertainty.core.precision_function import precision_map
+from dem_uncertainty.core.synthetic.surfaces import slope_of
+from support.arrays import mountains, source, square, stable_sample
+
+SIZE = 400
+TRUE = 0.6 * np.exp(slope_of(mountains(SIZE), square(SIZE)) / 28)
+NOISE = np.random.default_rng(10).normal(size=TRUE.shape)
+
+
+def fitted(difference, stable=None, rasters=(), dem=None):
+    monitor, terrain = Monitor(), source(mountains(SIZE) if dem is None else dem)
+    rasters = [source(each) for each in rasters]
+    fit = fit_precision(stable_sample(difference, stable, monitor), terrain, rasters, 1, monitor)
+    return fit, precision_map(fit.function, terrain, rasters).read(terrain.grid.whole), monitor.warnings
+
+
+def misfit(sigma, truth, percentile=95):
+    return np.percentile(np.abs(np.log(sigma / truth)), percentile)
+
+
+def test_planted_dependence_on_slope_is_recovered_despite_blunders():
+    blunders = 80 * (np.random.default_rng(1).random(TRUE.shape) < 0.01)
+    fit, sigma, _ = fitted(TRUE * NOISE + blunders)
+    assert fit.function.form == "table" and misfit(sigma, TRUE) < 0.05
+    assert nmad(((TRUE * NOISE + blunders) / sigma).ravel()) == pytest.approx(1, abs=0.01)
+
+
+def test_extra_rasters_count_as_quantities_or_classes_and_interact():
+    rng = np.random.default_rng(2)
+    quality, cover = rng.uniform(0, 1, TRUE.shape), rng.choice([10, 20, 80], TRUE.shape)
+    truth = TRUE * np.where(cover == 20, 1.5 + 2 * quality, 1)
+    assert misfit(fitted(truth * NOISE, rasters=[quality, cover])[1], truth, 90) < 0.12
+
+
+def test_constant_noise_gives_a_flat_map():
+    assert misfit(fitted(2 * NOISE)[1], 2, 99) < 0.03
+
+
+@pytest.mark.parametrize(("count", "form", "tolerance"), [(1500, "loglinear", 0.15), (200, "constant", 0.9)])
+def test_few_samples_fall_back_with_a_warning(count, form, tolerance):
+    stable = np.random.default_rng(3).permutation(TRUE.size).reshape(TRUE.shape) < count
+    fit, sigma, warnings = fitted(TRUE * NOISE, stable)
+    assert fit.function.form == form and "falls back" in warnings[0] and misfit(sigma, TRUE) < tolerance
+
+
+def test_sigma_is_positive_wherever_there_is_terrain():
+    dem, quality = mountains(SIZE).copy(), np.where(NOISE > 1, np.nan, TRUE)
+    dem[np.random.default_rng(4).random(dem.shape) < 0.4] = np.nan
+    sigma = fitted(TRUE * NOISE, np.indices(dem.shape)[0] < 100, [quality], dem)[1]
+    np.testing.assert_array_equal((sigma > 0) & np.isfinite(sigma), np.isfinite(dem))
+
+
+@pytest.mark.parametrize("scale", [0.3, 0.6, 1.2])
+def test_whole_metres_give_neither_zero_nor_a_staircase(scale):
+    difference = np.rint(mountains(SIZE) + scale * TRUE * NOISE) - np.rint(mountains(SIZE))
+    _, sigma, warnings = fitted(difference + 0.37)
+    assert misfit(sigma, np.sqrt((scale * TRUE) ** 2 + 1 / 6), 90) < 0.2 and not warnings
+
+
+def test_an_exact_copy_of_the_reference_is_left_out_even_in_whole_metres():
+    difference = np.rint(3 * NOISE)
+    difference[:220] = 0
+    _, sigma, warnings = fitted(difference)
+    assert misfit(sigma, 3) < 0.05 and "exactly zero" in warnings[0]

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+from osgeo import gdal
+
+from dem_uncertainty.core import terrain
+from dem_uncertainty.core.resample import average_lattice, interpolate, interpolate_lattice
+from support.arrays import mountains
+from support.files import write_raster
+
+
+def attributes(heights, dx, dy):
+    return terrain.attributes(terrain.neighbourhoods(np.pad(heights, 1, constant_values=np.nan)), dx, dy)
+
+
+def test_slope_equals_gdaldem_on_oblong_pixels(tmp_path):
+    path = write_raster(tmp_path / "dem.tif", mountains(60), transform=(0, 10, 0, 0, 0, -25))
+    expected = gdal.DEMProcessing("", path, "slope", format="MEM").ReadAsArray()
+    np.testing.assert_allclose(
+        attributes(mountains(60), 10, 25)["slope"][1:-1, 1:-1], expected[1:-1, 1:-1], atol=2e-3
+    )
+
+
+def test_curvature_of_a_quadric_is_its_larger_second_derivative_along_or_across_the_slope():
+    north, east = np.mgrid[10:-15:-5, -4:6:2].astype(float)
+    hessian, gradient = np.array([[0.02, 0.013], [0.013, -0.05]]), np.array([0.6, 0.8])
+    heights = (
+        gradient[0] * east
+        + gradient[1] * north
+        + (hessian[0, 0] * east**2 + hessian[1, 1] * north**2) / 2
+        + hessian[0, 1] * east * north
+    )
+    across = np.array([-0.8, 0.6])
+    expected = 100 * max(abs(gradient @ hessian @ gradient), abs(across @ hessian @ across))
+    assert attributes(heights, 2, 5)["curvature"][2, 2] == pytest.approx(expected)
+
+
+def test_a_plane_keeps_its_slope_at_edges_corners_and_voids():
+    plane = np.add.outer(3.0 * np.arange(9), 4.0 * np.arange(9))
+    plane[4, 4] = np.nan
+    found = attributes(plane, 5, 5)
+    np.testing.assert_allclose(found["slope"][np.isfinite(plane)], 45)
+    np.testing.assert_allclose(found["curvature"][np.isfinite(plane)], 0, atol=1e-9)
+
+
+def test_interpolation_is_exact_on_a_quadric_and_a_void_grows_by_one_pixel_at_most():
+    rows, cols = np.mgrid[:12, :12].astype(float)
+    values = rows**2 - 3 * rows * cols
+    values[8, 8] = np.nan
+    moved = interpolate_lattice(values, np.arange(11) + 0.3, np.arange(11) + 0.6)
+    np.testing.assert_allclose(
+        moved[1:5, 1:5], ((rows + 0.3) ** 2 - 3 * (rows + 0.3) * (cols + 0.6))[1:5, 1:5]
+    )
+    assert np.argwhere(np.isnan(moved)).tolist() == [[7, 7], [7, 8], [8, 7], [8, 8]]
+    np.testing.assert_allclose(interpolate(values, rows[:11, :11] + 0.3, cols[:11, :11] + 0.6), moved)
+
+
+def test_averaging_weights_pixels_by_the_area_inside():
+    values = np.random.default_rng(0).random((6, 6))
+    edges = np.arange(5) * 1.5 - 0.5
+    expected = np.kron(values, np.ones((2, 2))).reshape(4, 3, 4, 3).mean(axis=(1, 3))
+    np.testing.assert_allclose(average_lattice(values, edges, edges), expected)

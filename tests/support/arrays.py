@@ -1,0 +1,62 @@
+"""Planted data and brute-force answers for the tests of `core`."""
+
+from functools import cache
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from dem_uncertainty.core.estimation.sampling import stable_differences
+from dem_uncertainty.core.grid import Grid
+from dem_uncertainty.core.monitor import Monitor
+from dem_uncertainty.core.sources import ArraySource
+from dem_uncertainty.core.stable import StableMask
+from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
+
+
+def square(size, pixel=10.0):
+    return Grid(size, size, pixel, pixel)
+
+
+def source(values, dx=10.0, dy=None, name="array"):
+    return ArraySource(np.asarray(values, np.float32), Grid(*np.shape(values), dx, dy or dx), name)
+
+
+def mask_of(stable):
+    return StableMask() if stable is None else StableMask().where(source(stable, name="stable"))
+
+
+def stable_sample(values, stable=None, monitor=None, dx=10.0, dy=None):
+    difference = source(values, dx, dy, "difference")
+    return stable_differences(difference, mask_of(stable), [difference], 1, monitor or Monitor())
+
+
+@cache
+def mountains(size, seed=0):
+    heights = fractal_terrain(square(size), np.random.default_rng(seed))
+    heights.flags.writeable = False
+    return heights
+
+
+def rho(shape, distance, range_):
+    """The design's correlation functions, written out again."""
+    if shape == "nugget":
+        return 1.0 * (distance == 0)
+    d = distance / range_
+    return {
+        "gaussian": np.exp(-((2 * d) ** 2)),
+        "exponential": np.exp(-3 * d),
+        "spherical": (1 - 1.5 * d + 0.5 * d**3) * (d < 1),
+    }[shape]
+
+
+def covariance_matrix(components, where, dx=10.0, dy=10.0, sigma=None):
+    """Between the pixels where a mask holds, by the double sum's definition."""
+    points = np.argwhere(where) * (dy, dx)
+    distance = cdist(points, points)
+    unscaled = sum(c.variance for c in components if not c.scaled)
+    scaled = sum(c.variance for c in components if c.scaled)
+    gain = np.ones(len(points)) if sigma is None else np.sqrt((sigma[where] ** 2 - unscaled) / scaled)
+    return sum(
+        c.variance * rho(c.model, distance, c.range) * (np.outer(gain, gain) if c.scaled else 1)
+        for c in components
+    )
