@@ -14,8 +14,11 @@ from ..core.monitor import Monitor
 from . import compat
 
 _BATCH = 20_000
-# Lengths of the WKB of one point, and the types among them that hold Z: ISO's, and the older flag.
+# Lengths of the WKB of one point.
 _POINT_BYTES = (21, 29, 37)
+# What precedes the WKB in a GeoPackage, by the kind of envelope that it stores.
+_HEADER_BYTES = (8, 40, 56, 56, 72)
+# WKB types of a point without Z, and with it: ISO's two, and the older flag.
 _POINTS, _WITH_Z = (1, 2001), (1001, 3001, 0x80000001)
 
 
@@ -87,22 +90,41 @@ def source_rows(source: Any, indices: Sequence[int], keep: bool, monitor: Monito
     return found.rows(features)
 
 
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
 def file_rows(path: str, table: str, names: Sequence[str], count: int, monitor: Monitor) -> Rows | None:
-    """A whole GeoPackage table in batches, which is faster. None where GDAL (before 3.6) or the file cannot."""
+    """A whole GeoPackage table, many rows to a query, which is faster. None if it is not a plain one.
+
+    GDAL's Arrow interface would do the same, but it loses geometries in 3.6 and can crash in later versions.
+    """
     try:
         dataset = gdal.OpenEx(path, gdal.OF_VECTOR, ["GPKG"])
         layer = dataset.GetLayerByName(table) if table or dataset.GetLayerCount() > 1 else dataset.GetLayer(0)
         stored = {each.GetName(): each.GetTypeName() for each in layer.schema}
-        if any(stored.get(name) not in ("Real", "Integer", "Integer64") for name in names):
+        if not layer.GetFIDColumn() or any(
+            stored.get(n) not in ("Real", "Integer", "Integer64") for n in names
+        ):
             return None
-        layer.SetIgnoredFields([name for name in stored if name not in names])
-        found = _Collector(len(names), count, monitor)
-        for batch in layer.GetArrowStreamAsNumPy(["INCLUDE_FID=NO", f"MAX_FEATURES_IN_BATCH={_BATCH}"]):
-            shapes = batch[layer.GetGeometryColumn()].tolist()
-            found.add([b"" if each is None else bytes(each) for each in shapes])
-            for column, name in zip(found.columns, names):
-                column += np.ma.filled(batch[name].astype(float), np.nan).tolist()
-    except (AttributeError, ImportError, KeyError, RuntimeError, TypeError):
+        key, found, last = _quoted(layer.GetFIDColumn()), _Collector(len(names), count, monitor), -(2**63)
+        parts = [f"hex({_quoted(layer.GetGeometryColumn())})", *(f"quote({_quoted(n)})" for n in names)]
+        joined = ", ".join(f"group_concat({part}) AS part{n}" for n, part in enumerate(parts))
+        while True:
+            result = dataset.ExecuteSQL(
+                f"SELECT CAST(max({key}) AS TEXT) AS reached, {joined} FROM (SELECT * FROM "
+                f"{_quoted(layer.GetName())} WHERE {key} > {last} ORDER BY {key} LIMIT {_BATCH})"
+            )
+            row = result.GetNextFeature()
+            reached, shapes, *columns = (row.GetFieldAsString(n) for n in range(len(parts) + 1))
+            dataset.ReleaseResultSet(result)
+            if not reached:
+                break
+            last, blobs = int(reached), map(bytes.fromhex, shapes.split(","))
+            found.add([blob and blob[_HEADER_BYTES[blob[3] >> 1 & 7] :] for blob in blobs])
+            for column, text in zip(found.columns, columns):
+                column += text.split(",")
+    except (AttributeError, IndexError, RuntimeError):
         return None
     rows = found.rows([])
-    return rows if rows.count == count else None
+    return rows if all(size == count for size in (rows.count, *map(len, rows.columns))) else None
