@@ -44,8 +44,10 @@ class Job:
                 return results
             finally:
                 self._flush()
-                self.read.close()
                 self.write.discard()
+                self.read.close()
+                # The monitor points back here. That cycle must not keep the context's layers open.
+                del self.read, self.write
 
     def _say(self, push: Callable[[str], None], text: str) -> None:
         self._messages.append((push, text))

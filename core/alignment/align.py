@@ -8,25 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import terrain
-from ..errors import InputError
 from ..estimation.sampling import LEAST_PIXELS, StableDifferences, on_stable, stable_differences
 from ..grid import Array, Grid, block_means
 from ..monitor import Monitor
 from ..sources import Computed, Source, combined, held, overview
 from ..stable import StableMask
+from ..unit_check import require_one_unit
 from .plane import SUPPORT, Plane, fit_plane, plane_over, robust_spread
 from .record import AlignmentRecord
 from .shift import Shift, measure_shift
 
 GRADIENT_CELLS = 32
-# Reliefs that differ by one of these factors betray heights in different units.
-UNIT_RATIOS = {
-    1 / 0.3048: "feet",
-    10: "decimetres",
-    100 * 0.3048: "centimetres against feet",
-    100: "centimetres",
-    1000: "millimetres",
-}
 NOTABLE_OFFSET = 10.0
 
 
@@ -147,17 +139,7 @@ def _check_units(dem: Source, reference: Source, stable: StableDifferences) -> N
             for source in (dem, reference)
         ]
     )
-    reliefs = np.diff(np.percentile(heights, [10, 90], axis=1), axis=0)[0]
-    if reliefs.min() <= 0 or np.corrcoef(np.argsort(np.argsort(heights)))[0, 1] < 0.8:
-        return
-    larger, smaller = (dem, reference) if reliefs[0] > reliefs[1] else (reference, dem)
-    ratio = reliefs.max() / reliefs.min()
-    for factor, unit in UNIT_RATIOS.items():
-        if abs(np.log(ratio / factor)) < 0.2:
-            raise InputError(
-                f"The relief of '{larger.name}' is {ratio:.3g} times that of '{smaller.name}', so their heights "
-                f"are in different units (probably {unit}). Set each one's vertical unit in the advanced parameters."
-            )
+    require_one_unit((dem.name, reference.name), *heights)
 
 
 def _supported(shift: Shift, grid: Grid, monitor: Monitor) -> Shift:

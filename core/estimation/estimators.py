@@ -40,10 +40,12 @@ def semivariance(differences: Array, estimator: str = "dowd") -> float:
 
 
 def dithered(values: Array, step: float, rng: np.random.Generator) -> Array:
-    """Values that come in whole steps, each spread over its step, so that medians move smoothly."""
-    return values + step * (rng.random(values.shape, np.float32) - 0.5) if step else values
+    """Values that come in whole steps, with triangular noise of one step added, so that medians move smoothly."""
+    if not step:
+        return values
+    return values + step * (rng.random(values.shape, np.float32) - rng.random(values.shape, np.float32))
 
 
 def undithered(variance: Array | float, step: Array | float) -> Array:
     """A variance of dithered values, less what the dither added."""
-    return np.maximum(variance - np.square(step) / 12, np.multiply(variance, 0.25))
+    return np.maximum(variance - np.square(step) / 6, np.multiply(variance, 0.25))

@@ -227,7 +227,7 @@ def fit_components(
     for size in range(1, (count or MOST_COMPONENTS) + 1):
         starts = [pruned[-min(size, len(pruned))]]
         if fits:
-            starts += ladder.replacements([*fits[-1][1], 0], (size - 1,), ())[:1]
+            starts += ladder.replacements([*fits[-1][1], 0], (len(fits[-1][1]),), ())[:1]
         fits.append(ladder.settled(starts))
         # No further component can gain its penalty once the misfit is below it.
         if not count and fits[-1][0] < PENALTY:

@@ -148,6 +148,16 @@ def _extended(predictor: Predictor) -> tuple[Predictor, Array]:
     return replace(predictor, nodes=tuple((matrix @ nodes).tolist())), matrix
 
 
+def _shrunk(departures: Array, count: Array) -> Array:
+    """Departures in ln σ, each cut down by the share of it that sampling noise explains."""
+    noise, measured = NMAD_NOISE / np.maximum(count, 1), count >= LEAST_IN_CELL
+    if not measured.any():
+        return 0 * departures
+    real = max(np.average((departures**2 - noise)[measured], weights=count[measured]), 0)
+    # A departure far beyond the noise is real whatever the others say.
+    return departures * np.maximum(real / (real + noise), 1 - 6 * noise / np.maximum(departures**2, 1e-12))
+
+
 def _table(
     values: Array, variables: Sequence[Array], predictors: Sequence[Predictor], bins: Sequence[_Bins]
 ) -> PrecisionFunction:
@@ -164,6 +174,11 @@ def _table(
         # A predictor whose bins differ no more than chance would make them has no effect.
         if np.sum(effects[k] ** 2 * count) < NMAD_NOISE * (2 * len(count) + 4):
             effects[k][:] = 0
+        elif not predictor.classes and len(count) > 2:
+            line = np.polyval(
+                np.polyfit(predictors[k].nodes, effects[k], 1, w=np.sqrt(count)), predictors[k].nodes
+            )
+            effects[k] = line + _shrunk(effects[k] - line, count)
         known = np.where(np.isnan(x), predictor.typical, x)
         along = (
             effects[k][bins[k].number]
@@ -179,13 +194,7 @@ def _table(
         )
     cells = _Bins(np.ravel_multi_index([each.number for each in bins], shape), math.prod(shape))
     departure = np.nan_to_num(np.log(cells.spreads(values * np.exp(-level - sum(at_samples)))))
-    noise, measured = NMAD_NOISE / np.maximum(cells.count, 1), cells.count >= LEAST_IN_CELL
-    real = (
-        max(np.average((departure**2 - noise)[measured], weights=cells.count[measured]), 0)
-        if measured.any()
-        else 0
-    )
-    table = level + sum(np.ix_(*effects)) + (departure * real / (real + noise)).reshape(shape)
+    table = level + sum(np.ix_(*effects)) + _shrunk(departure, cells.count).reshape(shape)
     for axis, (_, matrix) in enumerate(extended):
         table = np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis)
     return PrecisionFunction(
@@ -203,7 +212,7 @@ def _loglinear(
     columns = [
         np.clip(np.where(np.isnan(x), p.typical, x), p.low, p.high) for p, x in zip(predictors, variables)
     ]
-    design, size = np.column_stack([np.ones(len(values)), *columns]), np.abs(values - median(values))
+    design, size = np.column_stack([np.ones(len(values)), *columns]), np.abs(values)
     kept = [0] + [k for k in range(1, design.shape[1]) if np.ptp(design[:, k]) > 0]
     while len(kept) > 1:
         inverse = np.linalg.pinv(design[:, kept].T @ design[:, kept])
@@ -231,7 +240,8 @@ def fit_precision_samples(
 
     The form follows the number of samples: a table, else log-linear, else a constant.
     """
-    values = dithered(values, step, generator(0)).astype(np.float32)
+    values = dithered(values, step, generator(0))
+    values = (values - median(values)).astype(np.float32)
     most = len(QUANTILES) if len(variables) <= 3 else 5
     predictors, bins = zip(*(_binned(name, kind, x, most) for (name, kind), x in zip(names, variables)))
     if len(values) >= (PARAMETRIC_FROM if any(each.classes for each in predictors) else TABLE_FROM):
@@ -248,7 +258,7 @@ def fit_precision_samples(
         function = PrecisionFunction("constant", tuple(predictors), (1.0,))
         monitor.warn(f"With only {len(values):,} stable samples, precision falls back to a constant.")
     sigma = np.broadcast_to(function.sigma(variables), values.shape)
-    scale = max(nmad((values - median(values)) / sigma), 1e-9)
+    scale = max(nmad(values / sigma), 1e-9)
     function, sigma = function.times(scale), sigma * scale
 
     def plain(spread: Array) -> Array:

@@ -60,7 +60,9 @@ def test_sigma_is_positive_wherever_there_is_terrain():
 def test_whole_metres_give_neither_zero_nor_a_staircase(scale):
     difference = np.rint(mountains(SIZE) + scale * TRUE * NOISE) - np.rint(mountains(SIZE))
     _, sigma, warnings = fitted(difference + 0.37)
-    assert misfit(sigma, np.sqrt((scale * TRUE) ** 2 + 1 / 6), 90) < 0.2 and not warnings
+    by_slope = np.array_split((difference / sigma).ravel()[np.argsort(TRUE.ravel())], 10)
+    np.testing.assert_allclose([each.std() for each in by_slope], 1, atol=0.25 if scale < 0.5 else 0.12)
+    assert not warnings
 
 
 def test_an_exact_copy_of_the_reference_is_left_out_even_in_whole_metres():

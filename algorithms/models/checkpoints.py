@@ -1,0 +1,91 @@
+"""`checkpoints`: a DEM against surveyed points."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ...layers import compat
+from .. import parameters as p
+from ..base import Algorithm
+from ..point_inputs import point_parameters, read_points
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class CheckPoints(Algorithm):
+    """Measures accuracy, precision and correlation at check points."""
+
+    key = "checkpoints"
+    title = "Accuracy at check points"
+    topic = "models"
+    help = """
+    Compares a DEM with GNSS, ICESat-2 or other independent points, and fits as much of an error model as they support.
+
+    Each point gets the DEM's height (dem_z, bilinear) and its residual (DEM minus point), in metres, and 'used', which
+    is 1 if it lies on valid, stable terrain. The report gives bias, NMAD, RMSE, LE90 and LE95.
+
+    From 100 points, it also measures spatial correlation, and from 300 how precision varies with slope and curvature.
+    The report and the model say which parts the points could not support. The model leaves the bias out.
+
+    The points and the DEM must share a vertical datum: heights are never converted. Geoid against ellipsoid heights
+    shows as a bias of up to 100 m.
+    """
+    numbers = {
+        "BIAS": "Bias (m)",
+        "NMAD": "NMAD (m)",
+        "RMSE": "RMSE (m)",
+        "LE90": "LE90 (m)",
+        "LE95": "LE95 (m)",
+    }
+
+    def parameters(self) -> list[Any]:
+        return [
+            p.raster("DEM", "DEM"),
+            *point_parameters("Check points"),
+            *p.masks(),
+            p.vertical_unit(),
+            p.seed(),
+            p.report_output(),
+            p.features_output("OUTPUT", "Residuals (m)", compat.POINT_SOURCE),
+            p.raster_output("OUTPUT_PRECISION", "Precision (1σ, m)"),
+            p.model_output(),
+        ]
+
+    def work(self, job: Job) -> None:
+        import numpy as np
+
+        from ...core.estimation.checkpoints import check_points
+        from ...core.precision_function import precision_map
+        from ...layers.styles import signed_style
+
+        raster, monitor = job.read.heights("DEM"), job.monitor
+        frame = job.read.frame(raster)
+        dem = job.read.place(raster, frame)
+        points = read_points(job.read, monitor.part(0, 0.2), frame, keep_features=job.write.wanted("OUTPUT"))
+        cols, rows = frame.to_pixels(points.x, points.y)
+        seed = job.read.integer("SEED")
+        result = check_points(
+            dem, job.read.stable(frame), rows, cols, points.z, points.name, seed, monitor.part(0.2, 0.5)
+        )
+
+        for name in self.numbers:
+            job.write.number(name, result.statistics[name])
+        job.write.raster(
+            "OUTPUT_PRECISION",
+            precision_map(result.precision.function, dem),
+            frame,
+            "sigma",
+            monitor.part(0.5, 0.9),
+        )
+        job.write.model(result.model)
+        if job.write.wanted("OUTPUT"):
+            columns = result.columns(points.owner, len(points.features))
+            job.write.table(
+                "OUTPUT", columns, points.source, points.features, {"used": int, "note": str},
+                lambda names: signed_style(names["residual"], np.array(columns["residual"]), ("DEM too low", "DEM too high")),
+            )  # fmt: skip
+        if job.write.wanted("OUTPUT_REPORT"):
+            from ...report.checkpoints import checkpoints_report
+
+            job.write.report(lambda: checkpoints_report(result, dem.name, points.name, monitor.warnings))

@@ -1,0 +1,76 @@
+"""The report of `checkpoints`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..core.estimation.checkpoints import CheckPoints
+from ..core.wording import rounded
+from .figures import BLUE, GREY, new_figure
+from .page import Page
+from .precision import precision_plot
+from .variogram import variogram_figure
+
+MOST_DRAWN = 5000
+_MEANINGS = {
+    "BIAS": ("Bias", "Mean of DEM minus point"),
+    "MEDIAN": ("Median", "The bias, without the pull of outliers"),
+    "NMAD": ("NMAD", "Robust standard deviation about the median"),
+    "STD": ("Standard deviation", "About the mean, outliers included"),
+    "RMSE": ("RMSE", "Root mean square, bias and outliers included"),
+    "LE90": ("LE90", "90% of the residuals are smaller than this"),
+    "LE95": ("LE95", "95% of the residuals are smaller than this"),
+}
+
+
+def _residual_figure(result: CheckPoints) -> Any:
+    residuals, slope = result.residuals[result.used], result.slope[result.used]
+    centre, reach = result.statistics["MEDIAN"], 6 * result.statistics["NMAD"]
+    shown = np.clip(residuals, centre - reach, centre + reach)
+    figure, (histogram, scatter) = new_figure(2.8, 1, 2)
+    histogram.hist(shown, int(np.clip(2 * len(shown) ** 0.4, 8, 60)), color=BLUE)
+    histogram.set(xlabel="DEM − point (m)", ylabel="Points")
+    every = len(shown) // MOST_DRAWN + 1
+    scatter.plot(
+        slope[::every], shown[::every], ".", color=BLUE, markersize=3 if len(shown) > 300 else 6, alpha=0.5
+    )
+    scatter.axhline(0, color=GREY, linewidth=0.8)
+    scatter.set(xlabel="Slope (°)", ylabel="DEM − point (m)")
+    return figure
+
+
+def checkpoints_report(result: CheckPoints, dem: str, points: str, warnings: list[str]) -> str:
+    """The page."""
+    page, figures = Page(f"Accuracy of {dem} at {points}"), result.statistics
+    page.paragraph(
+        f"At {result.used.sum():,} points, the DEM has a bias of {rounded(figures['BIAS'])} m, an NMAD of "
+        f"{rounded(figures['NMAD'])} m and an RMSE of {rounded(figures['RMSE'])} m.",
+        "lead",
+    )
+    page.table(
+        ("Figure", "Metres", "Meaning"),
+        [(name, rounded(figures[key]), text) for key, (name, text) in _MEANINGS.items()],
+        (0, 2),
+    )
+    page.figure(
+        _residual_figure(result),
+        "Residuals; those beyond six NMADs are drawn at that limit. The points' own errors are part of them.",
+    )
+    page.heading("What these points cannot show")
+    for text in result.limits or [
+        "Nothing is missing from the model, but it describes only terrain like that at the points."
+    ]:
+        page.paragraph(text, "warning" if result.limits else "")
+    page.heading("Error model")
+    page.model(result.model)
+    if result.precision.function.form != "constant":
+        page.figure(*precision_plot(result.precision))
+    if result.variogram is not None:
+        figure = variogram_figure(*result.variogram, result.components, "standardised")
+        page.figure(
+            figure, "Variogram of the standardised residuals by Dowd's estimator, with two standard errors."
+        )
+    page.warnings([text for text in warnings if text not in result.limits])
+    return page.html()
