@@ -1,0 +1,108 @@
+"""Covariances of terrain and noise within a patch, once its plane is removed.
+
+Both are symmetric under east-west and north-south mirroring, so in a basis of even and odd patterns
+each splits into four blocks of about 30 × 30.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy import linalg
+
+from ..grid import Array
+from ..model import correlation
+
+SIDE = 11
+# The error model's range, in units of the paper's width.
+RANGE_PER_WIDTH = {"nugget": 0.0, "gaussian": 8**0.5, "exponential": 3.0}
+# Without its plane a patch has a finite variance beyond H = 1, which smooth terrain needs.
+_HURST = np.linspace(0.1, 2.2, 43)
+# Terrain amplitude is the spectral density at this frequency, in cycles per pixel.
+REFERENCE_FREQUENCY = 0.12
+# The spectrum levels off below this frequency, far beyond what a patch can see.
+OUTER_FREQUENCY = 0.002
+ALIASES = 3
+
+
+@functools.cache
+def bases() -> tuple[Array, ...]:
+    """Four blocks of orthonormal columns that span the 118 patterns a plane does not explain."""
+    offset = np.arange(SIDE) - SIDE // 2
+    mirror = np.eye(SIDE)[::-1]
+    even, odd = (linalg.orth(np.eye(SIDE) + sign * mirror) for sign in (1, -1))
+    level = np.ones(SIDE)
+    plane = np.array([np.kron(level, level), np.kron(level, offset), np.kron(offset, level)])
+    blocks = [np.kron(rows, cols) for rows in (even, odd) for cols in (even, odd)]
+    return (*(block @ linalg.null_space(plane @ block, 1e-9) for block in blocks[:3]), blocks[3])
+
+
+def contrasts(patches: Array) -> Array:
+    """Patches (n × 11 × 11) in that basis (n × 118)."""
+    flat = patches.reshape(len(patches), -1).astype(np.float64)
+    return (flat - flat.mean(axis=1, keepdims=True)) @ np.hstack(bases())
+
+
+@functools.cache
+def _lag_maps() -> tuple[Array, ...]:
+    """For each block, the linear map from covariances at the 11 × 11 lags to its matrix."""
+    index = np.arange(SIDE)
+    apart = (np.abs(index[:, None] - index) == index[:, None, None]).astype(np.float64)
+    return tuple(
+        np.array([basis.T @ np.kron(rows, cols) @ basis for rows in apart for cols in apart])
+        for basis in bases()
+    )
+
+
+def _blocks(lags: Array) -> list[Array]:
+    flat = lags.reshape(*lags.shape[:-2], SIDE * SIDE)
+    return [np.tensordot(flat, each, 1) for each in _lag_maps()]
+
+
+def noise_blocks(shape: str, width: float, aspect: float, variance: float, white: float) -> list[Array]:
+    """Covariance of noise of this shape and width, plus white noise.
+
+    `aspect` is pixel width over height. Lengths are in units of the geometric mean of the two.
+    """
+    lag = np.arange(SIDE)
+    distance = np.hypot(lag[:, None] / aspect**0.5, lag * aspect**0.5)
+    return _blocks(variance * correlation(shape, distance, RANGE_PER_WIDTH[shape] * width) + white * (distance == 0))
+
+
+@functools.lru_cache(maxsize=8)
+def _spectra(aspect: float) -> tuple[Array, Array, Array, Array]:
+    """Quadrature frequencies and cosines, and by H the ln spectrum below Nyquist and that folded in."""
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    root = (nodes + 1) / 2
+    frequency = root**2 / 2
+    cosines = np.cos(2 * np.pi * np.arange(SIDE)[:, None] * frequency) * weights * root
+    hurst = _HURST[:, None, None]
+
+    def density(row: int, col: int) -> Array:
+        square = (frequency[:, None] + row) ** 2 * aspect + (frequency + col) ** 2 / aspect
+        return (square + OUTER_FREQUENCY**2) ** -(hurst + 1)
+
+    images = range(-ALIASES, ALIASES + 1)
+    folded = sum(density(row, col) for row in images for col in images if row or col)
+    # The images further out add up to a constant: the integral of the spectrum outside a rectangle.
+    angle = (np.arange(200) + 0.5) * np.pi / 400
+    edge = (ALIASES + 0.5) / np.maximum(np.cos(angle) / aspect**0.5, np.sin(angle) * aspect**0.5)
+    folded = folded + np.pi / hurst * (edge ** (-2 * hurst)).mean(axis=-1, keepdims=True)
+    unit = REFERENCE_FREQUENCY ** (2 * hurst + 2)
+    return frequency, cosines, np.log(density(0, 0) * unit), np.log(folded * unit)
+
+
+def terrain_blocks(hurst: Array, aspect: float, aliasing: float, fade: float) -> list[Array]:
+    """Covariance of terrain of unit amplitude for each Hurst exponent.
+
+    With `aliasing` 1 and `fade` 0 it is fractional Brownian motion sampled at points. A DEM whose pixels
+    average the ground has less aliasing; one that was smoothed loses a factor exp(−fade) at Nyquist.
+    """
+    frequency, cosines, *tables = _spectra(aspect)
+    position = np.interp(hurst, _HURST, np.arange(len(_HURST)))
+    below = np.minimum(position.astype(int), len(_HURST) - 2)
+    share = (position - below)[:, None, None]
+    inside, folded = (np.exp((1 - share) * each[below] + share * each[below + 1]) for each in tables)
+    kept = np.exp(-fade * 16 * (frequency[:, None] ** 2 + frequency**2) ** 2)
+    return _blocks(cosines @ ((inside + aliasing * folded) * kept) @ cosines.T)
