@@ -68,6 +68,17 @@ class Points:
     source: Any
     features: Sequence[Any]
 
+    def rows(self, values: Mapping[str, Array]) -> tuple[list[Any], dict[str, list[float]]]:
+        """Features and columns to write, from values for each point. Features must have been kept.
+
+        A dropped feature gets NaN, and a multipoint is repeated for each of its points.
+        """
+        dropped = np.setdiff1d(np.arange(len(self.features)), self.owner)
+        owners = np.r_[self.owner, dropped]
+        order = np.argsort(owners, kind="stable")
+        columns = {name: np.r_[each, dropped * np.nan][order].tolist() for name, each in values.items()}
+        return [self.features[index] for index in owners[order]], columns
+
     def on(self, frame: Frame, context: QgsCoordinateTransformContext, monitor: Monitor) -> Points:
         """The same points in the frame's CRS, with NaN for x and y where it does not reach. Heights stay."""
         if self.crs.isValid() != frame.crs.isValid():

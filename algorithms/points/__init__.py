@@ -1,0 +1,1 @@
+"""DEMs from survey points, with their uncertainty."""

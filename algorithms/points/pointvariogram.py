@@ -1,0 +1,78 @@
+"""`pointvariogram`: how the ground's height varies with distance and direction."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from ..base import Algorithm
+from ..point_inputs import point_parameters, read_points
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class VariogramOfPoints(Algorithm):
+    """Writes variograms of heights and their model."""
+
+    key = "pointvariogram"
+    title = "Variogram of survey points"
+    topic = "points"
+    help = """
+    Measures how much the ground's height changes with distance and direction, and fits a model to it.
+
+    Use it to look at the structure of a survey, or to make a model for 'DEM and uncertainty by simulation'. The
+    model describes the terrain, not its errors, so do not use it to put error bars on change.
+
+    Matheron's estimator is the one to use for simulation. The others give less weight to blunders and cliffs, and
+    so describe smoother ground. Removing a trend takes out a general slope or bowl, which otherwise hides any
+    real difference between directions. Large surveys are sampled, in a way that keeps the close pairs.
+
+    This is the only algorithm here that needs the Python package scikit-gstat, which also loads numba.
+    """
+
+    def parameters(self) -> list[Any]:
+        return [
+            *point_parameters(),
+            p.choice("ESTIMATOR", "Estimator", ("Matheron", "Cressie and Hawkins", "Dowd", "Genton")),
+            p.choice("TREND", "Trend to remove", ("None", "Plane", "Quadratic surface")),
+            p.flag("DIRECTIONAL", "Add variograms in four directions", True),
+            *p.advanced(
+                p.number(
+                    "MAX_LAG",
+                    "Longest distance (m)",
+                    None,
+                    0,
+                    tip="If empty, half the diagonal.",
+                    optional=True,
+                )
+            ),
+            p.seed(),
+            p.model_output(),
+            p.plot_output("Variogram plot"),
+            p.features_output("OUTPUT_TABLE", "Variogram table"),
+        ]
+
+    def work(self, job: Job) -> None:
+        from ...core.points.cloud import distinct
+        from ...core.points.scikit import ESTIMATORS, analyse_structure, load_estimator
+        from ...layers.point_grid import point_frame, positions
+        from ...report.points import structure_plot
+
+        estimator = ESTIMATORS[job.read.choice("ESTIMATOR")]
+        load_estimator(estimator, job.monitor.part(0, 0.2))
+        points = read_points(job.read, job.monitor.part(0.2, 0.35))
+        frame = point_frame(points, None, None, job.monitor)
+        structure = analyse_structure(
+            *distinct(positions(points, frame), points.z, points.name, job.monitor.part(0.35, 0.4)),
+            estimator,
+            job.read.choice("TREND"),
+            job.read.flag("DIRECTIONAL"),
+            job.read.number("MAX_LAG"),
+            job.read.integer("SEED"),
+            points.name,
+            job.monitor.part(0.4, 0.9),
+        )
+        job.write.model(structure.model)
+        job.write.table("OUTPUT_TABLE", structure.table())
+        job.write.plot(*structure_plot(structure))

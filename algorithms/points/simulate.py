@@ -1,0 +1,118 @@
+"""`simulate`: a DEM and its uncertainty by direct sequential simulation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from ..base import Algorithm
+from ..point_inputs import point_parameters, read_points
+from ..settings import numba_allowed
+from .gridding import grid_parameters, read_frame
+
+if TYPE_CHECKING:
+    from ...core.model import Component
+    from ..job import Job
+
+
+class Simulate(Algorithm):
+    """Writes the statistics of many surfaces through the points."""
+
+    key = "simulate"
+    title = "DEM and uncertainty by simulation"
+    topic = "points"
+    help = """
+    Makes many possible surfaces through your survey points, and maps their mean and how much they disagree.
+
+    Each surface (a realisation) passes through the points, and has their spread of heights and their roughness.
+    The mean is the best DEM. The standard deviation is its precision: it grows in gaps and on rough ground. The
+    interquartile range and the entropy measure the same spread without assuming a bell curve.
+
+    Use it when the space between the points is your main source of error. The points are taken as exact, so an
+    error that they share, such as a wrong datum, is not included. Each pixel gives the height at its centre.
+
+    Leave the model empty to have one fitted, or give one from 'Variogram of survey points'. The report redoes the
+    analysis without some of the points, and shows whether they fall where the simulation says they should.
+
+    The mean and the realisations keep the points' vertical unit. The spreads are in metres.
+    """
+    numbers = {
+        "RMSE": "RMSE at withheld points (m)",
+        "TIN_RMSE": "RMSE of a TIN at the same points (m)",
+        "COVERAGE": "Share of withheld points inside the 95% interval",
+    }
+
+    def parameters(self) -> list[Any]:
+        return [
+            *point_parameters(),
+            p.model("Variogram model of the terrain", "If empty, one is fitted to the points.", optional=True),
+            *grid_parameters(),
+            p.number("REALISATIONS", "Realisations", 100, 1, tip="100 give each pixel's σ to about 7%.", whole=True),
+            *p.advanced(
+                p.flag("LOCAL_ROUGHNESS", "Let uncertainty follow the local roughness", True),
+                p.number(
+                    "ENTROPY_CLASS", "Height class for entropy (m)", None, 0, optional=True,
+                    tip="If empty, half the typical σ. Use the same value to compare runs.",
+                ),
+            ),
+            p.seed(),
+            p.raster_output("OUTPUT", "Mean DEM"),
+            p.raster_output("OUTPUT_PRECISION", "Precision (1σ, m)"),
+            p.raster_output("OUTPUT_IQR", "Interquartile range (m)"),
+            p.raster_output("OUTPUT_ENTROPY", "Entropy (nats)"),
+            p.raster_output("OUTPUT_REALISATIONS", "Realisations", by_default=False),
+            p.report_output(),
+        ]  # fmt: skip
+
+    def work(self, job: Job) -> None:
+        from ...core.points import checks, simulation, summary
+        from ...core.points.cloud import distinct
+        from ...core.points.kriging import Terrain
+        from ...layers.point_grid import positions
+
+        monitor, seed, count = job.monitor, job.read.integer("SEED"), job.read.integer("REALISATIONS")
+        components, local = _components(job), job.read.flag("LOCAL_ROUGHNESS")
+        points = read_points(job.read, monitor.part(0, 0.04))
+        frame = read_frame(job.read, points)
+        simulation.check_size(frame.grid, count)
+        sinks = [
+            job.write.sink("OUTPUT", frame, "height", points.unit),
+            job.write.sink("OUTPUT_PRECISION", frame, "sigma"),
+            job.write.sink("OUTPUT_IQR", frame, "sigma"),
+            job.write.sink("OUTPUT_ENTROPY", frame, "sigma", "nat"),
+        ]
+        bands = job.write.sink("OUTPUT_REALISATIONS", frame, "height", points.unit, count)
+
+        xy, z = distinct(positions(points, frame), points.z, points.name, monitor.part(0.04, 0.05))
+        terrain = Terrain(xy, z, components, local, seed, points.name, monitor.part(0.05, 0.18))
+        withheld = checks.withhold(xy, z, components, local, seed, monitor.part(0.18, 0.3))
+        if withheld is not None:
+            for name, value in zip(self.numbers, (withheld.rmse, withheld.tin_rmse, withheld.coverage())):
+                job.write.number(name, value)
+        compiled = frame.grid.whole.size * count >= simulation.WORTH_COMPILING and numba_allowed()
+        values = simulation.simulate(terrain, frame.grid, count, seed, monitor.part(0.3, 0.85), compiled)
+
+        width = job.read.number("ENTROPY_CLASS") or summary.default_class_width(values)
+        monitor.info(f"Entropy uses height classes of {width:g} m.")
+        summary.write_statistics(values, width, sinks, monitor.part(0.85, 0.9))
+        if bands is not None:
+            summary.write_realisations(values, bands, monitor.part(0.9, 0.97))
+        reproduction = checks.reproduction(terrain, frame.grid, values, seed, monitor)
+        if job.write.wanted("OUTPUT_REPORT"):
+            from ...report.points import simulation_report
+
+            found = points.name, terrain, frame.grid, values, withheld, reproduction, monitor.warnings
+            job.write.report(lambda: simulation_report(*found))
+
+
+def _components(job: Job) -> tuple[Component, ...] | None:
+    """Those of `MODEL`. Here, a model of the terrain is the right kind, so that caveat is not repeated."""
+    from ...core.points.scikit import TERRAIN_CAVEAT
+
+    if not job.read.given("MODEL"):
+        return None
+    model = job.read.model(with_caveats=False)
+    for caveat in model.caveats:
+        if caveat != TERRAIN_CAVEAT:
+            job.monitor.warn(caveat)
+    return model.components

@@ -1,0 +1,189 @@
+"""Simple kriging of heights with local means, and a variance that follows the ground's roughness."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from ..grid import Array
+from ..model import Component, covariance
+from ..monitor import Monitor
+from ..parallel import generator
+from ..wording import rounded
+from .cloud import in_chunks, spacing, waited_for
+from .histogram import LocalDistributions
+from .pairs import dense_sample, lag_classes, require_relief
+from .roughness import Roughness
+from .structure import fit_terrain, point_variograms
+from .triangulation import Triangulation
+
+NEIGHBOURS = 16
+CHUNK = 512
+# This share of the sill is added to the diagonal, so that no system is singular.
+_RIDGE = 1e-10
+_MOST_VALIDATED = 100_000
+# Where the kriging variance is this many times the usual, in a gap, local roughness has half its say.
+_GAP = 100.0
+
+
+def solve(components: Sequence[Component], x: Array, y: Array, present: Array) -> tuple[Array, Array]:
+    """Simple kriging weights and variances. Each row holds the offsets of one position's neighbours."""
+    count, size = x.shape
+    sill = sum(each.variance for each in components)
+    i, j = np.tril_indices(size, -1)
+    # The position of each element of the matrix among the pairs; the diagonal comes last.
+    layout = np.full((size, size), len(i))
+    layout[i, j] = layout[j, i] = np.arange(len(i))
+    x, y, present = (np.ascontiguousarray(each.T) for each in (x, y, present))
+    pairs = np.full((len(i) + 1, count), sill * (1 + _RIDGE))
+    for start in range(0, len(i), 32):
+        a, b = i[start : start + 32], j[start : start + 32]
+        distance = np.sqrt((x[a] - x[b]) ** 2 + (y[a] - y[b]) ** 2)
+        pairs[start : start + len(a)] = covariance(components, distance) * (present[a] & present[b])
+    right = (covariance(components, np.sqrt(x * x + y * y)) * present).T
+    weights = np.linalg.solve(np.ascontiguousarray(pairs.T).take(layout, axis=1), right[..., None])[..., 0]
+    return weights, np.maximum(sill - np.einsum("ij,ij->i", weights, right), _RIDGE * sill)
+
+
+class LocalMean:
+    """A Gaussian-weighted mean of the heights. Far from every point, it is the global mean."""
+
+    def __init__(self, xy: Array, z: Array, weights: Array, radius: float) -> None:
+        self._side = max(radius / 4, np.ptp(xy, axis=0).max() / 500)
+        self._origin = xy.min(axis=0) - 12 * self._side
+        cells = np.rint((xy - self._origin) / self._side).astype(np.intp)
+        shape, mean = cells.max(axis=0) + 13, weights @ z
+        total, weight = (
+            ndimage.gaussian_filter(
+                np.bincount(np.ravel_multi_index(tuple(cells.T), shape), each, shape.prod()).reshape(shape),
+                4,
+                mode="constant",
+            )
+            for each in (weights * (z - mean), weights)
+        )
+        self._values = mean + total / (weight + 0.01 * weight.max())
+
+    def at(self, xy: Array) -> Array:
+        """The mean at these positions."""
+        return ndimage.map_coordinates(
+            self._values, ((xy - self._origin) / self._side).T, order=1, mode="nearest"
+        )
+
+
+class Terrain:
+    """What distinct points say about the ground: its histogram, variogram, local means and roughness.
+
+    Without `components` they are fitted, and the variance is scaled to the errors of points left out one at a
+    time. Given ones keep their average level. With `local`, the variance follows the local size of those errors.
+    """
+
+    def __init__(
+        self,
+        xy: Array,
+        z: Array,
+        components: Sequence[Component] | None,
+        local: bool,
+        seed: int,
+        name: str,
+        monitor: Monitor,
+    ) -> None:
+        self.mesh = Triangulation(xy, name, monitor.part(0, 0.2))
+        require_relief(z, name)
+        self.xy, self.z, self.weights = xy, z, self.mesh.area_shares(monitor.quiet())
+        self.tree = waited_for(lambda: cKDTree(xy, balanced_tree=False), len(z) * 3e-7, monitor.quiet())
+        (self.variogram,) = point_variograms(xy, z, lag_classes(xy), seed, monitor.part(0.2, 0.45))
+        self.components = tuple(
+            components or fit_terrain(self.variogram, xy, z, seed, monitor.part(0.45, 0.6))
+        )
+        # A mean that varied within the variogram's range would add to the variance that the model describes.
+        radius = max(max(each.range for each in self.components), 6 * spacing(xy))
+        self.mean = LocalMean(xy, z, self.weights, radius)
+        self.residuals = z - self.mean.at(xy)
+        self.distributions = waited_for(
+            lambda: LocalDistributions(z, self.weights), len(z) * 2e-7, monitor.quiet()
+        )
+
+        sample = dense_sample(xy, _MOST_VALIDATED, generator(seed, 54))
+        self._stabilise(sample[:: -(-len(sample) // 2000)], components is not None, monitor)
+        errors, variances = self._left_out(self.components, sample, monitor.part(0.65, 0.85)).T
+        level = max(float(np.mean(errors**2 / variances)), 1e-12)
+        self.level = level if components is None else 1.0
+        if components is not None and not 0.5 < level < 2:
+            monitor.warn(
+                f"The model does not suit '{name}': points left out miss by {rounded(level**0.5, 2)} times what it "
+                "predicts, so the uncertainty is off by as much. Leave the model empty to have one fitted."
+            )
+        self._usual, kept = float(np.median(variances)), slice(None if local else 0)
+        self.roughness = Roughness(
+            xy[sample][kept], (errors**2 / variances / level)[kept], monitor.part(0.85, 1)
+        )
+
+    def _left_out(self, components: Sequence[Component], points: Array, monitor: Monitor) -> Array:
+        """The error and kriging variance of each of these points, from the others."""
+
+        def work(part: slice) -> Array:
+            own = points[part]
+            near = self.tree.query(self.xy[own], min(NEIGHBOURS + 1, len(self.z)))[1][:, 1:]
+            x, y = np.moveaxis(self.xy[near] - self.xy[own, None], 2, 0)
+            weights, variance = solve(components, x, y, np.ones(near.shape, bool))
+            return np.column_stack(
+                [(weights * self.residuals[near]).sum(axis=1) - self.residuals[own], variance]
+            )
+
+        return in_chunks(work, len(points), CHUNK, monitor)
+
+    def _stabilise(self, points: Array, given: bool, monitor: Monitor) -> None:
+        """Add a nugget where a model too smooth for the data makes kriging overshoot."""
+        sill = sum(each.variance for each in self.components)
+        options = [self.components]
+        options += [(Component("nugget", 0, sill * 10.0**power), *self.components) for power in range(-8, -1)]
+        misses = np.array(
+            [np.mean(self._left_out(each, points, monitor.quiet())[:, 0] ** 2) for each in options]
+        )
+        if misses[0] > 1.5 * misses.min():
+            nugget = options[int(np.argmax(misses < 1.2 * misses.min()))][0]
+            # The nugget that steadies the weights may still be far below the scatter that they leave.
+            nugget = replace(nugget, variance=max(nugget.variance, float(misses.min()) / 2))
+            self.components = (nugget, *self.components)
+            (monitor.warn if given else monitor.info)(
+                f"The model is too smooth for these points, so a nugget of {rounded(nugget.variance)} m² is added "
+                "to keep kriging stable."
+            )
+
+    def neighbours(self, xy: Array) -> Array:
+        """The points that condition each position: the nearest, and the corners of the triangle around it.
+
+        At the edge of a gap the nearest all lie on one side; the corners reach across.
+        """
+        near = self.tree.query(xy, min(NEIGHBOURS, len(self.z)))[1]
+        inside, stencils = self.mesh.locate(xy)
+        rows = near[inside]
+        absent = (stencils.corners[:, :, None] != rows[:, None, :-3]).all(axis=2)
+        # A corner takes one of the last three places, unless it is there or nearer already.
+        candidates = np.column_stack([stencils.corners, rows[:, -3:]])
+        wanted = np.column_stack([absent, (rows[:, -3:, None] != stencils.corners[:, None]).all(axis=2)])
+        near[inside, -3:] = np.take_along_axis(
+            candidates, np.argsort(~wanted, axis=1, kind="stable")[:, :3], 1
+        )
+        return near
+
+    def sigma(self, xy: Array, variance: Array) -> Array:
+        """The standard deviation to draw with, where kriging gives this variance."""
+        say = 1 / (1 + variance / (_GAP * self._usual))
+        return np.sqrt(variance * (1 + say * (self.level * self.roughness.at(xy) - 1)))
+
+    def predict(self, xy: Array, monitor: Monitor) -> Array:
+        """Mean and standard deviation at each position, as two columns, from the points alone."""
+
+        def work(part: slice) -> Array:
+            near = self.neighbours(xy[part])
+            x, y = np.moveaxis(self.xy[near] - xy[part, None], 2, 0)
+            weights, variance = solve(self.components, x, y, np.ones(near.shape, bool))
+            mean = self.mean.at(xy[part]) + (weights * self.residuals[near]).sum(axis=1)
+            return np.column_stack([mean, self.sigma(xy[part], variance)])
+
+        return in_chunks(work, len(xy), CHUNK, monitor)

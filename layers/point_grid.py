@@ -1,0 +1,71 @@
+"""The grid for a DEM made from points, and the points' positions on it in ground metres."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from qgis.core import QgsRectangle
+
+from ..core.errors import InputError
+from ..core.grid import Array
+from ..core.monitor import Monitor
+from ..core.points.cloud import spacing
+from .frame import Frame, ground_scale
+from .placement import unwrapped
+from .points import Points
+
+# Pixels fewer than this share of one are rounding, and add no row or column.
+_SLACK = 1e-6
+
+
+def _round_down(size: float) -> float:
+    """To 1, 2 or 5 times a power of ten."""
+    power = 10.0 ** math.floor(math.log10(size))
+    return max(step for step in (1, 2, 5) if step * power <= size * (1 + _SLACK)) * power
+
+
+def point_frame(points: Points, pixel: float | None, extent: QgsRectangle | None, monitor: Monitor) -> Frame:
+    """Pixels of a size in map units, from the extent's north-west corner or else on multiples of that size.
+
+    With no size, they are a round number no larger than the points' mean spacing.
+    """
+    x, y = points.x, points.y
+    if points.crs.isGeographic() and np.ptp(x % 360) < np.ptp(x) - 1:
+        x = x % 360
+    if not (span := max(np.ptp(x), np.ptp(y))) > 0:
+        raise InputError(f"'{points.name}' has 1 distinct point. A surface needs at least 3.")
+    try:
+        middle = np.array([x.min() + x.max(), y.min() + y.max()])[:, None] / 2
+        ground_scale(points.crs, np.array([x.min(), x.max()]), np.array([y.min(), y.max()]))
+        metres = [float(each[0]) for each in ground_scale(points.crs, *middle)]
+    except InputError as error:
+        raise InputError(f"'{points.name}': {error}") from error
+    width = height = pixel or _round_down(spacing(np.column_stack([x, y])))
+    if extent is not None:
+        span = max(span, extent.width(), extent.height())
+    if pixel and pixel > span and points.crs.isGeographic():
+        width, height = pixel / metres[0], pixel / metres[1]
+        monitor.warn(
+            f"A pixel of {pixel:g} degrees would cover all of '{points.name}', so it is taken as metres."
+        )
+    if extent is None:
+        west = math.floor(x.min() / width + _SLACK) * width
+        north = math.ceil(y.max() / height - _SLACK) * height
+        east, south = x.max(), y.min()
+    else:
+        west, north, east, south = extent.xMinimum(), extent.yMaximum(), extent.xMaximum(), extent.yMinimum()
+    rows, cols = (
+        max(math.ceil(size - _SLACK), 1) for size in ((north - south) / height, (east - west) / width)
+    )
+    frame = Frame(west, north, width, height, rows, cols, points.crs)
+    x = unwrapped(x, frame)
+    if x.max() < west or x.min() > east or y.max() < south or y.min() > north:
+        raise InputError(f"The extent does not overlap '{points.name}'. Check its CRS, or leave it empty.")
+    return frame
+
+
+def positions(points: Points, frame: Frame) -> Array:
+    """Metres east and north of the frame's north-west corner, by the ground scale at its middle."""
+    cols, rows = frame.to_pixels(unwrapped(points.x, frame), points.y)
+    return np.column_stack([cols * frame.grid.dx, -rows * frame.grid.dy])
