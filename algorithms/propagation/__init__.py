@@ -1,0 +1,1 @@
+"""What DEM errors do to slopes, floods and coarser grids."""

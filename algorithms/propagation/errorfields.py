@@ -1,0 +1,49 @@
+"""`errorfields`: realisations of the errors, or of the DEM."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from ..base import Algorithm
+from ..uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class ErrorFields(Algorithm):
+    """Writes one realisation a band."""
+
+    key = "errorfields"
+    title = "Simulate DEMs or error fields"
+    topic = "propagation"
+    help = f"""
+    Makes equally plausible versions of a DEM, by adding random errors with the model's size and spatial pattern.
+
+    Use it to put error bars on any result that this plugin does not compute, such as a watershed or a viewshed: run
+    your own analysis on each band, and look at the spread of the answers.
+
+    Each band is one realisation. Added to the DEM, it keeps the DEM's vertical unit; the errors alone are in metres.
+    Nodata stays nodata. The same seed gives the same bands, and asking for more leaves the first ones unchanged.
+    The file takes up to 4 bytes per pixel and band.
+    {HELP}"""
+
+    def parameters(self) -> list[Any]:
+        return [
+            *dem_and_model(),
+            p.flag(
+                "ADD_TO_DEM", "Add the errors to the DEM", True, "If off, the bands hold the errors alone."
+            ),
+            *error_options(10, 1, "One band each; at most 65,535."),
+            p.raster_output("OUTPUT", "Realisations"),
+        ]
+
+    def work(self, job: Job) -> None:
+        from ...core.propagation.ensemble import write_realisations
+        from ...layers.units import METRE
+
+        dem, added = read_uncertain_dem(job), job.read.flag("ADD_TO_DEM")
+        style, unit = ("height", dem.unit) if added else ("difference", METRE)
+        if sink := job.write.sink("OUTPUT", dem.frame, style, unit, dem.realisations):
+            write_realisations(dem.ensemble, dem.realisations, added, sink, job.monitor.part(CHECKED, 1))

@@ -1,0 +1,85 @@
+"""`upscale`: a coarser DEM with its errors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from .. import parameters as p
+from ..base import Algorithm
+from ..uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+
+if TYPE_CHECKING:
+    from ..job import Job
+
+
+class Upscale(Algorithm):
+    """Averages blocks of pixels, and says how good the averages are."""
+
+    key = "upscale"
+    title = "Coarsen a DEM, with its errors"
+    topic = "propagation"
+    help = f"""
+    Averages a DEM over square blocks of pixels, and gives the exact error (1σ, in metres) of each block's mean.
+
+    Flood models often run on such blocks in the hope that errors average out. Correlated errors barely do. The log
+    gives the σ of the height difference between two neighbouring whole blocks that error alone causes, and the
+    probability that it is within your tolerance. The plot shows both for other block sizes.
+
+    If no sensible block size is good enough, run the flood model on each band of the realisations: coarse DEMs that
+    are all plausible, with the right correlation between blocks.
+
+    A block with voids, or at the east or south edge, is the mean of the pixels that it has, and its σ is that of
+    this mean. The coarse DEM and its realisations keep the DEM's vertical unit.
+    {HELP}"""
+    numbers = {
+        "NEIGHBOUR_SIGMA": "σ of the difference between neighbouring blocks (m)",
+        "PROBABILITY_WITHIN": "Probability that the difference is within the tolerance",
+    }
+
+    def parameters(self) -> list[Any]:
+        return [
+            *dem_and_model(),
+            p.number(
+                "FACTOR", "Block size (pixels a side)", None, 1, tip="30 turns 30 m into 900 m.", whole=True
+            ),
+            p.number(
+                "TOLERANCE", "Tolerance (m)", 1, 0, tip="The acceptable error between neighbouring blocks."
+            ),
+            *error_options(10, 0, "One band each; 0 for none. The other results do not depend on it."),
+            p.raster_output("OUTPUT", "Coarse DEM"),
+            p.raster_output("OUTPUT_PRECISION", "Precision of the coarse DEM (1σ, m)"),
+            p.raster_output("OUTPUT_REALISATIONS", "Realisations of the coarse DEM"),
+            p.plot_output("Error between neighbours against block size"),
+        ]
+
+    def work(self, job: Job) -> None:
+        from ...core.propagation.blocks import Blocks
+        from ...core.propagation.neighbours import compare_neighbours
+        from ...core.wording import rounded
+        from ...layers.tags import ONE_OF_TWO
+
+        dem, factor = read_uncertain_dem(job, for_means=True), job.read.integer("FACTOR")
+        blocks, coarse, count = Blocks(dem.ensemble, factor), dem.frame.coarsened(factor), dem.realisations
+        bands = job.write.sink("OUTPUT_REALISATIONS", coarse, "height", dem.unit, count) if count else None
+        means = job.write.sink("OUTPUT", coarse, "height", dem.unit)
+        sigmas = job.write.store("OUTPUT_PRECISION", coarse, "sigma", tags=ONE_OF_TWO if dem.halved else None)
+        exact = CHECKED + (0.98 - CHECKED) * (4 / (4 + count) if bands else 1)
+
+        survey = blocks.write(means, sigmas, job.monitor.part(CHECKED, exact).part(0, 0.8))
+        found = compare_neighbours(
+            blocks, survey, job.read.number("TOLERANCE"), job.monitor.part(CHECKED, exact).part(0.8, 1)
+        )
+        if bands:
+            blocks.write_realisations(count, bands, job.monitor.part(exact, 0.98))
+        job.write.number("NEIGHBOUR_SIGMA", found.sigma)
+        job.write.number("PROBABILITY_WITHIN", found.probability)
+        caption = (
+            f"Error alone makes neighbouring blocks of {rounded(found.width)} m differ by {rounded(found.sigma)} m "
+            f"(1σ). The probability that it is within {found.tolerance:g} m is {found.probability:.2f}."
+        )
+        job.monitor.info(f"{survey.whole:,} whole and {survey.partial:,} partial blocks. {caption}")
+        if job.write.wanted("OUTPUT_PLOT"):
+            from ...report.propagation import neighbour_figure
+
+            varying = " The curves give every pixel the mean variance." if dem.ensemble.sigma else ""
+            job.write.plot(lambda: neighbour_figure(found), caption + varying)

@@ -1,0 +1,1 @@
+"""From an error model to random fields, slopes, floods and coarser grids."""

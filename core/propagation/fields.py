@@ -1,0 +1,107 @@
+"""Gaussian random fields that can be read in any window, in any order, with the same values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from ..grid import Array, Window
+from ..model import Component
+from ..parallel import generator
+from .levels import Level, plan_levels, spline_filter
+
+NOISE_BLOCK = 64
+# The stride between the streams of noise blocks: 2¹²⁸ over the golden ratio, as in `PCG64.jumped`.
+_JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
+
+
+class RandomField:
+    """Realisations of a stationary field on an endless grid of `dx` × `dy` metre pixels.
+
+    Each level is white noise, fixed by its position, convolved by FFT with a small kernel. Nothing
+    is periodic, and the cost is that of the window whatever the ranges. Fields with different
+    `stream` numbers are independent.
+
+    >>> field = RandomField([Component("spherical", 5000, 1.0)], 10, 10, seed=1)
+    >>> whole, part = field.read(Window(0, 0, 90, 90), 0), field.read(Window(50, 60, 40, 30), 0)
+    >>> bool(np.allclose(whole[50:, 60:], part, atol=1e-5))
+    True
+    """
+
+    def __init__(
+        self, components: Sequence[Component], dx: float, dy: float, seed: int, stream: int = 0
+    ) -> None:
+        self.levels = plan_levels(components, dx, dy)
+        self._seed, self._stream = seed, stream
+        self._response = lru_cache(maxsize=32)(_response)
+
+    def read(self, window: Window, realisation: int) -> Array:
+        """One realisation in a window, as a new float32 array in metres. Safe in any thread."""
+        if not self.levels:
+            return np.zeros(window.shape, np.float32)
+        return self._from_level(0, window, realisation)
+
+    def _from_level(self, index: int, window: Window, realisation: int) -> Array:
+        """The sum of this level and the coarser ones, on this level's lattice."""
+        if index + 1 == len(self.levels):
+            return self._own(index, window, realisation)
+        row_step, col_step = self.levels[index + 1].step
+        row, col = window.row // row_step, window.col // col_step
+        rows = (window.row + window.rows - 1) // row_step - row + 4
+        cols = (window.col + window.cols - 1) // col_step - col + 4
+        coarse = self._from_level(index + 1, Window(row, col, rows, cols), realisation)
+        fine = _refined(np.ascontiguousarray(_refined(np.ascontiguousarray(coarse.T), col_step).T), row_step)
+        values = fine[window.moved(-row * row_step, -col * col_step).slices]
+        return values if self.levels[index].kernel is None else values + self._own(index, window, realisation)
+
+    def _own(self, index: int, window: Window, realisation: int) -> Array:
+        level = self.levels[index]
+        assert level.kernel is not None
+        extra_rows, extra_cols = level.kernel.shape[0] - 1, level.kernel.shape[1] - 1
+        around = Window(window.row, window.col, window.rows + extra_rows, window.cols + extra_cols)
+        noise = white_noise(generator(self._seed, self._stream, realisation, index), around)
+        if level.kernel.size == 1:
+            return noise * np.float32(level.kernel[0, 0])
+        shape = tuple(fft.next_fast_len(size, real=True) for size in around.shape)
+        transform = fft.rfft2(noise, shape)
+        transform *= self._response(level, shape)
+        return fft.irfft2(transform, shape, overwrite_x=True)[
+            extra_rows : around.rows, extra_cols : around.cols
+        ]
+
+
+def _response(level: Level, shape: tuple[int, ...]) -> Array:
+    return fft.rfft2(level.kernel, shape).astype(np.complex64)
+
+
+def white_noise(rng: np.random.Generator, window: Window) -> Array:
+    """Standard normal values that depend only on their position and on the state of a PCG64 `rng`."""
+    side, bits = NOISE_BLOCK, rng.bit_generator
+    assert isinstance(bits, np.random.PCG64)
+    start = bits.state
+    rows = range(window.row // side, (window.row + window.rows - 1) // side + 1)
+    cols = range(window.col // side, (window.col + window.cols - 1) // side + 1)
+    blocks = np.empty((len(rows), len(cols), side, side), np.float32)
+    for i, row in enumerate(rows):
+        for j, col in enumerate(cols):
+            bits.state = start
+            bits.advance((row * 1_000_000_007 + col) * _JUMP % 2**128)
+            rng.standard_normal(dtype=np.float32, out=blocks[i, j])
+    joined = blocks.swapaxes(1, 2).reshape(len(rows) * side, -1)
+    return joined[window.moved(-rows[0] * side, -cols[0] * side).slices]
+
+
+@lru_cache(maxsize=8)
+def _phases(step: int) -> Array:
+    """For each fine position within a cell, the weights of four coarse neighbours."""
+    return np.ascontiguousarray(np.pad(spline_filter(step), (0, 3)).reshape(4, step)[::-1].T, np.float32)
+
+
+def _refined(coarse: Array, step: int) -> Array:
+    """The spline through rows of coefficients, at `step` rows for each but the last three."""
+    neighbours = sliding_window_view(coarse, 4, axis=0).swapaxes(1, 2)
+    return (_phases(step) @ neighbours).reshape(-1, coarse.shape[1])

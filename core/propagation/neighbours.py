@@ -1,0 +1,107 @@
+"""The error of the height difference between neighbouring blocks (Rougier 2016, eq. 8 and figure 4)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from ..grid import Array, Window
+from ..model import Component
+from ..monitor import Monitor
+from ..parallel import run_pieces
+from ..weighted_sums import block_covariance, weighted_variance
+from .blocks import Blocks, BlockSurvey
+
+# Larger blocks have their long lags summed in groups, which is far quicker and nearly exact.
+EXACT_FACTOR = 128
+
+
+def neighbour_sigmas(components: Sequence[Component], dx: float, dy: float, factor: int) -> Array:
+    """σ of the difference between two whole blocks that lie west and east, then north and south.
+
+    >>> neighbour_sigmas([Component("nugget", 0, 2.0)], 30, 30, 4).round(6).tolist()
+    [0.5, 0.5]
+    """
+    if factor <= EXACT_FACTOR:
+        step = np.tile(np.repeat([1.0, -1.0], factor), (factor, 1)) / factor**2
+        return np.sqrt(
+            np.maximum([weighted_variance(each, components, dx, dy) for each in (step, step.T)], 0)
+        )
+    between = block_covariance(components, dx, dy, factor, 2, 2)
+    return np.sqrt(np.maximum(2 * (between[0, 0] - between[[0, 1], [1, 0]]), 0))
+
+
+def summary(sigmas: Array, tolerance: float) -> tuple[float, float]:
+    """For a pair picked at random: the σ of its difference, and the chance of it being within the tolerance."""
+    within = special.erf(tolerance / np.sqrt(2) / np.maximum(sigmas, 1e-30))
+    return float(np.sqrt(np.mean(sigmas**2))), float(within.mean())
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """The `summary` for the chosen block, and as a curve against block width in metres."""
+
+    width: float
+    tolerance: float
+    sigma: float
+    probability: float
+    widths: Array
+    sigmas: Array
+    probabilities: Array
+    independent: Array
+
+
+def compare_neighbours(blocks: Blocks, survey: BlockSurvey, tolerance: float, monitor: Monitor) -> Neighbours:
+    """How much whole blocks that share an edge differ by error alone.
+
+    With a precision raster, pairs of the DEM's own blocks are measured, and the curve has the mean variance.
+    """
+    ensemble, factor, grid = blocks.ensemble, blocks.factor, blocks.ensemble.grid
+    components = [replace(each, variance=each.variance * survey.gain_squared) for each in ensemble.scaled]
+    components += ensemble.unscaled
+    sigmas = neighbour_sigmas(components, grid.dx, grid.dy, factor)
+    if ensemble.sigma is not None and len(measured := _measured(blocks, survey, monitor)):
+        sigmas = measured
+        which = "all" if len(survey.sample) == survey.whole else "a random sample of"
+        monitor.info(f"Neighbours are compared over {which} {len(sigmas):,} pairs of whole blocks.")
+    elif survey.whole < 2 or ensemble.sigma is not None:
+        monitor.warn(
+            f"No two whole blocks of {factor} × {factor} pixels were found side by side in '{ensemble.dem.name}'. "
+            "The figures for neighbours are those that whole blocks of average precision would have."
+        )
+    pixel = (grid.dx * grid.dy) ** 0.5
+    factors = np.unique(np.r_[np.rint(np.geomspace(1, max(4 * factor, 200), 60)), factor]).astype(int)
+    curve = [
+        summary(neighbour_sigmas(components, grid.dx, grid.dy, each), tolerance) for each in factors.tolist()
+    ]
+    independent = np.sqrt(2 * sum(each.variance for each in components)) / factors
+    along, within = np.array(curve).T
+    return Neighbours(
+        factor * pixel, tolerance, *summary(sigmas, tolerance), factors * pixel, along, within, independent
+    )
+
+
+def _measured(blocks: Blocks, survey: BlockSurvey, monitor: Monitor) -> Array:
+    """The exact σ between each sampled block and the whole ones east and south of it."""
+    size = blocks.factor**2
+
+    def is_whole(window: Window) -> bool:
+        return window.size == size and not any(
+            np.isnan(blocks.ensemble.patch(part).gain).any() for part in window.tiles()
+        )
+
+    def measure(block: Sequence[int]) -> list[float]:
+        own, variances = Window(block[0], block[1], 1, 1), []
+        for rows, cols in ((0, 1), (1, 0)):
+            if is_whole(other := blocks.pixels(own.moved(rows, cols))):
+                both = blocks.pixels(own._replace(rows=1 + rows, cols=1 + cols))
+                variances.append(
+                    blocks.variance(both, [(blocks.pixels(own), 1 / size), (other, -1 / size)], monitor)
+                )
+        return variances
+
+    found = [each for pair in run_pieces(measure, survey.sample.tolist(), monitor) for each in pair]
+    return np.sqrt(np.maximum(found, 0))
