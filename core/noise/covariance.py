@@ -21,7 +21,7 @@ RANGE_PER_WIDTH = {"nugget": 0.0, "gaussian": 8**0.5, "exponential": 3.0}
 _HURST = np.linspace(0.1, 2.2, 43)
 # Terrain amplitude is the spectral density at this frequency, in cycles per pixel.
 REFERENCE_FREQUENCY = 0.12
-# The spectrum levels off below this frequency, far beyond what a patch can see.
+# The spectrum always levels off below this frequency, far beyond what a patch can see.
 OUTER_FREQUENCY = 0.002
 ALIASES = 3
 
@@ -67,12 +67,14 @@ def noise_blocks(shape: str, width: float, aspect: float, variance: float, white
     """
     lag = np.arange(SIDE)
     distance = np.hypot(lag[:, None] / aspect**0.5, lag * aspect**0.5)
-    return _blocks(variance * correlation(shape, distance, RANGE_PER_WIDTH[shape] * width) + white * (distance == 0))
+    return _blocks(
+        variance * correlation(shape, distance, RANGE_PER_WIDTH[shape] * width) + white * (distance == 0)
+    )
 
 
 @functools.lru_cache(maxsize=8)
-def _spectra(aspect: float) -> tuple[Array, Array, Array, Array]:
-    """Quadrature frequencies and cosines, and by H the ln spectrum below Nyquist and that folded in."""
+def _spectra(aspect: float) -> tuple[Array, Array, Array]:
+    """Quadrature frequencies and cosines, and for each of `_HURST` the ln spectrum that folds in from beyond Nyquist."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     root = (nodes + 1) / 2
     frequency = root**2 / 2
@@ -81,7 +83,7 @@ def _spectra(aspect: float) -> tuple[Array, Array, Array, Array]:
 
     def density(row: int, col: int) -> Array:
         square = (frequency[:, None] + row) ** 2 * aspect + (frequency + col) ** 2 / aspect
-        return (square + OUTER_FREQUENCY**2) ** -(hurst + 1)
+        return square ** -(hurst + 1)
 
     images = range(-ALIASES, ALIASES + 1)
     folded = sum(density(row, col) for row in images for col in images if row or col)
@@ -89,20 +91,27 @@ def _spectra(aspect: float) -> tuple[Array, Array, Array, Array]:
     angle = (np.arange(200) + 0.5) * np.pi / 400
     edge = (ALIASES + 0.5) / np.maximum(np.cos(angle) / aspect**0.5, np.sin(angle) * aspect**0.5)
     folded = folded + np.pi / hurst * (edge ** (-2 * hurst)).mean(axis=-1, keepdims=True)
-    unit = REFERENCE_FREQUENCY ** (2 * hurst + 2)
-    return frequency, cosines, np.log(density(0, 0) * unit), np.log(folded * unit)
+    return frequency, cosines, np.log(folded)
 
 
-def terrain_blocks(hurst: Array, aspect: float, aliasing: float, fade: float) -> list[Array]:
+def terrain_blocks(
+    hurst: Array, aspect: float, aliasing: float, fade: float, levelling: float
+) -> list[Array]:
     """Covariance of terrain of unit amplitude for each Hurst exponent.
 
-    With `aliasing` 1 and `fade` 0 it is fractional Brownian motion sampled at points. A DEM whose pixels
-    average the ground has less aliasing; one that was smoothed loses a factor exp(−fade) at Nyquist.
+    With `aliasing` 1, `fade` 0 and `levelling` 0 it is fractional Brownian motion sampled at points. A DEM whose
+    pixels average the ground has less aliasing; one that was smoothed loses a factor exp(−fade) at Nyquist.
+    Real relief stops growing beyond the spacing of its valleys: `levelling` is the square of that frequency.
     """
-    frequency, cosines, *tables = _spectra(aspect)
+    frequency, cosines, table = _spectra(aspect)
     position = np.interp(hurst, _HURST, np.arange(len(_HURST)))
     below = np.minimum(position.astype(int), len(_HURST) - 2)
     share = (position - below)[:, None, None]
-    inside, folded = (np.exp((1 - share) * each[below] + share * each[below + 1]) for each in tables)
+    folded = np.exp((1 - share) * table[below] + share * table[below + 1])
+    power = np.clip(hurst, _HURST[0], _HURST[-1])[:, None, None] + 1
+    inside = (
+        frequency[:, None] ** 2 * aspect + frequency**2 / aspect + OUTER_FREQUENCY**2 + levelling
+    ) ** -power
     kept = np.exp(-fade * 16 * (frequency[:, None] ** 2 + frequency**2) ** 2)
-    return _blocks(cosines @ ((inside + aliasing * folded) * kept) @ cosines.T)
+    spectrum = (inside + aliasing * folded) * kept * (REFERENCE_FREQUENCY**2 + levelling) ** power
+    return _blocks(cosines @ spectrum @ cosines.T)

@@ -82,7 +82,11 @@ def estimate_noise(
     options, monitor = options or Options(), monitor or Monitor()
     if len(predictors) > MOST_RASTERS:
         raise InputError(f"{len(predictors)} other rasters were given. Give at most {MOST_RASTERS}.")
-    roles = [(forms.STACK, stack_count), (forms.HEIGHT_ERROR, height_error), *((forms.OTHER, p) for p in predictors)]
+    roles = [
+        (forms.STACK, stack_count),
+        (forms.HEIGHT_ERROR, height_error),
+        *((forms.OTHER, p) for p in predictors),
+    ]
     given = [(role, source) for role, source in roles if source is not None]
     sources = [source for _, source in given]
     patches = sample_patches(
@@ -104,14 +108,25 @@ def estimate_noise(
     dx, dy = _spacing(dem, span * places[:, 0], monitor)
     rounding, pixel = patches.step**2 / 12, options.every * (dx * dy) ** 0.5
     solution = solve(
-        patches.heights, places * (dy, dx), variables, rounding, dx / dy, options.shapes, options.seed, monitor.part(0.15, 1)
+        patches.heights,
+        places * (dy, dx),
+        variables,
+        rounding,
+        dx / dy,
+        options.shapes,
+        options.seed,
+        monitor.part(0.15, 1),
     )
     of_variance, of_width = solution.regressions
     variance = float(solution.variance.mean())
     error = solution.fit.errors[marginal.VARIANCE] / 2 * (of_variance[-1].scatter if of_variance else np.inf)
     if error > HOPELESS:
-        cause = f"They form {solution.groups.count} informative groups, where at least {LEAST_GROUPS} are needed"
-        raise _too_few(dem, patches, span, "They cannot tell noise from terrain" if of_variance else cause, _REMEDY_ROUGH)
+        cause = (
+            f"They form {solution.groups.count} informative groups, where at least {LEAST_GROUPS} are needed"
+        )
+        raise _too_few(
+            dem, patches, span, "They cannot tell noise from terrain" if of_variance else cause, _REMEDY_ROUGH
+        )
 
     shape, sigma = solution.fit.shape, (variance + rounding) ** 0.5
     width = 0.0 if shape == "nugget" else pixel * float(np.sqrt((solution.width**2).mean()))
@@ -119,9 +134,14 @@ def estimate_noise(
     designs = Designs(variables)
     solution = replace(
         solution,
-        regressions=(_levelled(of_variance, designs, variance), _levelled(of_width, designs, width**2, pixel**2)),
+        regressions=(
+            _levelled(of_variance, designs, variance),
+            _levelled(of_width, designs, width**2, pixel**2),
+        ),
     )
-    function, used = _precision(solution.regressions[0][-1], variables, rounding, (dem.grid.dx * dem.grid.dy) ** 0.5)
+    function, used = _precision(
+        solution.regressions[0][-1], variables, rounding, (dem.grid.dx * dem.grid.dy) ** 0.5
+    )
     components = [Component(shape, RANGE_PER_WIDTH[shape] * width, variance)]
     components += [Component("nugget", 0, rounding, scaled=False)] * bool(rounding)
     estimate = NoiseEstimate(
@@ -172,7 +192,13 @@ def _spacing(dem: Source, rows: Array, monitor: Monitor) -> tuple[float, float]:
 def _levelled(fits: list[Regression], designs: Designs, mean: float, unit: float = 1.0) -> list[Regression]:
     """The fits times `unit`, and the chosen one at the level of maximum likelihood: this mean over the patches."""
     scaled = [
-        replace(f, coefficients=f.coefficients * unit, errors=f.errors * unit, estimates=f.estimates * unit, bounds=f.bounds * unit)
+        replace(
+            f,
+            coefficients=f.coefficients * unit,
+            errors=f.errors * unit,
+            estimates=f.estimates * unit,
+            bounds=f.bounds * unit,
+        )
         for f in fits
     ]
     if scaled:
@@ -193,7 +219,11 @@ def _precision(
     predictors = []
     for variable in (variables[number] for number in used):
         low, typical, high = np.quantile(variable.pixels, [0, 0.5, 1]).tolist()
-        predictors.append(Predictor(variable.name, "height" if variable.role == forms.HEIGHT else "raster", low, high, typical))
+        predictors.append(
+            Predictor(
+                variable.name, "height" if variable.role == forms.HEIGHT else "raster", low, high, typical
+            )
+        )
     powers = tuple(tuple(float(dict(term).get(number, 0)) for number in used) for term in fit.form)
     return PrecisionFunction("variance_terms", tuple(predictors), values, powers, pixel), used
 
@@ -211,7 +241,9 @@ def _comment(estimate: NoiseEstimate, name: str, given: Sequence[Source], monito
         monitor.info(f"Heights are rounded to {estimate.patches.step:.4g} m. σ includes that, as a nugget.")
     for source in given:
         if source not in estimate.rasters:
-            monitor.info(f"'{source.name}' did not earn a place in the variance, so the model does not need it.")
+            monitor.info(
+                f"'{source.name}' did not earn a place in the variance, so the model does not need it."
+            )
     error, width_error = estimate.sigma_error / estimate.sigma, estimate.width_error / (estimate.width or 1)
     if error > WEAK or width_error > 2 * WEAK:
         monitor.warn(

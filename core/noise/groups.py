@@ -25,7 +25,9 @@ def cells(predictors: Array) -> list[Array]:
         if spread.max() < 1 or len(members) < 2 * LEAST_CELL:
             done.append(members)
         else:
-            pending += np.array_split(members[np.argsort(predictors[members, spread.argmax()], kind="stable")], 2)
+            pending += np.array_split(
+                members[np.argsort(predictors[members, spread.argmax()], kind="stable")], 2
+            )
     return done
 
 

@@ -12,9 +12,9 @@ from ..monitor import Monitor
 from ..parallel import generator
 from . import marginal, prior
 from .covariance import contrasts
-from .forms import CONSTANT, Variable
+from .forms import Variable
 from .groups import Groups, cells, label_groups
-from .marginal import VARIANCE, WIDTH, Evaluation, Fit, Sample
+from .marginal import VARIANCE, WIDTH, Fit, Sample
 from .regression import Designs, Regression, select
 
 MOST_ROUNDS = 15
@@ -25,8 +25,8 @@ CONVERGED = 0.02
 DITHER = 2e-3
 # The shape of the noise is chosen on this many patches.
 FEW = 1000
-# A width for the noise, and a fade for the terrain, must each raise ln L by this much.
-PARAMETER_COST = 4.0
+# A width for the noise, and a curved spectrum for the terrain, must each raise ln L by this much.
+PARAMETER_COST = 5.0
 WIDTH_CLASSES = 7
 LEAST_GROUPS = 8
 # A patch is an outlier this many robust standard deviations from the prediction.
@@ -57,7 +57,7 @@ def choose_shape(sample: Sample, shapes: Sequence[str], last: Fit | None, monito
     fits: list[Fit] = []
 
     def merit(fit: Fit) -> float:
-        return fit.log_likelihood + PARAMETER_COST * ((fit.shape == "nugget") + (not fit.fades))
+        return fit.log_likelihood + PARAMETER_COST * ((fit.shape == "nugget") + (not fit.curved))
 
     for number, shape in enumerate(sorted(shapes, key=lambda each: last is None or each != last.shape)):
         part = monitor.part(number / len(shapes), (number + 1) / len(shapes))
@@ -67,7 +67,11 @@ def choose_shape(sample: Sample, shapes: Sequence[str], last: Fit | None, monito
     for fit in sorted(fits, key=merit, reverse=True):
         rival = max(map(merit, fits))
         if merit(fit) + PARAMETER_COST > rival:
-            fits.append(marginal.maximise(sample, fit.shape, fit.values, monitor.part(1, 1), rival - 2 * PARAMETER_COST, False))
+            fits.append(
+                marginal.maximise(
+                    sample, fit.shape, fit.values, monitor.part(1, 1), rival - 2 * PARAMETER_COST, False
+                )
+            )
     return max(fits, key=merit)
 
 
@@ -81,7 +85,9 @@ def _groups(alike: list[Array], information: Array) -> Groups:
     return Groups(label_groups(alike, information), information)
 
 
-def _regress(designs: Designs, groups: Groups, predicted: Array, scores: Array) -> tuple[list[Regression], Array]:
+def _regress(
+    designs: Designs, groups: Groups, predicted: Array, scores: Array
+) -> tuple[list[Regression], Array]:
     """The regressions, and the chosen one's predictions at the level of the last ones."""
     if groups.count < LEAST_GROUPS:
         return [], np.full(len(predicted), np.exp(np.log(predicted).mean()))
@@ -100,7 +106,9 @@ def _first_pattern(heights: Array, designs: Designs, alike: list[Array]) -> Arra
     typical = np.empty(len(heights))
     for cell in alike:
         typical[cell] = np.median(roughness[cell])
-    information = np.full(len(heights), max(1.4826 * np.median(np.abs(np.log(roughness / typical))), 0.3) ** -2)
+    information = np.full(
+        len(heights), max(1.4826 * np.median(np.abs(np.log(roughness / typical))), 0.3) ** -2
+    )
     singly = Groups(np.arange(len(heights)), information)
     _, pattern = _regress(designs, singly, typical, information * (np.minimum(roughness / typical, 4) - 1))
     return pattern / np.exp(np.log(pattern).mean())
@@ -131,7 +139,9 @@ class _State:
         added = np.sqrt(np.maximum(white - self.rounding / self.variance, 0))
         normalised = self.contrasts / np.sqrt(self.variance)[:, None] + added[:, None] * self.dither
         offset = np.log(self.variance / self.unit)
-        return Sample(normalised, _width_classes(self.width), self.departure, offset, self.trends, white, self.aspect)
+        return Sample(
+            normalised, _width_classes(self.width), self.departure, offset, self.trends, white, self.aspect
+        )
 
 
 def solve(
@@ -150,7 +160,11 @@ def solve(
     the variables by regression.
     """
     predictors = np.column_stack([each.pixels.mean(axis=1) / each.resolution for each in variables])
-    state, designs, alike = _State(heights, predictors, rounding, aspect, seed), Designs(variables), cells(predictors)
+    state, designs, alike = (
+        _State(heights, predictors, rounding, aspect, seed),
+        Designs(variables),
+        cells(predictors),
+    )
     state.variance *= _first_pattern(heights, designs, alike)
     outliers, fit, when_chosen, change = np.zeros(len(heights), bool), None, state.variance, np.inf
     for number in range(MOST_ROUNDS):
@@ -159,9 +173,14 @@ def solve(
         # The shape is chosen afresh if the picture has changed since it was chosen.
         moved = np.log(state.variance / when_chosen)
         if fit is None or (change < 5 * CONVERGED and (moved.std() > 0.25 or abs(moved.mean()) > 2)):
-            fit, when_chosen = choose_shape(sample.only(kept[:FEW]), shapes, fit, part.part(0, 0.8)), state.variance
+            fit, when_chosen = (
+                choose_shape(sample.only(kept[:FEW]), shapes, fit, part.part(0, 0.8)),
+                state.variance,
+            )
         if number:
-            fit = marginal.maximise(sample.only(kept), fit.shape, fit.values, part.part(0.5, 0.9), fades=fit.fades)
+            fit = marginal.maximise(
+                sample.only(kept), fit.shape, fit.values, part.part(0.5, 0.9), curved=fit.curved
+            )
         found = marginal.evaluate(sample, fit.shape, fit.values, part, bounds=True)
         textured = found.log_amplitude - fit.values[VARIANCE] > np.log(prior.TEXTURED_AMPLITUDE)
         state.departure = prior.interpolate_hurst(positions, found.hurst, textured)
@@ -180,8 +199,24 @@ def solve(
         state.variance, state.width = variance, width
         fit.values[[VARIANCE, WIDTH]] = 0, level
         moved = np.log(state.variance / when_chosen)
-        converged = number > 0 and change < CONVERGED and drift < 0.1 and moved.std() <= 0.25 and abs(moved.mean()) <= 2
+        converged = (
+            number > 0
+            and change < CONVERGED
+            and drift < 0.1
+            and moved.std() <= 0.25
+            and abs(moved.mean()) <= 2
+        )
         if converged or (number > 1 and not of_variance):
             break
     monitor.progress(1)
-    return Solution(fit, variance, np.sqrt(square), groups, outliers, textured, (of_variance, of_width), number + 1, converged)
+    return Solution(
+        fit,
+        variance,
+        np.sqrt(square),
+        groups,
+        outliers,
+        textured,
+        (of_variance, of_width),
+        number + 1,
+        converged,
+    )

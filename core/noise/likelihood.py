@@ -38,7 +38,9 @@ class Diagonalised:
             whiten = np.linalg.inv(lower)
             found, vectors = np.linalg.eigh(whiten @ terrain[number] @ whiten.T)
             found, vectors = np.abs(found), whiten.T @ vectors
-            changes = [vectors.swapaxes(1, 2) @ each[number] @ vectors for each in (*terrain_changes, *noise_changes)]
+            changes = [
+                vectors.swapaxes(1, 2) @ each[number] @ vectors for each in (*terrain_changes, *noise_changes)
+            ]
             gap = found[:, None, :] - found[:, :, None]
             ratio = found[:, None, :] / np.where(np.abs(gap) > 1e-4 * found[:, None, :], gap, np.inf)
             self._vectors.append(vectors)

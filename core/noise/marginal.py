@@ -22,17 +22,21 @@ SHARED = np.array(
         (0.9, 0.2, 2.1, 0.2),  # mean H
         (0.5, 0.0, 1.0, 0.7),  # aliasing of the terrain
         (0.0, 0.0, 3.5, 0.7),  # ln (1 + fade) of the terrain
+        (0.0, 0.0, 1.0, 0.1),  # levelling of the terrain, in units of `LEVELLING`
         (0.0, -9.0, 5.0, 0.5),  # ln noise variance
         (0.0, np.log(0.2), np.log(5.0), 0.25),  # ln width in pixels
         (0.1, 0.01, 0.35, 0.1),  # standard deviation of H
     ]
 )
-HURST, ALIASING, FADE, VARIANCE, WIDTH, HURST_SPREAD, PRIOR = range(7)
+HURST, ALIASING, FADE, LEVEL, VARIANCE, WIDTH, HURST_SPREAD, PRIOR = range(8)
+LEVELLING = 0.1**2
 NARROWEST_GAUSSIAN = 0.3
 DIFFERENCE = 1e-5
 CHUNK = 192
-MOST_STEPS = 60
-TOLERANCE = 0.05
+MOST_STEPS = 40
+TOLERANCE = 0.1
+# Where the model is not exact the last steps are slow, so the climb also ends if so many gain so little.
+STALLED_STEPS, STALLED_GAIN = 6, 0.7
 REMEMBERED = 3
 
 
@@ -78,7 +82,7 @@ class Fit(NamedTuple):
     values: Array
     log_likelihood: float
     errors: Array
-    fades: bool
+    curved: bool
 
 
 def limits(shape: str, trends: int) -> Array:
@@ -90,11 +94,11 @@ def limits(shape: str, trends: int) -> Array:
 
 
 def diagonalised(sample: Sample, shape: str, values: Array, with_changes: bool = True) -> Diagonalised:
-    """The covariances at these values. The changes are by the first five, in their order."""
+    """The covariances at these values. The changes are by the first six, in their order."""
 
     def terrain(at: Array) -> list[Array]:
         hurst = at[HURST] + at[HURST_SPREAD] * prior.HURST_NODES
-        return terrain_blocks(hurst, sample.aspect, at[ALIASING], np.expm1(at[FADE]))
+        return terrain_blocks(hurst, sample.aspect, at[ALIASING], np.expm1(at[FADE]), LEVELLING * at[LEVEL])
 
     def noise(at: Array) -> list[Array]:
         return noise_blocks(shape, np.exp(at[WIDTH]), sample.aspect, np.exp(at[VARIANCE]), sample.white)
@@ -103,7 +107,11 @@ def diagonalised(sample: Sample, shape: str, values: Array, with_changes: bool =
         here, steps = blocks(values), DIFFERENCE * np.eye(len(values))
         return [[(b - a) / DIFFERENCE for a, b in zip(here, blocks(values + steps[k]))] for k in numbers]
 
-    derivatives = (changes(terrain, (HURST, ALIASING, FADE)), changes(noise, (VARIANCE, WIDTH))) if with_changes else ()
+    derivatives = (
+        (changes(terrain, (HURST, ALIASING, FADE, LEVEL)), changes(noise, (VARIANCE, WIDTH)))
+        if with_changes
+        else ()
+    )
     return Diagonalised(terrain(values), noise(values), *derivatives)
 
 
@@ -119,6 +127,8 @@ def _node_information(model: Diagonalised, values: Array) -> Array:
 
 def evaluate(sample: Sample, shape: str, values: Array, monitor: Monitor, bounds: bool = False) -> Evaluation:
     """One pass over the patches. `information` is worked out only with `bounds`."""
+    # Freeing one large block makes glibc keep the many smaller ones below, which halves the time.
+    np.empty(3_000_000)
     count = len(sample.contrasts)
     result = Evaluation(*(np.zeros((count, *more)) for more in ((), (len(values),), (), (), (2,))))
     pieces = []
@@ -127,7 +137,9 @@ def evaluate(sample: Sample, shape: str, values: Array, monitor: Monitor, bounds
         model = diagonalised(sample, shape, values + stretch * (np.arange(len(values)) == WIDTH))
         information = _node_information(model, values) if bounds else None
         members = np.flatnonzero(sample.stretch == stretch)
-        pieces += [(index, model, information) for index in np.array_split(members, -(-len(members) // CHUNK))]
+        pieces += [
+            (index, model, information) for index in np.array_split(members, -(-len(members) // CHUNK))
+        ]
 
     def work(piece: tuple[Array, Diagonalised, Array | None]) -> None:
         index, model, information = piece
@@ -162,18 +174,19 @@ def evaluate(sample: Sample, shape: str, values: Array, monitor: Monitor, bounds
 
 
 def maximise(
-    sample: Sample, shape: str, start: Array, monitor: Monitor, rival: float = -np.inf, fades: bool = True
+    sample: Sample, shape: str, start: Array, monitor: Monitor, rival: float = -np.inf, curved: bool = True
 ) -> Fit:
     """Climb by damped quasi-Newton steps until less than `TOLERANCE` of ln L is left to gain.
 
-    The climb ends sooner once it clearly cannot reach the ln L of a `rival`. Unless it `fades`, the terrain
-    is a power law down to the pixel.
+    The climb ends sooner once it clearly cannot reach the ln L of a `rival`. Unless `curved`, the
+    terrain's spectrum is a power law, with no fade or levelling.
     """
     _, least, most, large = limits(shape, sample.trends.shape[1])
-    most[FADE] = most[FADE] if fades else 1e-9
+    if not curved:
+        most[[FADE, LEVEL]] = 1e-9
     values = np.clip(start, least, most)
     here = evaluate(sample, shape, values, monitor)
-    damping, history = 1.0, []
+    damping, history, reached = 1.0, [], []
     for number in range(MOST_STEPS):
         monitor.progress(number / (number + 8))
         # The scatter of the patches' scores gives the curvature if the model is true; the last steps correct it.
@@ -182,7 +195,9 @@ def maximise(
             curvature = _updated(curvature, step, change)
         room = least - values, most - values
         left = gradient @ _bounded_step(curvature + np.diag(large**-2), gradient, *room) / 2
-        if left < TOLERANCE or (number > 3 and here.log_likelihood.sum() + 20 * left + 10 < rival):
+        reached.append(here.log_likelihood.sum())
+        stalled = number >= STALLED_STEPS and reached[-1] - reached[-1 - STALLED_STEPS] < STALLED_GAIN
+        if left < TOLERANCE or stalled or (number > 3 and reached[-1] + 20 * left + 10 < rival):
             break
         step = _bounded_step(curvature + np.diag(damping / large**2), gradient, *room)
         step /= max(np.abs(step / large).max() / 2, 1)
@@ -193,7 +208,7 @@ def maximise(
         else:
             damping *= 6
     errors = np.sqrt(np.diag(np.linalg.inv(here.scores.T @ here.scores + np.diag(large**-2))))
-    return Fit(shape, values, float(here.log_likelihood.sum()), errors, fades)
+    return Fit(shape, values, float(here.log_likelihood.sum()), errors, curved)
 
 
 def _updated(curvature: Array, step: Array, change: Array) -> Array:
@@ -211,32 +226,37 @@ def _bounded_step(curvature: Array, gradient: Array, least: Array, most: Array) 
     """The Newton step that is best within bounds."""
     values, vectors = np.linalg.eigh(curvature)
     roots = np.sqrt(np.maximum(values, 0.1))
-    return optimize.lsq_linear((vectors * roots).T, gradient @ vectors / roots, (least, most), method="bvls").x
+    return optimize.lsq_linear(
+        (vectors * roots).T, gradient @ vectors / roots, (least, most), method="bvls"
+    ).x
 
 
 def first_guess(sample: Sample, shape: str, monitor: Monitor) -> Array:
-    """The best of a few widths and variances, each with the terrain amplitudes that suit it."""
-    best, guess = -np.inf, limits(shape, sample.trends.shape[1])[0]
-    few = sample.contrasts[:CHUNK]
-    for width in (0.35, 0.7, 1.2, 2.0):
+    """The best of a few widths, variances and Hurst exponents, each with the amplitudes that suit it."""
+    start = limits(shape, sample.trends.shape[1])[0]
+    best, guess, few = -np.inf, start, sample.contrasts[:96]
+    for width in (1.0,) if shape == "nugget" else (0.45, 0.9, 1.8):
         # Noise alone would explain the quieter patches with this variance, so it is about the most there is.
         alone = linalg.block_diag(*noise_blocks(shape, width, sample.aspect, 1, 0.02))
         whitened = (few @ np.linalg.inv(alone) * few).mean(axis=1)
         ceiling = np.quantile(np.minimum(whitened, (few**2).sum(axis=1) / np.trace(alone)), 0.3)
-        for share in (0.8, 0.25):
+        for share in (0.85, 0.5, 0.2, 0.06):
             monitor.check()
-            values = guess.copy()
-            values[[VARIANCE, WIDTH]] = np.log([share * ceiling, width])
+            values = start.copy()
+            values[[VARIANCE, WIDTH, HURST, HURST_SPREAD]] = np.log(share * ceiling), np.log(width), 1.1, 0.22
             model = diagonalised(sample, shape, values, with_changes=False)
             table = model.log_likelihood(model.project(few))
-            top = table.max(axis=(0, 2))
-            likelihood = np.exp(np.maximum(table - top[:, None], -60)).sum(axis=0)
-            weights = np.full(len(LOG_AMPLITUDE), 1 / len(LOG_AMPLITUDE))
+            top = table.max(axis=2, keepdims=True)
+            likelihood = np.exp(np.maximum(table - top, -60))
+            weights = np.full((len(table), len(LOG_AMPLITUDE), 1), 1 / len(LOG_AMPLITUDE))
             for _ in range(10):
-                weights *= (likelihood / (likelihood @ weights)[:, None]).mean(axis=0)
-            total = (top + np.log(likelihood @ weights)).sum()
-            if total > best:
-                quartiles = np.interp([0.25, 0.75], np.cumsum(weights), LOG_AMPLITUDE)
+                weights *= likelihood.swapaxes(1, 2) @ (1 / (likelihood @ weights)) / len(few)
+            totals = (top + np.log(likelihood @ weights)).sum(axis=(1, 2))
+            if totals.max() > best:
+                node = totals.argmax()
+                quartiles = np.interp([0.25, 0.75], np.cumsum(weights[node]), LOG_AMPLITUDE)
                 values[PRIOR:][prior.MEANS] = quartiles + np.median(sample.offset)
-                best, guess = total, values
+                values[HURST] += values[HURST_SPREAD] * prior.HURST_NODES[node]
+                values[HURST_SPREAD] = start[HURST_SPREAD]
+                best, guess = totals.max(), values
     return guess

@@ -79,7 +79,9 @@ def flattened(heights: Array, step: float) -> Array:
     # Smooth, quiet ground can pass for a plane over a few pixels, so a plane must be larger.
     side = SIDE if step else 5
     down, across = (np.abs(np.diff(heights, 2, axis)) <= _precision(heights) / 2 for axis in (1, 2))
-    return found | (_holds_block(down, (side - 2, side)) & _holds_block(across, (side, side - 2))).any(axis=(1, 2))
+    return found | (_holds_block(down, (side - 2, side)) & _holds_block(across, (side, side - 2))).any(
+        axis=(1, 2)
+    )
 
 
 def sample_patches(
@@ -123,7 +125,9 @@ def sample_patches(
     for start in range(0, len(tiles), BATCH):
         monitor.progress(max(count / most, start / len(tiles)))
         # In order, a batch lets striped files serve neighbouring tiles from the cache.
-        batch = list(run_pieces(read, [tiles[k] for k in np.sort(order[start : start + BATCH])], monitor.quiet()))
+        batch = list(
+            run_pieces(read, [tiles[k] for k in np.sort(order[start : start + BATCH])], monitor.quiet())
+        )
         found.append(tuple(np.concatenate(each) for each in zip(*batch)))
         count += len(found[-1][2])
         if count >= most:

@@ -81,7 +81,9 @@ class Designs:
         return np.column_stack([term_values(term, lattice) for term in form])
 
 
-def robust_fit(design: Array, estimates: Array, bounds: Array, extremes: Array) -> tuple[Array, Array, float] | None:
+def robust_fit(
+    design: Array, estimates: Array, bounds: Array, extremes: Array
+) -> tuple[Array, Array, float] | None:
     """Coefficients, their errors and the scatter, by bisquare weights; None if the terms are not independent.
 
     A variance cannot be negative, so the prediction is held above a floor at the rows of `extremes`.
@@ -97,7 +99,9 @@ def robust_fit(design: Array, estimates: Array, bounds: Array, extremes: Array) 
     for _ in range(20):
         normal = rows.T @ (rows * weights[:, None]) + 1e-12 * np.eye(len(norms))
         stiff = extremes[held].T * 100 / floor
-        solution = np.linalg.solve(normal + stiff @ stiff.T, rows.T @ (weights * targets) + 100 * stiff.sum(axis=1))
+        solution = np.linalg.solve(
+            normal + stiff @ stiff.T, rows.T @ (weights * targets) + 100 * stiff.sum(axis=1)
+        )
         lowest = (extremes @ solution).argmin()
         held[lowest] |= extremes[lowest] @ solution < floor / 2
         residuals = targets - rows @ solution
