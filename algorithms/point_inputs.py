@@ -2,19 +2,52 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from qgis.core import QgsProcessingParameterCrs, QgsProcessingParameterFeatureSource, QgsProviderRegistry
 
+from ..core.errors import InputError
 from ..layers import compat
 from . import parameters as p
+from .base import Algorithm
 
 if TYPE_CHECKING:
     from ..core.monitor import Monitor
     from ..layers.frame import Frame
     from ..layers.points import Points
     from .inputs import Inputs
+    from .job import Job
+
+
+class PointAlgorithm(Algorithm):
+    """An algorithm whose `POINTS` may be the path of a text file that QGIS itself cannot open."""
+
+    def _readable(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        from ..layers.point_text import readable_copy
+
+        path = parameters.get("POINTS")
+        if not isinstance(path, str) or (copy := readable_copy(path)) == path:
+            return parameters
+        for output in self.destinationParameterDefinitions():
+            value = parameters.get(output.name())
+            if isinstance(value, str) and os.path.exists(value) and os.path.samefile(value, path):
+                raise InputError(f"The output '{value}' is also an input. Choose another name for it.")
+        return {**parameters, "POINTS": copy}
+
+    def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
+        """QGIS's own check, on the readable copy."""
+        try:
+            return super().checkParameterValues(self._readable(parameters), context)
+        except (InputError, OSError) as error:
+            return False, str(error)
+        except ImportError:
+            # The run will say which package is missing.
+            return super().checkParameterValues(parameters, context)
+
+    def _open(self, parameters: dict[str, Any], context: Any, feedback: Any) -> Job:
+        return super()._open(self._readable(parameters), context, feedback)
 
 
 def point_layer(name: str, label: str, tip: str, optional: bool = False) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +23,9 @@ _CHUNK = 50_000
 def _tidy(value: Any) -> str:
     if not isinstance(value, str):
         return "" if compat.is_null(value) else str(value)
-    text = value.strip() if value.isascii() and "'" not in value else value.translate(_TIDY).strip()
+    if not value.isascii() or "'" in value:
+        value = unicodedata.normalize("NFKC", value.translate(_TIDY))
+    text = value.strip()
     return _SPACED.sub("", text) if " " in text else text
 
 

@@ -10,13 +10,22 @@ import csv
 import io
 import itertools
 import re
+import shutil
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qgis.core import QgsCoordinateReferenceSystem, QgsFeature, QgsFields, QgsGeometry, QgsPointXY
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeature,
+    QgsFields,
+    QgsGeometry,
+    QgsPointXY,
+    QgsProcessingUtils,
+)
 
 from ..core.errors import InputError
 from ..core.grid import Array
@@ -33,6 +42,8 @@ _MARKS = (
 )
 _SEPARATORS = "\t;|, "
 _HEAD = 200
+# A spreadsheet's error, such as #N/A or #DIV/0!, is a cell and not a comment.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")
 
 
 def _decode(raw: bytes) -> str:
@@ -44,6 +55,20 @@ def _decode(raw: bytes) -> str:
     except UnicodeDecodeError:
         # Digits are the same in every code page, so a wrong guess changes no number.
         return raw.decode("cp1252", "replace")
+
+
+def readable_copy(path: str) -> str:
+    """A text table in UTF-16 or UTF-32, which QGIS cannot open, as a temporary one in UTF-8. Else the path."""
+    if not (path.lower().endswith(ENDINGS) and Path(path).is_file()):
+        return path
+    with open(path, "rb") as file:
+        if b"\0" not in file.read(8):
+            return path
+    copy = Path(tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())) / f"{Path(path).stem}.csv"
+    copy.write_bytes(_decode(Path(path).read_bytes()).encode())
+    if (projection := Path(path).with_suffix(".prj")).is_file():
+        shutil.copy(projection, copy.parent)
+    return str(copy)
 
 
 def _split(text: str, separator: str) -> Iterator[list[str]]:
@@ -106,7 +131,11 @@ class TextTable:
             while batch := list(itertools.islice(rows, 500)):
                 done += len(batch)
                 if not all(len(row) == self._width and row[0] and row[0][0] != "#" for row in batch):
-                    batch = [self._fitted(row) for row in batch if "".join(row).strip() and row[0][:1] != "#"]
+                    batch = [
+                        self._fitted(row)
+                        for row in batch
+                        if "".join(row).strip() and not _COMMENT.match(row[0])
+                    ]
                 for column, index in zip(columns, indices):
                     column += [row[index] for row in batch]
                 monitor.progress(min(done / total, 1))

@@ -158,7 +158,8 @@ def simulation_report(
         + (
             f"and follows the roughness of about {terrain.roughness.neighbours} nearby points."
             if terrain.roughness.neighbours
-            else "and by the same everywhere."
+            else "with no regard to place."
         )
+        + ("" if terrain.height_effect is None else " It also follows the height, since roughness here does.")
     )
     return page.html()

@@ -5,14 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from .. import parameters as p
-from ..base import Algorithm
-from ..point_inputs import point_parameters, read_points
+from ..point_inputs import PointAlgorithm, point_parameters, read_points
 
 if TYPE_CHECKING:
     from ..job import Job
 
 
-class VariogramOfPoints(Algorithm):
+class VariogramOfPoints(PointAlgorithm):
     """Writes variograms of heights and their model."""
 
     key = "pointvariogram"

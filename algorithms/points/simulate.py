@@ -5,8 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from .. import parameters as p
-from ..base import Algorithm
-from ..point_inputs import point_parameters, read_points
+from ..point_inputs import PointAlgorithm, point_parameters, read_points
 from ..settings import numba_allowed
 from .gridding import grid_parameters, read_frame
 
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
     from ..job import Job
 
 
-class Simulate(Algorithm):
+class Simulate(PointAlgorithm):
     """Writes the statistics of many surfaces through the points."""
 
     key = "simulate"

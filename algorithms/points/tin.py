@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...layers import compat
 from .. import parameters as p
-from ..base import Algorithm
-from ..point_inputs import point_layer, point_parameters, read_points, read_positions
+from ..point_inputs import PointAlgorithm, point_layer, point_parameters, read_points, read_positions
 from .gridding import grid_parameters, read_frame
 from .point_errors import error_parameters, read_errors, read_sigmas
 
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
     from ..job import Job
 
 
-class TinDem(Algorithm):
+class TinDem(PointAlgorithm):
     """Writes heights and σ, on a grid and at query points."""
 
     key = "tin"

@@ -133,9 +133,16 @@ def reproduction(
             found.append([np.hypot(down * grid.dy, across * grid.dx)[pairs[on]].mean(), on.sum(), *gamma])
     table = np.reshape(found, (-1, 2 + some.shape[-1])).T
     variance = terrain.weights @ (terrain.z - terrain.weights @ terrain.z) ** 2
+    ratio = float(heights.var(axis=0).mean() / variance)
+    covered = (np.abs(terrain.xy / [grid.cols * grid.dx, -grid.rows * grid.dy] - 0.5) <= 0.5).all(axis=1)
+    if covered.mean() > 0.98 and len(rows) > 400 and abs(ratio - 1) > 0.15:
+        monitor.warn(
+            f"The realisations have {ratio:.0%} of the points' variance, so they reproduce the histogram poorly. "
+            "The points may be too few for ground this uneven, or the model may not suit them."
+        )
     return Reproduction(
         weighted_quantiles(terrain.z, terrain.weights, SHARES),
         np.quantile(heights, SHARES, axis=0).T,
-        float(heights.var(axis=0).mean() / variance),
+        ratio,
         [PointVariogram(table[0], gamma, table[1]) for gamma in table[2:]],
     )

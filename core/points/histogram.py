@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -26,9 +28,10 @@ class LocalDistributions:
     He takes μ and s straight from the kriging mean and variance, which is biased unless Q is linear. Here
     they are solved for, on a table of means and spreads. `shapes` holds each solution less its mean and over
     its standard deviation, so a draw has exactly the mean and variance asked for, between entries too.
+    `factor` multiplies that variance, as a function of the mean.
     """
 
-    def __init__(self, z: Array, weights: Array) -> None:
+    def __init__(self, z: Array, weights: Array, factor: Callable[[Array], Array] = np.ones_like) -> None:
         self._spread = float(np.sqrt(weights @ (z - weights @ z) ** 2))
         reach = float(-ndtri(0.5 / len(z)))
         knots = np.linspace(-reach, reach, int(np.clip(len(z) ** 0.5, 5, 61)))
@@ -39,9 +42,9 @@ class LocalDistributions:
         self._knots = np.r_[knots[0] - 30, knots, knots[-1] + 30]
         self._heights = np.r_[heights[0] - 30 * slopes[0], heights, heights[-1] + 30 * slopes[1]]
         self.lowest, self.step = float(heights[0]), float(heights[-1] - heights[0]) / (MEANS - 1)
-        self.shapes = self._table()
+        self.shapes = self._table(np.sqrt(factor(self.lowest + self.step * np.arange(MEANS))))
 
-    def _table(self) -> Array:
+    def _table(self, gains: Array) -> Array:
         # The first two moments of a function that is linear between SCORES, from its values there.
         fine = np.clip(ndtri((np.arange(20_000) + 0.5) / 20_000), SCORES[0], SCORES[-1])
         basis = np.maximum(1 - np.abs(fine[:, None] - SCORES) / (SCORES[1] - SCORES[0]), 0)
@@ -58,13 +61,13 @@ class LocalDistributions:
         centres = np.array([np.interp(means, centred(scores, np.array(w))[1], scores) for w in widths]).T
         spreads = np.maximum.accumulate(centred(centres, widths)[2], axis=1)
         wanted = np.log(2 * self._spread) - np.log(_SPREAD_STEP) * np.arange(SPREADS)
-        width = np.exp([np.interp(wanted, np.log(each), np.log(widths)) for each in spreads])
+        width = np.exp([np.interp(wanted, np.log(each), np.log(widths)) for each in spreads / gains[:, None]])
         centre = np.array([np.interp(w, widths, each) for w, each in zip(width, centres)])
         values, _, spread = centred(centre, width)
         # Beyond the heights that were measured, the histogram says nothing: there the shape is normal.
         shapes = values / spread[..., None]
         shapes[[0, -1]] = SCORES / np.sqrt(SCORES @ second @ SCORES)
-        return shapes
+        return shapes * gains[:, None, None]
 
     def spread_class(self, sigma: Array) -> Array:
         """The column of the table for each standard deviation."""

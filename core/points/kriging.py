@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -17,7 +16,7 @@ from ..wording import rounded
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
 from .pairs import dense_sample, lag_classes, require_relief
-from .roughness import Roughness
+from .roughness import Roughness, local_variance
 from .structure import fit_terrain, point_variograms
 from .triangulation import Triangulation
 
@@ -25,6 +24,10 @@ NEIGHBOURS = 16
 CHUNK = 512
 # This share of the sill is added to the diagonal, so that no system is singular.
 _RIDGE = 1e-10
+# Squared errors this many times the kriging variance show that a model lacks the ground's short scales.
+_OVERCONFIDENT = 25.0
+# The nuggets to try, as shares of the mean squared error without one.
+_NUGGETS = (0.001, 0.01, 0.03, 0.1, 0.3, 0.7)
 _MOST_VALIDATED = 100_000
 # Where the kriging variance is this many times the usual, in a gap, local roughness has half its say.
 _GAP = 100.0
@@ -103,9 +106,6 @@ class Terrain:
         radius = max(max(each.range for each in self.components), 6 * spacing(xy))
         self.mean = LocalMean(xy, z, self.weights, radius)
         self.residuals = z - self.mean.at(xy)
-        self.distributions = waited_for(
-            lambda: LocalDistributions(z, self.weights), len(z) * 2e-7, monitor.quiet()
-        )
 
         sample = dense_sample(xy, _MOST_VALIDATED, generator(seed, 54))
         self._stabilise(sample[:: -(-len(sample) // 2000)], components is not None, monitor)
@@ -117,9 +117,15 @@ class Terrain:
                 f"The model does not suit '{name}': points left out miss by {rounded(level**0.5, 2)} times what it "
                 "predicts, so the uncertainty is off by as much. Leave the model empty to have one fitted."
             )
-        self._usual, kept = float(np.median(variances)), slice(None if local else 0)
-        self.roughness = Roughness(
-            xy[sample][kept], (errors**2 / variances / level)[kept], monitor.part(0.85, 1)
+        self._usual, ratios = float(np.median(variances)), errors**2 / variances / level
+        self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
+        if local:
+            self.roughness, self.height_effect = local_variance(
+                xy[sample], z[sample] + errors, ratios, monitor.part(0.85, 1)
+            )
+        factor = np.ones_like if self.height_effect is None else self.height_effect.at
+        self.distributions = waited_for(
+            lambda: LocalDistributions(z, self.weights, factor), len(z) * 2e-7, monitor.quiet()
         )
 
     def _left_out(self, components: Sequence[Component], points: Array, monitor: Monitor) -> Array:
@@ -137,20 +143,23 @@ class Terrain:
         return in_chunks(work, len(points), CHUNK, monitor)
 
     def _stabilise(self, points: Array, given: bool, monitor: Monitor) -> None:
-        """Add a nugget where a model too smooth for the data makes kriging overshoot."""
-        sill = sum(each.variance for each in self.components)
-        options = [self.components]
-        options += [(Component("nugget", 0, sill * 10.0**power), *self.components) for power in range(-8, -1)]
-        misses = np.array(
-            [np.mean(self._left_out(each, points, monitor.quiet())[:, 0] ** 2) for each in options]
-        )
-        if misses[0] > 1.5 * misses.min():
-            nugget = options[int(np.argmax(misses < 1.2 * misses.min()))][0]
-            # The nugget that steadies the weights may still be far below the scatter that they leave.
-            nugget = replace(nugget, variance=max(nugget.variance, float(misses.min()) / 2))
-            self.components = (nugget, *self.components)
+        """Add a nugget where a model too smooth for the data makes kriging overshoot, or far too sure."""
+
+        def trial(nugget: float) -> tuple[float, float, float]:
+            components = (Component("nugget", 0, nugget), *self.components)
+            errors, variances = self._left_out(components, points, monitor.quiet()).T
+            return nugget, float(np.mean(errors**2)), float(np.mean(errors**2 / variances))
+
+        _, miss, level = trial(0.0)
+        nuggets, misses, levels = np.array([trial(miss * share) for share in _NUGGETS]).T
+        if miss > 1.5 * misses.min() or level > (_OVERCONFIDENT if given else 2):
+            # The smallest that cures both.
+            steady = misses <= 1.2 * misses.min()
+            cured = steady & (levels <= max(1.5, levels[steady].min()))
+            nugget = float(nuggets[np.argmax(cured)])
+            self.components = (Component("nugget", 0, nugget), *self.components)
             (monitor.warn if given else monitor.info)(
-                f"The model is too smooth for these points, so a nugget of {rounded(nugget.variance)} m² is added "
+                f"The model is too smooth for these points, so a nugget of {rounded(nugget)} m² is added "
                 "to keep kriging stable."
             )
 
@@ -172,12 +181,14 @@ class Terrain:
         return near
 
     def sigma(self, xy: Array, variance: Array) -> Array:
-        """The standard deviation to draw with, where kriging gives this variance."""
+        """The standard deviation to draw with, where kriging gives this variance, before any height effect."""
         say = 1 / (1 + variance / (_GAP * self._usual))
-        return np.sqrt(variance * (1 + say * (self.level * self.roughness.at(xy) - 1)))
+        # The level was measured near points. Far from them, the variance is the sill whatever the level.
+        level = self.level / (1 + (self.level - 1) * variance / sum(c.variance for c in self.components))
+        return np.sqrt(variance * (1 + say * (level * self.roughness.at(xy) - 1)))
 
     def predict(self, xy: Array, monitor: Monitor) -> Array:
-        """Mean and standard deviation at each position, as two columns, from the points alone."""
+        """Mean and `sigma` at each position, as two columns, from the points alone."""
 
         def work(part: slice) -> Array:
             near = self.neighbours(xy[part])

@@ -15,7 +15,9 @@ _PRIOR = 2.0
 _LEAST = 1e-3
 # What a local factor must gain in deviance, per point, before it replaces a constant one.
 _GAIN = 0.02
-_TRIALS = 5000
+_TRIALS = 4000
+# The errors of adjacent points share their data, so they look alike even on uniform ground.
+_ADJACENT = 6
 
 
 class Roughness:
@@ -24,26 +26,29 @@ class Roughness:
     `ratios` are squared errors over their expected value, with a weighted mean of 1. The neighbourhood is
     the one that best predicts each ratio from the others. `noise` is the part of each ratio that is known
     to be measurement error, and is not scaled. If none beats a constant, the factor is 1 everywhere.
+    `deviance` scores that choice: lower is better.
     """
 
     def __init__(self, xy: Array, ratios: Array, monitor: Monitor, noise: Array | None = None) -> None:
-        self.neighbours = 0
+        self.neighbours, self.deviance = 0, float(np.mean(ratios)) if len(xy) else 0.0
         if len(xy) < 4 * _NEIGHBOURS[0]:
             return
         noise = np.zeros(len(xy)) if noise is None else noise
         self._tree, self._weights = cKDTree(xy, balanced_tree=False), 1 / (1 + noise) ** 2
         self._excess = (ratios - noise) * self._weights
-        trial = np.arange(0, len(xy), -(-len(xy) // _TRIALS))
-        around = self._tree.query(xy[trial], min(3 * _NEIGHBOURS[-1], len(xy) - 1) + 1)[1][:, 1:]
+        trial = _trial(len(xy))
+        around = self._tree.query(xy[trial], min(3 * _NEIGHBOURS[-1] + _ADJACENT + 1, len(xy)))[1]
+        around = around[:, _ADJACENT + 1 :]
 
         def deviance(factor: Array | float) -> float:
             expected = factor + noise[trial]
             return float(np.mean(np.log(expected) + ratios[trial] / expected))
 
-        best = deviance(1.0) - _GAIN - 6 / len(trial)
+        self.deviance = deviance(1.0)
+        best = self.deviance - _GAIN - 6 / len(trial)
         for count in _NEIGHBOURS:
             if 3 * count <= around.shape[1] and (score := deviance(self._mean(around, count))) < best:
-                best, self.neighbours = score, count
+                best, self.neighbours, self.deviance = score, count, score
         if self.neighbours:
             self._factors = in_chunks(
                 lambda part: self._mean(self._tree.query(xy[part], 3 * self.neighbours)[1], self.neighbours),
@@ -68,3 +73,35 @@ class Roughness:
         distance, nearest = self._tree.query(xy, 4)
         weights = 1 / (distance + 0.1 * distance[:, -1:])
         return (weights * self._factors[nearest]).sum(axis=1) / weights.sum(axis=1)
+
+
+class HeightEffect:
+    """A factor on the variance that follows the predicted height, as where valley floors are flat and hills rough."""
+
+    def __init__(self, heights: Array, ratios: Array) -> None:
+        groups = np.array_split(np.argsort(heights), int(np.clip(len(heights) // 40, 1, 12)))
+        self._heights = np.array([np.median(heights[each]) for each in groups])
+        self._logs = np.log([max(ratios[each].mean(), _LEAST) for each in groups])
+        self._logs += np.log(max(np.mean(ratios / self.at(heights)), _LEAST))
+        # What it must gain in deviance to be worth its parameters.
+        self.penalty = _GAIN + 4 * len(groups) / len(heights)
+
+    def at(self, heights: Array) -> Array:
+        """The factor at these heights."""
+        return np.exp(np.interp(heights, self._heights, self._logs))
+
+
+def local_variance(
+    xy: Array, heights: Array, ratios: Array, monitor: Monitor
+) -> tuple[Roughness, HeightEffect | None]:
+    """The factor by place, and one by predicted height too if the two together predict the ratios better."""
+    alone, effect = Roughness(xy, ratios, monitor.part(0, 0.5)), HeightEffect(heights, ratios)
+    factors = effect.at(heights)
+    beside = Roughness(xy, ratios / factors, monitor.part(0.5, 1))
+    if beside.deviance + np.log(factors[_trial(len(xy))]).mean() + effect.penalty < alone.deviance:
+        return beside, effect
+    return alone, None
+
+
+def _trial(count: int) -> Array:
+    return np.arange(0, count, -(-count // _TRIALS))
