@@ -3,19 +3,40 @@ PYTHON = $(VENV)/bin/python
 export VENV
 export QT_QPA_PLATFORM = offscreen
 
-.PHONY: setup lint test demo
+.PHONY: demo test zip lint setup reference test-3.22 test-3.40 benchmark calibration benchmark-size
 
-setup:
-	@tools/setup.sh dev
+demo:
+	@tools/setup.sh qgis
+	@/usr/bin/python3 -m tools.demo
+
+test: lint
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 2 --dist loadfile
+
+zip:
+	@python3 -m tools.package --repository "$(REPOSITORY)" --tracker "$(TRACKER)" --email "$(EMAIL)" --homepage "$(HOMEPAGE)"
 
 lint: setup
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	MYPYPATH=$$($(PYTHON) -m tools.checkout) $(PYTHON) -m mypy -p dem_uncertainty
 
-test: lint
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 2 --dist loadfile
+setup:
+	@tools/setup.sh dev
 
-demo:
-	@tools/setup.sh qgis
-	@/usr/bin/python3 -m tools.demo
+reference: setup
+	$(PYTHON) -m tools.reference
+
+test-3.22:
+	tools/test_on.sh bookworm
+
+test-3.40:
+	tools/test_on.sh trixie
+
+benchmark: setup
+	$(PYTHON) -m benchmarks.speed
+
+calibration: setup
+	$(PYTHON) -m benchmarks.calibration
+
+benchmark-size: setup
+	$(PYTHON) -m benchmarks.size

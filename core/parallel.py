@@ -25,13 +25,17 @@ def generator(seed: int, *key: int) -> np.random.Generator:
 
 
 def run_pieces(
-    work: Callable[[Piece], Result], pieces: Sequence[Piece], monitor: Monitor
+    work: Callable[[Piece], Result], pieces: Sequence[Piece], monitor: Monitor, threads: bool = True
 ) -> Iterator[Result]:
-    """Yield `work(piece)` in order, a few pieces ahead of the caller, reporting progress."""
+    """Yield `work(piece)` in order, a few pieces ahead of the caller, reporting progress.
+
+    Pieces that are mostly Python, not numpy, run faster without `threads`.
+    """
     monitor.check()
-    if len(pieces) == 1:
-        yield work(pieces[0])
-        monitor.progress(1.0)
+    if len(pieces) == 1 or not threads:
+        for done, piece in enumerate(pieces, 1):
+            yield work(piece)
+            monitor.progress(done / len(pieces))
         return
     pending: deque[Future[Result]] = deque()
     with ThreadPoolExecutor(WORKERS) as pool:

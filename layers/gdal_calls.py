@@ -10,8 +10,8 @@ from osgeo import gdal
 
 from ..core.errors import InputError
 
-# Enough for a row of tiles from several striped rasters 20,000 pixels wide.
-CACHE_BYTES = 256 * 2**20
+# Enough for a row of tiles from three striped rasters 20,000 pixels wide.
+CACHE_BYTES = 160 * 2**20
 
 _lock = threading.Lock()
 _cache_sizes: list[int] = []

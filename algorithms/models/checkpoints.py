@@ -81,9 +81,10 @@ class CheckPoints(Algorithm):
         job.write.model(result.model)
         if job.write.wanted("OUTPUT"):
             columns = result.columns(points.owner, len(points.features))
+            residuals, words = np.array(columns["residual"]), ("DEM too low", "DEM too high")
             job.write.table(
                 "OUTPUT", columns, points.source, points.features, {"used": int, "note": str},
-                lambda names: signed_style(names["residual"], np.array(columns["residual"]), ("DEM too low", "DEM too high")),
+                lambda names: signed_style(names["residual"], residuals, words),
             )  # fmt: skip
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.checkpoints import checkpoints_report

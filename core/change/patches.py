@@ -87,25 +87,26 @@ def draw_patches(
         valid = np.isfinite(values + sigma)
         return [valid, np.where(valid, values, 0), np.where(valid, sigma, 0)]
 
-    fine = np.array(
-        [layers(window, values) for window, values in zip(stable.windows, stable.values)]
-    ).swapaxes(0, 1)
+    # Running sums along each row, after a column of zeros, give a disc's sum in two look-ups a row.
+    tiles, height, width = stable.values.shape
+    fine = np.zeros((3, tiles, height, width + 1), np.float32)
+    for number, (window, values) in enumerate(zip(stable.windows, stable.values)):
+        for running, layer in zip(fine, layers(window, values)):
+            running[number, :, 1:] = np.cumsum(layer, axis=1, dtype=np.float64)
     levels = [(fine, np.array(stable.windows)[:, :2], 1)]
     if stable.windows != [grid.whole]:
         factor = factor_for(grid, CELLS)
-        levels.append((cell_sums(grid, layers, factor, monitor)[:, None], np.zeros((1, 2), int), factor))
-    running = [
-        np.cumsum(np.pad(sums, [(0, 0)] * 3 + [(1, 0)]), axis=3, dtype=np.float64) for sums, _, _ in levels
-    ]
+        coarse = np.pad(cell_sums(grid, layers, factor, monitor), ((0, 0), (0, 0), (1, 0)))
+        levels.append((np.cumsum(coarse, axis=2)[:, None], np.zeros((1, 2), int), factor))
 
     found, radius = [], 1.5
     while radius < min(grid.whole.shape) / 5:
         monitor.check()
-        level = int(len(levels) > 1 and (radius > fine.shape[2] / 5 or radius > 8 * levels[1][2]))
-        _, corners, factor = levels[level]
+        level = int(len(levels) > 1 and (radius > height / 5 or radius > 8 * levels[1][2]))
+        running, corners, factor = levels[level]
         reach = int(radius / factor)
         disc = np.hypot(*np.mgrid[-reach : reach + 1, -reach : reach + 1]) <= radius / factor
-        tile, row, col, (count, total, sigma) = _discs(running[level], disc, factor, rng)
+        tile, row, col, (count, total, sigma) = _discs(running, disc, factor, rng)
         rows, cols = (corners[tile, n] + (each + 0.5) * factor for n, each in enumerate((row, col)))
         mean_sigma = None if precision is None else sigma / count
         found.append(

@@ -20,6 +20,8 @@ from ..weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
 
 # Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area. A summary follows.
 _PIXELS, _AREA, _VOLUME, _VARIANCE, _SUMMARY = range(5)
+# Measuring a shape costs as much as this many pixels, whatever its size.
+_OVERHEAD = 3000
 
 
 def normal_quantile(confidence: float) -> float:
@@ -124,17 +126,16 @@ class Propagator:
         monitor: Monitor,
         fields: list[Array] | None = None,
     ) -> Array:
+        spacing = self._spacing(window)
         if window.size <= DIRECT_PIXELS:
             fields = fields or self._read(shares(window), window, summed=False)[0]
-            return np.array(
-                [weighted_variance(w, c, *self._spacing(window)) for w, c in zip(fields, self._covariances)]
-            )
+            return np.array([weighted_variance(w, c, *spacing) for w, c in zip(fields, self._covariances)])
 
         def read(tile: Window) -> list[Array] | None:
             covered = shares(tile)
             return self._read(covered, tile, summed=False)[0] if covered.any() else None
 
-        return large_variances(read, window, self._covariances, self._spacing(window), monitor)
+        return large_variances(read, window, self._covariances, spacing, monitor)
 
     def _change(self, area: float, valid_fraction: float, sums: Array, variances: Array) -> Change:
         variance = variances[0] + variances[1]
@@ -178,7 +179,7 @@ class Propagator:
     def measure_all(self, shapes: Sequence[Shape], areas: Sequence[float], monitor: Monitor) -> list[Change]:
         """`measure` for many shapes, visited in an order that reads each part of the rasters once."""
         results: dict[int, Change] = {}
-        sizes = [shape.window.clipped(self._grid.whole).size + 3000 for shape in shapes]
+        sizes = [shape.window.clipped(self._grid.whole).size + _OVERHEAD for shape in shapes]
         small = [n for n, size in enumerate(sizes) if size <= DIRECT_PIXELS]
         small.sort(key=lambda n: (shapes[n].window.row // 256, shapes[n].window.col))
         work = np.cumsum([sizes[n] for n in small])
@@ -191,6 +192,7 @@ class Propagator:
             lambda batch: [self.measure(shapes[n], areas[n], quiet) for n in batch],
             batches,
             monitor.part(0, done / total),
+            threads=done > 3 * _OVERHEAD * len(small),
         )
         for batch, changes in zip(batches, pieces):
             results.update(zip(batch, changes))

@@ -153,9 +153,9 @@ def _shrunk(departures: Array, count: Array) -> Array:
     noise, measured = NMAD_NOISE / np.maximum(count, 1), count >= LEAST_IN_CELL
     if not measured.any():
         return 0 * departures
-    real = max(np.average((departures**2 - noise)[measured], weights=count[measured]), 0)
+    real = max(np.average((departures**2 - noise)[measured], weights=np.sqrt(count[measured])), 0)
     # A departure far beyond the noise is real whatever the others say.
-    return departures * np.maximum(real / (real + noise), 1 - 6 * noise / np.maximum(departures**2, 1e-12))
+    return departures * np.maximum(real / (real + noise), 1 - 4 * noise / np.maximum(departures**2, 1e-12))
 
 
 def _table(
@@ -175,10 +175,9 @@ def _table(
         if np.sum(effects[k] ** 2 * count) < NMAD_NOISE * (2 * len(count) + 4):
             effects[k][:] = 0
         elif not predictor.classes and len(count) > 2:
-            line = np.polyval(
-                np.polyfit(predictors[k].nodes, effects[k], 1, w=np.sqrt(count)), predictors[k].nodes
-            )
-            effects[k] = line + _shrunk(effects[k] - line, count)
+            nodes, degree = predictors[k].nodes, 2 if len(count) > 8 else 1
+            trend = np.polynomial.Polynomial.fit(nodes, effects[k], degree, w=np.sqrt(count))(np.array(nodes))
+            effects[k] = trend + _shrunk(effects[k] - trend, count)
         known = np.where(np.isnan(x), predictor.typical, x)
         along = (
             effects[k][bins[k].number]

@@ -41,17 +41,21 @@ def sample_tiles(
     source: Source, side: int, count: int, seed: int, monitor: Monitor
 ) -> tuple[list[Window], Array]:
     """Up to `count` random square tiles that hold values, and those values, stacked."""
-    tiles = [Window(tile.row, tile.col, side, side) for tile in source.grid.whole.tiles(side)]
-    order = generator(seed, side).permutation(len(tiles)).tolist()
+    down, across = (-(-size // side) for size in source.grid.whole.shape)
+    order = generator(seed, side).permutation(down * across)
     found: list[tuple[Window, Array]] = []
     position = 0
-    while position < len(tiles) and len(found) < count:
+    while position < len(order) and len(found) < count:
         size = (count - len(found)) * max(position // max(len(found), 1), 1)
         # Reading a batch in order lets striped files serve neighbouring tiles from the cache.
-        batch = [tiles[index] for index in sorted(order[position : position + min(size, 4 * count)])]
+        indices = np.sort(order[position : position + min(size, 4 * count)]).tolist()
+        batch = [Window(index // across * side, index % across * side, side, side) for index in indices]
         runs = [batch[start : start + 16] for start in range(0, len(batch), 16)]
         part = monitor.part(len(found) / count, min((len(found) + len(batch)) / count, 1))
-        for run, values in zip(runs, run_pieces(lambda run: [source.read(t) for t in run], runs, part)):
+        reads = run_pieces(
+            lambda run: [source.read(t) for t in run], runs, part, source.grid.whole.size > HELD_PIXELS
+        )
+        for run, values in zip(runs, reads):
             found += [(tile, each) for tile, each in zip(run, values) if np.isfinite(each).any()]
         position += len(batch)
     if len(found) > count:

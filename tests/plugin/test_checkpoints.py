@@ -13,11 +13,12 @@ from support.files import NORTH, WEST, box, read_features, read_raster, write_fe
 SIZE = 400
 TRUTH = (Component("nugget", 0, 0.5), Component("spherical", 400, 0.5))
 SIGMA = 0.6 * np.exp(slope_of(mountains(SIZE), square(SIZE)) / 28)
-DEM = mountains(SIZE) + 1.5 + SIGMA * correlated_field(TRUTH, square(SIZE), np.random.default_rng(11))
+DEM = mountains(SIZE)
+GROUND = DEM - (1.5 + SIGMA * correlated_field(TRUTH, square(SIZE), np.random.default_rng(11)))
 
 
 def survey(path, rows, cols, unit=1.0):
-    heights = map_coordinates(mountains(SIZE), [rows - 0.5, cols - 0.5], order=1) / unit
+    heights = map_coordinates(GROUND, [rows - 0.5, cols - 0.5], order=1) / unit
     return write_features(
         path,
         [f"POINT({WEST + 10 * c} {NORTH - 10 * r})" for r, c in zip(rows, cols)],
@@ -52,7 +53,7 @@ def test_few_points_give_the_figures_and_say_what_is_missing(run, tmp_path):
         "checkpoints", **inputs, UNSTABLE=write_features(tmp_path / "u.gpkg", [box(0, 0, 100, SIZE)])
     )
     expected, used = (
-        map_coordinates(DEM - mountains(SIZE), [rows - 0.5, cols - 0.5], order=1),
+        map_coordinates(DEM - GROUND, [rows - 0.5, cols - 0.5], order=1),
         (cols > 100) & (rows > 0),
     )
     written = read_features(result["OUTPUT"])
