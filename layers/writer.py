@@ -105,7 +105,18 @@ class RasterWriter:
         if self._driver != "GTiff":
             values = np.where(np.isnan(values), np.float32(self._nodata), values)
         with self._failures():
-            self._dataset.GetRasterBand(band + 1).WriteArray(values, window.col, window.row)
+            target = self._dataset.GetRasterBand(band + 1)
+            target.WriteArray(values, window.col, window.row)
+            # Many bands fill GDAL's cache, which a cancelled run would have to compress before it ends.
+            if self._dataset.RasterCount > 1 and self._ends_blocks(window, *target.GetBlockSize()):
+                target.FlushCache()
+
+    def _ends_blocks(self, window: Window, width: int, height: int) -> bool:
+        """Whether the window's far corner is that of a block of the file."""
+        bottom, right = window.row + window.rows, window.col + window.cols
+        return (bottom % height == 0 or bottom == self.frame.rows) and (
+            right % width == 0 or right == self.frame.cols
+        )
 
     def sample(self) -> Array:
         """Some of the first band's values as written, to stretch colours on."""
