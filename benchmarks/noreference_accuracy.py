@@ -9,7 +9,7 @@ from osgeo import gdal
 from dem_uncertainty.core.errors import InputError
 from dem_uncertainty.core.grid import Grid
 from dem_uncertainty.core.monitor import Monitor
-from dem_uncertainty.core.noise.estimate import estimate_noise
+from dem_uncertainty.core.noise.estimate import Options, estimate_noise
 from dem_uncertainty.core.sources import ArraySource
 from tools.checkout import ROOT
 
@@ -33,12 +33,12 @@ REAL = {
 }
 
 
-def attempt(heights, grid, stack=None):
+def attempt(heights, grid, stack=None, options=None):
     """The estimate, or None if there is none, and the warnings or the refusal."""
     monitor, count = Monitor(), None if stack is None else ArraySource(stack, grid)
     try:
         dem = ArraySource(heights.astype(np.float32), grid)
-        return estimate_noise(dem, count, monitor=monitor), monitor.warnings
+        return estimate_noise(dem, count, options=options, monitor=monitor), monitor.warnings
     except InputError as error:
         return None, [str(error)]
 
@@ -115,13 +115,20 @@ def real(_):
 
 
 def added(seeds):
-    """The errors are against the planted 10 m alone; the DEM's own noise comes on top."""
+    """On 800 patches. The errors are against the planted 10 m alone; the DEM's own noise comes on top."""
     planted_header()
     for name, heights, grid in real_dems():
         pixel = np.sqrt(grid.dx * grid.dy)
         for shape, width in REAL_NOISES:
             fields = (noise(grid, np.random.default_rng(seed), shape, width * pixel) for seed in seeds)
-            row(name, shape, width, 10, pixel, [attempt(heights + 10 * each, grid) for each in fields])
+            row(
+                name,
+                shape,
+                width,
+                10,
+                pixel,
+                [attempt(heights + 10 * each, grid, options=Options(most_patches=800)) for each in fields],
+            )
 
 
 def main():

@@ -74,7 +74,7 @@ def noise_blocks(shape: str, width: float, aspect: float, variance: float, white
 
 @functools.lru_cache(maxsize=8)
 def _spectra(aspect: float) -> tuple[Array, Array, Array]:
-    """Quadrature frequencies and cosines, and for each of `_HURST` the ln spectrum that folds in from beyond Nyquist."""
+    """Quadrature frequencies and cosines, and for each of `_HURST` the ln spectrum of the aliases."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     root = (nodes + 1) / 2
     frequency = root**2 / 2

@@ -19,7 +19,7 @@ from . import forms, marginal
 from .covariance import RANGE_PER_WIDTH, SIDE
 from .forms import Variable
 from .groups import informative
-from .iteration import LEAST_GROUPS, Solution, solve
+from .iteration import Iteration, Solution
 from .patches import FATES, USABLE, Patches, sample_patches
 from .regression import Designs, Regression
 
@@ -107,31 +107,18 @@ def estimate_noise(
     places = patches.places[patches.usable]
     dx, dy = _spacing(dem, span * places[:, 0], monitor)
     rounding, pixel = patches.step**2 / 12, options.every * (dx * dy) ** 0.5
-    solution = solve(
-        patches.heights,
-        places * (dy, dx),
-        variables,
-        rounding,
-        dx / dy,
-        options.shapes,
-        options.seed,
-        monitor.part(0.15, 1),
-    )
+    designs = Designs(variables)
+    iteration = Iteration(patches.heights, places * (dy, dx), designs, rounding, dx / dy, options.seed)
+    solution = _solved(iteration, options.shapes, dem.name, monitor.part(0.15, 1))
+    if solution.error > HOPELESS:
+        cause = f"They form {solution.groups.count} informative groups, too few to tell noise from terrain"
+        raise _too_few(dem, patches, span, cause, _REMEDY_ROUGH)
+
     of_variance, of_width = solution.regressions
     variance = float(solution.variance.mean())
-    error = solution.fit.errors[marginal.VARIANCE] / 2 * (of_variance[-1].scatter if of_variance else np.inf)
-    if error > HOPELESS:
-        cause = (
-            f"They form {solution.groups.count} informative groups, where at least {LEAST_GROUPS} are needed"
-        )
-        raise _too_few(
-            dem, patches, span, "They cannot tell noise from terrain" if of_variance else cause, _REMEDY_ROUGH
-        )
-
     shape, sigma = solution.fit.shape, (variance + rounding) ** 0.5
     width = 0.0 if shape == "nugget" else pixel * float(np.sqrt((solution.width**2).mean()))
     width_error = width * solution.fit.errors[marginal.WIDTH] * (of_width[-1].scatter if of_width else 1)
-    designs = Designs(variables)
     solution = replace(
         solution,
         regressions=(
@@ -140,7 +127,11 @@ def estimate_noise(
         ),
     )
     function, used = _precision(
-        solution.regressions[0][-1], variables, rounding, (dem.grid.dx * dem.grid.dy) ** 0.5
+        solution.regressions[0][-1],
+        variables,
+        solution.groups.labels >= 0,
+        rounding,
+        (dem.grid.dx * dem.grid.dy) ** 0.5,
     )
     components = [Component(shape, RANGE_PER_WIDTH[shape] * width, variance)]
     components += [Component("nugget", 0, rounding, scaled=False)] * bool(rounding)
@@ -148,7 +139,7 @@ def estimate_noise(
         ErrorModel(tuple(components), function, caveats=(CAVEAT,)),
         [sources[number - 1] for number in used if number],
         sigma,
-        float(error * variance / sigma),
+        solution.error * variance / sigma,
         width,
         float(width_error),
         pixel,
@@ -166,6 +157,22 @@ _REMEDY_ROUGH = (
     "The terrain hides the noise everywhere. Include gentler ground, or compare the DEM with another or with "
     "check points"
 )
+
+
+def _solved(iteration: Iteration, shapes: Sequence[str], name: str, monitor: Monitor) -> Solution:
+    """The fit with the terrain's spectrum free to curve; if that leaves no noise to measure, as a power law."""
+    solution = iteration.solve(shapes, True, monitor.part(0, 0.9))
+    if solution.error > HOPELESS and solution.fit.curved:
+        plain = iteration.solve(shapes, False, monitor.part(0.72, 1))
+        if plain.error <= HOPELESS:
+            monitor.warn(
+                f"The fine relief of '{name}' could be either noise or smoothed terrain. The result takes the terrain "
+                "to be fractal down to the pixel, as the published method does, and the rest to be noise. Treat it as "
+                "a rough figure, which may be off by far more than its standard error."
+            )
+            solution = plain
+    monitor.progress(1)
+    return solution
 
 
 def _too_few(dem: Source, patches: Patches, span: int, cause: str, remedy: str) -> InputError:
@@ -209,16 +216,16 @@ def _levelled(fits: list[Regression], designs: Designs, mean: float, unit: float
 
 
 def _precision(
-    fit: Regression, variables: Sequence[Variable], rounding: float, pixel: float
+    fit: Regression, variables: Sequence[Variable], seen: Array, rounding: float, pixel: float
 ) -> tuple[PrecisionFunction, list[int]]:
-    """Total σ as a function, and the numbers of the variables that it takes."""
+    """Total σ as a function, and the numbers of the variables that it takes. It holds for the patches `seen`."""
     used = sorted({number for term in fit.form for number, _ in term})
     values = (float(fit.coefficients[0] + rounding), *map(float, fit.coefficients[1:]))
     if not used:
         return PrecisionFunction("constant", (), (values[0] ** 0.5,), pixel_size=pixel), used
     predictors = []
     for variable in (variables[number] for number in used):
-        low, typical, high = np.quantile(variable.pixels, [0, 0.5, 1]).tolist()
+        low, typical, high = np.quantile(variable.pixels[seen], [0, 0.5, 1]).tolist()
         predictors.append(
             Predictor(
                 variable.name, "height" if variable.role == forms.HEIGHT else "raster", low, high, typical

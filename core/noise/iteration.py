@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from ..grid import Array
 from ..monitor import Monitor
 from ..parallel import generator
 from . import marginal, prior
-from .covariance import contrasts
-from .forms import Variable
+from .covariance import SIDE, contrasts
 from .groups import Groups, cells, label_groups
 from .marginal import VARIANCE, WIDTH, Fit, Sample
 from .regression import Designs, Regression, select
@@ -49,29 +48,44 @@ class Solution:
     textured: Array
     regressions: tuple[list[Regression], list[Regression]]
     rounds: int
-    converged: bool
+    converged: bool = False
+
+    @property
+    def error(self) -> float:
+        """Relative standard error of σ; infinite if the groups are too few."""
+        fits = self.regressions[0]
+        return float(self.fit.errors[VARIANCE] / 2 * fits[-1].scatter) if fits else np.inf
 
 
-def choose_shape(sample: Sample, shapes: Sequence[str], last: Fit | None, monitor: Monitor) -> Fit:
-    """The fit of the most likely shape. With a `last` fit, its shape starts from there."""
+def choose_shape(
+    sample: Sample, shapes: Sequence[str], curved: bool, last: Fit | None, monitor: Monitor
+) -> Fit:
+    """The fit of the most likely shape, on terrain that may be `curved`. A `last` fit competes with fresh starts."""
     fits: list[Fit] = []
 
     def merit(fit: Fit) -> float:
-        return fit.log_likelihood + PARAMETER_COST * ((fit.shape == "nugget") + (not fit.curved))
+        return fit.log_likelihood + PARAMETER_COST * ((fit.shape == "nugget") + (not fit.curved) + fit.silent)
 
-    for number, shape in enumerate(sorted(shapes, key=lambda each: last is None or each != last.shape)):
+    def rival() -> float:
+        return max(map(merit, fits), default=-np.inf) - 2 * PARAMETER_COST
+
+    if last is not None:
+        fits.append(marginal.maximise(sample, last.shape, last.values, monitor.quiet(), curved=curved))
+    for number, shape in enumerate(shapes):
         part = monitor.part(number / len(shapes), (number + 1) / len(shapes))
-        start = last.values if last and last.shape == shape else marginal.first_guess(sample, shape, part)
-        rival = max(map(merit, fits), default=-np.inf)
-        fits.append(marginal.maximise(sample, shape, start, part, rival))
+        start = marginal.first_guess(sample, shape, part)
+        fits.append(marginal.maximise(sample, shape, start, part, rival(), curved))
     for fit in sorted(fits, key=merit, reverse=True):
-        rival = max(map(merit, fits))
-        if merit(fit) + PARAMETER_COST > rival:
+        if curved and merit(fit) - PARAMETER_COST > rival():
             fits.append(
-                marginal.maximise(
-                    sample, fit.shape, fit.values, monitor.part(1, 1), rival - 2 * PARAMETER_COST, False
-                )
+                marginal.maximise(sample, fit.shape, fit.values, monitor.quiet(), rival(), curved=False)
             )
+    # The aliases of fractal terrain look much like white noise, so terrain alone is a candidate too.
+    start = max(fits, key=merit).values.copy()
+    start[[marginal.ALIASING, VARIANCE]] = 1, -np.inf
+    fits.append(
+        marginal.maximise(sample, "nugget", start, monitor.quiet(), rival() - PARAMETER_COST, curved=False)
+    )
     return max(fits, key=merit)
 
 
@@ -97,11 +111,13 @@ def _regress(
 
 
 def _first_pattern(heights: Array, designs: Designs, alike: list[Array]) -> Array:
-    """How the finest roughness, terrain included, follows the variables; 1 on average.
+    """How fine roughness, terrain included, follows the variables; 1 on average.
 
     From a constant instead, the fit would settle on the quietest noise and take the rest for terrain.
     """
-    roughness = (np.diff(np.diff(heights.astype(np.float64), 2, 1), 2, 2) ** 2).mean(axis=(1, 2))
+    # Differences over two pixels depend little on the width of the noise.
+    second = sum(weight * np.eye(SIDE - 4, SIDE, 2 * k) for k, weight in enumerate((1, -2, 1)))
+    roughness = ((second @ heights @ second.T) ** 2).mean(axis=(1, 2))
     roughness = np.maximum(roughness / (roughness.mean() or 1), 1e-12)
     typical = np.empty(len(heights))
     for cell in alike:
@@ -121,102 +137,85 @@ def _width_classes(width: Array) -> Array:
     return (np.bincount(index, ln) / np.maximum(np.bincount(index), 1))[index]
 
 
-class _State:
-    """The current predictions, and the patches normalised by them."""
-
-    def __init__(self, heights: Array, predictors: Array, rounding: float, aspect: float, seed: int) -> None:
-        self.contrasts, self.rounding, self.aspect = contrasts(heights), rounding, aspect
-        self.dither = generator(seed, 2).standard_normal(self.contrasts.shape)
-        varying = predictors[:, np.ptp(predictors, axis=0) > 1e-6]
-        self.trends = (varying - varying.mean(axis=0)) / varying.std(axis=0)
-        # Until it is fitted, the variance is that of the quieter patches, terrain and all.
-        self.unit = float(np.quantile((self.contrasts**2).mean(axis=1), 0.2)) / 4
-        self.variance, self.width = np.full(len(heights), self.unit), np.ones(len(heights))
-        self.departure = np.zeros(len(heights))
-
-    def sample(self) -> Sample:
-        white = max(DITHER, self.rounding / self.variance.min())
-        added = np.sqrt(np.maximum(white - self.rounding / self.variance, 0))
-        normalised = self.contrasts / np.sqrt(self.variance)[:, None] + added[:, None] * self.dither
-        offset = np.log(self.variance / self.unit)
-        return Sample(
-            normalised, _width_classes(self.width), self.departure, offset, self.trends, white, self.aspect
-        )
-
-
-def solve(
-    heights: Array,
-    positions: Array,
-    variables: Sequence[Variable],
-    rounding: float,
-    aspect: float,
-    shapes: Sequence[str],
-    seed: int,
-    monitor: Monitor,
-) -> Solution:
-    """Fit patches in random order, whose heights hold white noise of variance `rounding` for certain.
+class Iteration:
+    """The fit of patches in random order, whose heights hold white noise of variance `rounding` for certain.
 
     Each round finds the level of variance and width by maximum likelihood, and then their dependence on
     the variables by regression.
     """
-    predictors = np.column_stack([each.pixels.mean(axis=1) / each.resolution for each in variables])
-    state, designs, alike = (
-        _State(heights, predictors, rounding, aspect, seed),
-        Designs(variables),
-        cells(predictors),
-    )
-    state.variance *= _first_pattern(heights, designs, alike)
-    outliers, fit, when_chosen, change = np.zeros(len(heights), bool), None, state.variance, np.inf
-    for number in range(MOST_ROUNDS):
-        part = monitor.part(1 - 0.65**number, 1 - 0.65 ** (number + 1))
-        sample, kept = state.sample(), np.flatnonzero(~outliers)
-        # The shape is chosen afresh if the picture has changed since it was chosen.
-        moved = np.log(state.variance / when_chosen)
-        if fit is None or (change < 5 * CONVERGED and (moved.std() > 0.25 or abs(moved.mean()) > 2)):
-            fit, when_chosen = (
-                choose_shape(sample.only(kept[:FEW]), shapes, fit, part.part(0, 0.8)),
-                state.variance,
-            )
-        if number:
-            fit = marginal.maximise(
-                sample.only(kept), fit.shape, fit.values, part.part(0.5, 0.9), curved=fit.curved
-            )
-        found = marginal.evaluate(sample, fit.shape, fit.values, part, bounds=True)
-        textured = found.log_amplitude - fit.values[VARIANCE] > np.log(prior.TEXTURED_AMPLITUDE)
-        state.departure = prior.interpolate_hurst(positions, found.hurst, textured)
-        outliers = _outliers(found.scores[:, VARIANCE], found.information[:, 0])
-        variance = state.variance * np.exp(fit.values[VARIANCE])
-        square = np.exp(2 * (sample.stretch + fit.values[WIDTH]))
-        groups = _groups(alike, found.information[:, 0] * ~outliers)
-        of_variance, variance = _regress(designs, groups, variance, found.scores[:, VARIANCE])
-        # Scores and information on ln width become those on ln width².
-        width_groups = _groups(alike, found.information[:, 1] / 4 * ~outliers)
-        of_width, square = _regress(designs, width_groups, square, found.scores[:, WIDTH] / 2)
-        level = np.log(square).mean() / 2
-        width = np.sqrt(square) / np.exp(level)
-        change = max(np.log(variance / state.variance).std(), 2 * np.log(width / state.width).std())
-        drift = abs(fit.values[VARIANCE])
-        state.variance, state.width = variance, width
-        fit.values[[VARIANCE, WIDTH]] = 0, level
-        moved = np.log(state.variance / when_chosen)
-        converged = (
-            number > 0
-            and change < CONVERGED
-            and drift < 0.1
-            and moved.std() <= 0.25
-            and abs(moved.mean()) <= 2
+
+    def __init__(
+        self, heights: Array, positions: Array, designs: Designs, rounding: float, aspect: float, seed: int
+    ) -> None:
+        self._positions, self._designs, self._rounding, self._aspect = positions, designs, rounding, aspect
+        self._contrasts = contrasts(heights)
+        self._dither = generator(seed, 2).standard_normal(self._contrasts.shape)
+        predictors = np.column_stack(
+            [each.pixels.mean(axis=1) / each.resolution for each in designs.variables]
         )
-        if converged or (number > 1 and not of_variance):
-            break
-    monitor.progress(1)
-    return Solution(
-        fit,
-        variance,
-        np.sqrt(square),
-        groups,
-        outliers,
-        textured,
-        (of_variance, of_width),
-        number + 1,
-        converged,
-    )
+        varying = predictors[:, np.ptp(predictors, axis=0) > 1e-6]
+        self._trends, self._alike = (varying - varying.mean(axis=0)) / varying.std(axis=0), cells(predictors)
+        # Until it is fitted, the variance is that of the quieter patches, terrain and all.
+        self._unit = float(np.quantile((self._contrasts**2).mean(axis=1), 0.2)) / 4
+        self._first = self._unit * _first_pattern(heights, designs, self._alike)
+
+    def solve(self, shapes: Sequence[str], curved: bool, monitor: Monitor) -> Solution:
+        """Iterate to convergence, or until it is clear that the groups are too few."""
+        count = len(self._first)
+        variance, width, departure = self._first, np.ones(count), np.zeros(count)
+        kept, fit, when_chosen, stale = np.arange(count), None, (variance, width), True
+        for rounds in range(1, MOST_ROUNDS + 1):
+            part = monitor.part(1 - 0.45 ** (rounds - 1), 1 - 0.45**rounds)
+            sample = self._sample(variance, width, departure)
+            if fit is None or stale:
+                fit = choose_shape(sample.only(kept[:FEW]), shapes, curved, fit, part.part(0, 0.8))
+                when_chosen = variance, width
+            if rounds > 1:
+                rest = part.part(0.8 * stale, 1)
+                fit = marginal.maximise(sample.only(kept), fit.shape, fit.values, rest, curved=fit.curved)
+            solution, departure = self._round(sample, fit, variance, rounds, part)
+            part.progress(1)
+            if not solution.regressions[0] and (rounds > 1 or fit.silent):
+                break
+            level = np.log(solution.width).mean()
+            change = max(np.log(solution.variance / variance).std(), 2 * np.log(solution.width / width).std())
+            # Where the groups scatter more than their bounds allow, the predictions are that much less sharp.
+            change /= solution.regressions[0][-1].scatter if solution.regressions[0] else 1
+            steady = rounds > 1 and change < CONVERGED and abs(fit.values[VARIANCE]) < 0.2
+            variance, width = solution.variance, solution.width / np.exp(level)
+            kept, fit.values[[VARIANCE, WIDTH]] = np.flatnonzero(~solution.outliers), (0, level)
+            # The shape is chosen afresh once the predictions have settled far from where they were when it was chosen.
+            moved, widened = np.log(variance / when_chosen[0]), np.log(width / when_chosen[1])
+            stale = change < 5 * CONVERGED and (
+                moved.std() > 0.25 or widened.std() > 0.08 or abs(moved.mean()) > 3
+            )
+            if steady and not stale:
+                return replace(solution, converged=True)
+        return solution
+
+    def _sample(self, variance: Array, width: Array, departure: Array) -> Sample:
+        white = max(DITHER, self._rounding / variance.min())
+        added = np.sqrt(np.maximum(white - self._rounding / variance, 0))
+        normalised = self._contrasts / np.sqrt(variance)[:, None] + added[:, None] * self._dither
+        offset = np.log(variance / self._unit)
+        return Sample(normalised, _width_classes(width), departure, offset, self._trends, white, self._aspect)
+
+    def _round(
+        self, sample: Sample, fit: Fit, variance: Array, rounds: int, monitor: Monitor
+    ) -> tuple[Solution, Array]:
+        """Steps 4 to 9: new predictions, and the interpolated Hurst exponents."""
+        found = marginal.evaluate(sample, fit.shape, fit.values, monitor, bounds=True)
+        textured = found.log_amplitude - fit.values[VARIANCE] > np.log(prior.TEXTURED_AMPLITUDE)
+        outliers = _outliers(found.scores[:, VARIANCE], found.information[:, 0])
+        groups = _groups(self._alike, found.information[:, 0] * ~outliers)
+        variance = variance * np.exp(fit.values[VARIANCE])
+        of_variance, variance = _regress(self._designs, groups, variance, found.scores[:, VARIANCE])
+        monitor.check()
+        # Scores and information on ln width become those on ln width².
+        width_groups = _groups(self._alike, found.information[:, 1] / 4 * ~outliers)
+        square = np.exp(2 * (sample.stretch + fit.values[WIDTH]))
+        of_width, square = _regress(self._designs, width_groups, square, found.scores[:, WIDTH] / 2)
+        solution = Solution(
+            fit, variance, np.sqrt(square), groups, outliers, textured, (of_variance, of_width), rounds
+        )
+        return solution, prior.interpolate_hurst(self._positions, found.hurst, textured)

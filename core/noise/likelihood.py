@@ -8,8 +8,8 @@ import numpy as np
 
 from ..grid import Array
 
-# ln of terrain amplitude over noise variance. The steps widen where terrain hides the noise anyway.
-LOG_AMPLITUDE = np.r_[np.arange(-5, -2, 0.5), np.arange(-2, 7, 0.2), np.arange(7, 22, 0.5)]
+# ln of terrain amplitude over noise variance. The steps widen where either hides the other.
+LOG_AMPLITUDE = np.r_[-5:-1:0.5, -1:1:0.2, 1:5.5:0.1, 5.5:8:0.25, 8:22:0.5]
 AMPLITUDE = np.exp(LOG_AMPLITUDE)
 
 Blocks = Sequence[Array]
@@ -42,7 +42,7 @@ class Diagonalised:
                 vectors.swapaxes(1, 2) @ each[number] @ vectors for each in (*terrain_changes, *noise_changes)
             ]
             gap = found[:, None, :] - found[:, :, None]
-            ratio = found[:, None, :] / np.where(np.abs(gap) > 1e-4 * found[:, None, :], gap, np.inf)
+            ratio = found[:, None, :] / np.where(np.abs(gap) > 3e-6 * found[:, None, :], gap, np.inf)
             self._vectors.append(vectors)
             self._changes.append(changes)
             self._couplings.append([(each * ratio).astype(np.float32) for each in changes])

@@ -35,7 +35,8 @@ DIFFERENCE = 1e-5
 CHUNK = 192
 MOST_STEPS = 40
 TOLERANCE = 0.1
-# Where the model is not exact the last steps are slow, so the climb also ends if so many gain so little.
+# Where the model is not exact the last steps are slow, so the climb also ends if so many gain so little
+# for each 1,000 patches.
 STALLED_STEPS, STALLED_GAIN = 6, 0.7
 REMEMBERED = 3
 
@@ -83,6 +84,11 @@ class Fit(NamedTuple):
     log_likelihood: float
     errors: Array
     curved: bool
+
+    @property
+    def silent(self) -> bool:
+        """Whether the fit found no noise at all."""
+        return bool(self.values[VARIANCE] < SHARED[VARIANCE, 1] + 1)
 
 
 def limits(shape: str, trends: int) -> Array:
@@ -196,7 +202,9 @@ def maximise(
         room = least - values, most - values
         left = gradient @ _bounded_step(curvature + np.diag(large**-2), gradient, *room) / 2
         reached.append(here.log_likelihood.sum())
-        stalled = number >= STALLED_STEPS and reached[-1] - reached[-1 - STALLED_STEPS] < STALLED_GAIN
+        stalled = number >= STALLED_STEPS and reached[-1] - reached[-1 - STALLED_STEPS] < STALLED_GAIN * max(
+            len(here.scores) / 1000, 1
+        )
         if left < TOLERANCE or stalled or (number > 3 and reached[-1] + 20 * left + 10 < rival):
             break
         step = _bounded_step(curvature + np.diag(damping / large**2), gradient, *room)

@@ -15,16 +15,16 @@ HURST_NODES = np.arange(-3.0, 4.0)
 PARAMETERS = np.array(
     [
         (2.0, -7.0, 20.0, 1.0),  # mean ln amplitude
-        (-0.5, -2.2, 1.6, 0.7),  # ln spread of that
+        (-0.5, -4.0, 1.6, 0.7),  # ln spread of that
         (4.0, -7.0, 20.0, 1.0),  # the same two for the second kind of terrain
-        (-0.2, -2.2, 1.6, 0.7),
+        (-0.2, -4.0, 1.6, 0.7),
         (0.0, -4.0, 4.0, 1.0),  # log odds of the first kind
         (0.5, 0.0, 2.0, 0.5),  # weight of the interpolated H
     ]
 )
 MEANS = [0, 2]
 # One more for each predictor: mountains are rougher than plains, which must not pass for more noise.
-TREND = (0.0, -5.0, 5.0, 0.5)
+TREND = (0.0, -1.0, 1.0, 0.5)
 # This share of the prior is spread evenly, so that an odd patch is odd terrain and moves nothing else.
 ODD = 1e-3
 NEIGHBOURS = 12
@@ -35,12 +35,16 @@ LEAST_TEXTURED = 20
 
 def _normal(nodes: Array, mean: Array, log_spread: float) -> tuple[Array, Array, Array]:
     """A normal law on nodes for each mean, and its derivatives by the mean and by ln spread."""
-    z = (nodes - mean[:, None]) / np.exp(log_spread)
+    # It is never narrower than the nodes can resolve.
+    gaps, spread = np.gradient(nodes), np.exp(log_spread)
+    widths = np.hypot(spread, gaps / 2)
+    z = (nodes - mean[:, None]) / widths
     square = z * z
-    weight = np.exp(np.maximum((square.min(axis=1, keepdims=True) - square) / 2, -50)) * np.gradient(nodes)
+    weight = np.exp(np.maximum((square.min(axis=1, keepdims=True) - square) / 2, -50)) * (gaps / widths)
     weight /= weight.sum(axis=1, keepdims=True)
-    by_mean, by_spread = (weight * (x - (weight * x).sum(axis=1, keepdims=True)) for x in (z, square))
-    return weight, by_mean / np.exp(log_spread), by_spread
+    changes = z / widths, (square - 1) * (spread / widths) ** 2
+    by_mean, by_spread = (weight * (x - (weight * x).sum(axis=1, keepdims=True)) for x in changes)
+    return weight, by_mean, by_spread
 
 
 class Prior:

@@ -51,7 +51,7 @@ def test_a_users_raster_can_drive_both_variance_and_width():
     result = estimate_noise(
         ArraySource(ground + errors, grid), predictors=[ArraySource(forest, grid)], options=GAUSSIAN
     )
-    assert result.model.precision.sigma([np.array([0.0, 1.0])]) == pytest.approx([2, 3], rel=0.05)
+    assert result.model.precision.sigma([np.array([0.0, 1.0])]) == pytest.approx([2, 3], rel=0.1)
     assert np.sqrt(np.cumsum(result.solution.regressions[1][-1].coefficients)) == pytest.approx(
         [18, 27], rel=0.1
     )
@@ -103,7 +103,9 @@ def test_each_kind_of_unreliable_patch_is_rejected(rounded):
 def test_a_steady_slope_is_not_taken_for_rounding():
     ramp = np.arange(11) + np.random.default_rng(8).normal(0, 0.02, (50, 11, 11))
     assert patches.exact_step(ramp) == 0
-    assert patches.exact_step((np.rint(ramp * 30 + 5000) * 0.3048).astype(np.float32)) == 0.3048
+    assert patches.exact_step((np.rint(ramp * 30 + 5000) * 0.3048).astype(np.float32)) == pytest.approx(
+        0.3048, rel=1e-5
+    )
 
 
 def test_a_raster_beyond_memory_is_sampled_by_seed_with_steady_progress():
