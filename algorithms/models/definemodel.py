@@ -35,7 +35,7 @@ class DefineModel(Algorithm):
     fitted to GPS tracks in four regions. One pixel's σ is 3.4 m in Italy, 3.5 m in Spain, 2.0 m in Tunisia and 2.2 m
     in West Africa; elsewhere, take the most similar. They hold for 30 m pixels and distances up to 3 km. They leave
     out the long undulations of about 2 m from the shuttle's mast, and know nothing of slope, forest, buildings,
-    snow or filled voids, so expect larger errors there. On 90 m SRTM they overstate the pixel-to-pixel noise.
+    snow or filled voids, so expect larger errors there. On SRTM averaged to 90 m, they overstate the noise.
 
     The ASTER GDEM2 preset is from equations 16 and 17 of Uss and others, who estimated it from the DEM alone. Give
     the typical stack count (the NUM layer, 1 to 50) and height of your area. It is fine-scale noise only, measured

@@ -16,7 +16,7 @@ from ..sources import Sink, Source
 from .fields import RandomField
 
 MOST_REALISATIONS = 65_535
-# Pixels times realisations: about a day on two cores.
+# Pixels times realisations.
 MOST_VALUES = 10**12
 FEW_REALISATIONS = 50
 NOTABLE_SHARE = 0.05

@@ -74,9 +74,10 @@ def compare_neighbours(blocks: Blocks, survey: BlockSurvey, tolerance: float, mo
         )
     pixel = (grid.dx * grid.dy) ** 0.5
     factors = np.unique(np.r_[np.rint(np.geomspace(1, max(4 * factor, 200), 60)), factor]).astype(int)
-    curve = [
-        summary(neighbour_sigmas(components, grid.dx, grid.dy, each), tolerance) for each in factors.tolist()
-    ]
+    curve = []
+    for each in factors.tolist():
+        monitor.check()
+        curve.append(summary(neighbour_sigmas(components, grid.dx, grid.dy, each), tolerance))
     independent = np.sqrt(2 * sum(each.variance for each in components)) / factors
     along, within = np.array(curve).T
     return Neighbours(
