@@ -91,7 +91,7 @@ def _regression_section(page: Page, title: str, fits: list[Regression]) -> None:
         [
             (
                 fit.name,
-                f"{fit.r_squared(constant):.3f}",
+                f"{fit.r_squared(constant, chosen.scatter):.3f}",
                 rounded(np.abs(fit.coefficients / fit.errors)[len(fit.form) > 1 :].min()),
                 "chosen" if fit.form == chosen.form else "",
             )

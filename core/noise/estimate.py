@@ -257,7 +257,7 @@ def _comment(estimate: NoiseEstimate, name: str, given: Sequence[Source], monito
             f"Noise and terrain are hard to tell apart in '{name}': σ is uncertain by {error:.0%} and the width by "
             f"{width_error:.0%} (1σ). A larger or gentler area would help."
         )
-    if informative(solution.groups.information).sum() < LEAST_PATCHES:
+    if min(informative(solution.groups.information).sum(), (~solution.textured).sum()) < LEAST_PATCHES:
         monitor.warn(
             f"Few patches of '{name}' show the noise clearly, so it was pooled from rough ones. The result leans "
             "on the terrain being fractal, and may be off by more than its standard error."

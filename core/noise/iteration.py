@@ -116,7 +116,7 @@ def _first_pattern(heights: Array, designs: Designs, alike: list[Array]) -> Arra
     From a constant instead, the fit would settle on the quietest noise and take the rest for terrain.
     """
     # Differences over two pixels depend little on the width of the noise.
-    second = sum(weight * np.eye(SIDE - 4, SIDE, 2 * k) for k, weight in enumerate((1, -2, 1)))
+    second = np.eye(SIDE - 4, SIDE) - 2 * np.eye(SIDE - 4, SIDE, 2) + np.eye(SIDE - 4, SIDE, 4)
     roughness = ((second @ heights @ second.T) ** 2).mean(axis=(1, 2))
     roughness = np.maximum(roughness / (roughness.mean() or 1), 1e-12)
     typical = np.empty(len(heights))

@@ -9,7 +9,8 @@ import numpy as np
 from ..grid import Array
 
 # ln of terrain amplitude over noise variance. The steps widen where either hides the other.
-LOG_AMPLITUDE = np.r_[-5:-1:0.5, -1:1:0.2, 1:5.5:0.1, 5.5:8:0.25, 8:22:0.5]
+_RUNS = ((-5, -1, 0.5), (-1, 1, 0.2), (1, 5.5, 0.1), (5.5, 8, 0.25), (8, 22, 0.5))
+LOG_AMPLITUDE = np.concatenate([np.arange(*run) for run in _RUNS])
 AMPLITUDE = np.exp(LOG_AMPLITUDE)
 
 Blocks = Sequence[Array]

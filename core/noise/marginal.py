@@ -192,7 +192,8 @@ def maximise(
         most[[FADE, LEVEL]] = 1e-9
     values = np.clip(start, least, most)
     here = evaluate(sample, shape, values, monitor)
-    damping, history, reached = 1.0, [], []
+    history: list[tuple[Array, Array]] = []
+    damping, reached = 1.0, []
     for number in range(MOST_STEPS):
         monitor.progress(number / (number + 8))
         # The scatter of the patches' scores gives the curvature if the model is true; the last steps correct it.

@@ -109,7 +109,7 @@ def sample_patches(
             blocks = values[::every, ::every].reshape(tile.rows, SIDE, tile.cols, SIDE)
             return blocks.swapaxes(1, 2).reshape(-1, SIDE, SIDE)
 
-        places = np.indices(tile.shape, np.int32).reshape(2, -1).T + np.int32(tile[:2])
+        places = np.indices(tile.shape, np.int32).reshape(2, -1).T + np.array(tile[:2], np.int32)
         layers, fates = [cut(dem.read(window))], np.zeros(tile.size, np.int8)
         fates[np.isnan(layers[0]).any(axis=(1, 2))] = VOID
         if not fates.all():

@@ -25,7 +25,7 @@ class Regression:
     """One form fitted to the groups' `estimates`, whose Cramér–Rao bounds (1σ) are `bounds`.
 
     `errors` are the coefficients' standard errors, `scatter` is the robust spread of the residuals in
-    units of the bounds, and `r_squared` is the paper's generalised coefficient of determination.
+    units of the bounds.
     """
 
     form: Form
@@ -52,9 +52,9 @@ class Regression:
         ratio = np.minimum((self.residuals / (self.bounds * scatter * BISQUARE)) ** 2, 1)
         return float((1 - (1 - ratio) ** 3).sum() * BISQUARE**2 / 3)
 
-    def r_squared(self, constant: Regression) -> float:
-        """The paper's generalised R², against the fit of a constant."""
-        gain = constant.misfit(constant.scatter) - self.misfit(constant.scatter)
+    def r_squared(self, constant: Regression, scatter: float) -> float:
+        """The paper's generalised R², against the fit of a constant, with bounds widened by `scatter`."""
+        gain = constant.misfit(scatter) - self.misfit(scatter)
         return float(-np.expm1(-max(gain, 0) / len(self.estimates)))
 
 

@@ -71,9 +71,17 @@ def test_downsampling_reaches_wide_correlation_and_keeps_the_meaning_of_sigma():
 
 
 def test_terrain_with_no_noise_gives_no_number():
-    dem = ArraySource(*scene(6, fbm_patches, 0.7, sigma=0, size=165), "clean")
+    dem = ArraySource(*scene(1, fbm_patches, 0.7, sigma=0, size=165), "clean")
     with pytest.raises(InputError, match=r"Too few informative patches in 'clean'.*225 usable"):
-        estimate_noise(dem)
+        estimate_noise(dem, options=WHITE)
+
+
+def test_noise_far_below_the_terrain_is_warned_of():
+    monitor = Monitor()
+    estimate_noise(
+        ArraySource(*scene(1, relief=4, shape="nugget", sigma=1.5, size=165)), options=WHITE, monitor=monitor
+    )
+    assert any("Few patches" in each for each in monitor.warnings)
 
 
 @pytest.mark.parametrize("rounded", [False, True])
