@@ -210,6 +210,8 @@ class Outputs:
             if isinstance(destination, str) and context.willLoadLayerOnCompletion(destination):
                 details = context.layerToLoadOnCompletionDetails(destination)
                 details.forceName = True
+                # From QGIS 3.32, a higher key loads higher up: features above rasters, each in the dialog's order.
+                details.layerSortKey = 100 * (name not in self._writers) - list(self.results).index(name)
                 if name in self._styles:
                     details.setPostProcessor(Styler(self._styles[name]))
         return self.results

@@ -191,8 +191,6 @@ def plot_output(label: str) -> Any:
     return QgsProcessingParameterFileDestination("OUTPUT_PLOT", label, formats, optional=True)
 
 
-def report_output() -> Any:
+def report_output(label: str = "Report") -> Any:
     """`OUTPUT_REPORT`."""
-    return QgsProcessingParameterFileDestination(
-        "OUTPUT_REPORT", "Report", "HTML files (*.html)", optional=True
-    )
+    return QgsProcessingParameterFileDestination("OUTPUT_REPORT", label, "HTML files (*.html)", optional=True)

@@ -18,6 +18,7 @@ _HOMES = {
     "load_model": "model_file",
     "save_model": "model_file",
     "weighted_variance": "weighted_sums",
+    "model_from_variogram": "points.scikit",
     "Shape": "shapes",
     "Monitor": "monitor",
     "InputError": "errors",

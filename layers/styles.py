@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from qgis.core import (
+    QgsBasicNumericFormat,
+    QgsColorRampLegendNodeSettings,
     QgsColorRampShader,
     QgsExpression,
     QgsFillSymbol,
@@ -16,6 +18,7 @@ from qgis.core import (
     QgsRasterShader,
     QgsRuleBasedRenderer,
     QgsSingleBandPseudoColorRenderer,
+    QgsSingleSymbolRenderer,
     QgsSymbol,
 )
 from qgis.PyQt.QtGui import QColor
@@ -25,10 +28,10 @@ from . import compat
 
 Style = Callable[[Any], None]
 
-# ColorBrewer's RdBu, YlOrRd and Blues ramps (Cynthia Brewer, Apache-2.0), and a plain relief one.
+# ColorBrewer's RdBu, Purples and Blues ramps (Cynthia Brewer, Apache-2.0), and a plain relief one.
 RAMPS = {
     "difference": ("#b2182b", "#ef8a62", "#f7f7f7", "#67a9cf", "#2166ac"),
-    "sigma": ("#ffffb2", "#fecc5c", "#fd8d3c", "#f03b20", "#bd0026"),
+    "sigma": ("#f2f0f7", "#cbc9e2", "#9e9ac8", "#756bb1", "#54278f"),
     "probability": ("#f7fbff", "#c6dbef", "#6baed6", "#2171b5", "#08306b"),
     "height": ("#3f7f5f", "#a9c47f", "#eadfa6", "#a9825c", "#f5f2ee"),
 }
@@ -62,6 +65,10 @@ def raster_style(kind: str, sample: Array) -> Style:
                 for value, colour in zip(values, colours)
             ]
         )
+        legend, digits = QgsColorRampLegendNodeSettings(), QgsBasicNumericFormat()
+        digits.setNumberDecimalPlaces(max(2 - int(np.floor(np.log10(high - low))), 0))
+        legend.setNumericFormat(digits)
+        ramp.setLegendSettings(legend)
         shader = QgsRasterShader(low, high)
         shader.setRasterShaderFunction(ramp)
         renderer = QgsSingleBandPseudoColorRenderer(layer.dataProvider(), 1, shader)
@@ -104,9 +111,8 @@ def signed_style(field: str, values: Array, words: tuple[str, str], significant:
 
 def outline_style(layer: Any) -> None:
     """Polygons as dark outlines, so that rasters show through."""
-    layer.renderer().setSymbol(
-        QgsFillSymbol.createSimple({"style": "no", "outline_color": "#08306b", "outline_width": "0.4"})
-    )
+    symbol = QgsFillSymbol.createSimple({"style": "no", "outline_color": "#08306b", "outline_width": "0.4"})
+    layer.setRenderer(QgsSingleSymbolRenderer(symbol))
 
 
 class Styler(QgsProcessingLayerPostProcessorInterface):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.estimation.precision import PrecisionFit, Profile
-from .figures import BLUE, INK, PALE, draw_counts, literal, new_figure
+from .figures import BLUE, GREY, INK, draw_counts, literal, new_figure
 
 _LABELS = {"slope": "Slope (°)", "curvature": "Maximum curvature (per 100 m)"}
 _FORMS = {"table": "interpolated between bins", "loglinear": "a log-linear formula", "constant": "a constant"}
@@ -42,8 +42,8 @@ def precision_plot(fit: PrecisionFit) -> tuple[Any, str]:
         axes.remove()
 
     heat = panels[count]
-    heat.set_facecolor(PALE)
-    image = heat.imshow(np.ma.masked_invalid(fit.two_way.T), cmap="YlOrRd", origin="lower", aspect="auto")
+    heat.set_facecolor(GREY)
+    image = heat.imshow(np.ma.masked_invalid(fit.two_way.T), cmap="Purples", origin="lower", aspect="auto")
     for axis, profile in zip((heat.xaxis, heat.yaxis), fit.profiles):
         ticks = np.arange(len(profile.centre))[:: -(-len(profile.centre) // 5)]
         axis.set_ticks(ticks)

@@ -46,7 +46,7 @@ class CheckPoints(Algorithm):
             *p.masks(),
             p.vertical_unit(),
             p.seed(),
-            p.report_output(),
+            p.report_output("Accuracy report"),
             p.features_output("OUTPUT", "Residuals (m)", compat.POINT_SOURCE),
             p.raster_output("OUTPUT_PRECISION", "Precision (1σ, m)"),
             p.model_output(),

@@ -45,7 +45,7 @@ class Analyse(Algorithm):
             *stage.alignment(),
             *stage.correlation(),
             p.seed(),
-            p.report_output(),
+            p.report_output("Elevation change report"),
             *stage.polygon_outputs(),
             p.raster_output("OUTPUT_DIFFERENCE", "Elevation difference (m)"),
             p.raster_output("OUTPUT_PRECISION", "Precision (1σ, m)"),

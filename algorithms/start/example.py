@@ -29,7 +29,7 @@ class Example(Algorithm):
     """Writes the example folder."""
 
     key = "example"
-    title = "Make example data"
+    title = "Create example data"
     topic = "start"
     help = """
     Generates a mountain landscape at two dates, with glaciers and known errors, to try the other algorithms on.

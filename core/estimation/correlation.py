@@ -13,7 +13,7 @@ import numpy as np
 from ..alignment.record import AlignmentRecord
 from ..errors import InputError
 from ..grid import Array
-from ..model import SHAPES, Component, ErrorModel, correlation
+from ..model import SHAPES, Component, ErrorModel, correlation, covariance
 from ..monitor import Monitor
 from ..parallel import generator
 from ..wording import rounded
@@ -279,13 +279,9 @@ def _caveats(
     components: Sequence[Component], survey: Survey, cells: Cells, options: CorrelationOptions
 ) -> tuple[str, ...]:
     """What weakens every error bar from this model."""
-    longest, total = components[-1], sum(each.variance for each in components)
     share, caveats = survey.pixels / survey.grid.whole.size, []
-    if (
-        not options.extra
-        and longest.correlation(np.array(survey.extent / 4)) > 0.25
-        and longest.variance > 0.01 * total
-    ):
+    total, long, lasting = covariance(components, np.array([0, cells.size, survey.extent / 4]))
+    if not options.extra and lasting > max(0.2 * long, 0.002 * total):
         caveats.append(
             f"The variogram has not levelled off within stable terrain ({rounded(survey.extent)} m across), so errors "
             "may be correlated further than this scene can show, and error bars of large or distant areas may be "

@@ -1,6 +1,7 @@
 """Fixtures that drive the real algorithms in real QGIS."""
 
 import itertools
+from pathlib import Path
 
 import pytest
 from qgis.core import (
@@ -86,3 +87,9 @@ def qgis_process(tmp_path_factory):
     """qgis_process(id, **parameters): the same through the command line."""
     variables = headless.environment(tmp_path_factory.mktemp("profile"))
     return lambda name, **parameters: headless.run(name, parameters, variables)
+
+
+@pytest.fixture(scope="session")
+def example(run):
+    """The folder of the generated example."""
+    return Path(run("example")["OUTPUT"])

@@ -1,0 +1,163 @@
+"""Every algorithm on every public data file that it could be given, and the two real pairs' figures.
+
+A run may succeed or give a message. A traceback, or an output with no values, is a fault.
+"""
+
+import argparse
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from osgeo import gdal, ogr
+from qgis.core import QgsApplication, QgsProcessingContext, QgsProcessingFeedback
+
+from dem_uncertainty.provider import Plugin
+from tools.checkout import ROOT
+
+from .measuring import print_table
+
+DATA = ROOT.parent / "shared" / "data"
+PAIRS = {
+    "Chillán": {
+        "DEM": "chillan/LasTermas_2024.tif",
+        "REFERENCE": "chillan/IGM_1954.tif",
+        "UNSTABLE": "chillan/Nevados_polygons_DGA2000.shp",
+    },
+    "Marengo, June 2018": {
+        "DEM": "marengo/mar_20180621_dsm_resampled_1m.tif",
+        "REFERENCE": "marengo/mar_20180601_dsm_resampled_1m.tif",
+    },
+}
+ENDINGS = {"rasterDestination": "tif", "sink": "gpkg"}
+
+
+class Errors(QgsProcessingFeedback):
+    text = ""
+
+    def reportError(self, text, fatal=False):
+        self.text += text
+
+
+def run(name, folder, **parameters):
+    """The results, or the message."""
+    algorithm = QgsApplication.processingRegistry().createAlgorithmById(f"demuncertainty:{name}")
+    for output in algorithm.destinationParameterDefinitions():
+        ending = ENDINGS.get(output.type(), output.defaultFileExtension())
+        parameters[output.name()] = Path(folder, f"{name} {output.name()}.{ending}")
+    parameters = {key: str(value) if isinstance(value, Path) else value for key, value in parameters.items()}
+    context, feedback = QgsProcessingContext(), Errors()
+    results, succeeded = algorithm.run(parameters, context, feedback)
+    return results if succeeded else feedback.text
+
+
+def pairs(folder):
+    for title, files in PAIRS.items():
+        inputs = {key: DATA / file for key, file in files.items()}
+        aligned, result = run("coregister", folder, **inputs), run("analyse", folder, **inputs)
+        made = {key: result[f"OUTPUT_{key}"] for key in ("DIFFERENCE", "PRECISION", "MODEL")}
+        check = run("validate", folder, **made, UNSTABLE=inputs.get("UNSTABLE"))
+        print(
+            f"{title}: NMAD {aligned['NMAD_BEFORE']:.3g} m before, {aligned['NMAD_AFTER']:.3g} m after; "
+            f"coverage {check['COVERAGE']:.1%}"
+        )
+        table = ogr.Open(check["OUTPUT_TABLE"])
+        rows = [
+            [
+                f"{row['area_m2']:,.0f}",
+                row["patches"],
+                *(f"{row[key]:.2g}" for key in ("nmad", "rms", "sigma", "sig_short", "sig_nocorr")),
+                f"{row['coverage']:.0%}",
+            ]
+            for row in table.GetLayer(0)
+        ]
+        print_table(
+            ["Area (m²)", "Patches", "NMAD", "RMS", "Model", "Short only", "No correlation", "Coverage"], rows
+        )
+
+
+def cases(model):
+    rasters = sorted(path for path in DATA.rglob("*") if path.suffix in (".tif", ".asc", ".nc"))
+    for raster in rasters:
+        beside = sorted(raster.parent.iterdir())
+        outlines = next((path for path in beside if path.suffix in (".shp", ".gpkg")), None)
+        other = next((path for path in beside if path in rasters and path != raster), raster)
+        dem, masked = (
+            {"DEM": raster, "MODEL": model, "REALISATIONS": 10},
+            {"DIFFERENCE": raster, "UNSTABLE": outlines},
+        )
+        for name, parameters in {
+            "analyse": {"DEM": raster, "REFERENCE": other, "UNSTABLE": outlines, "POLYGONS": outlines},
+            "coregister": {"DEM": other, "REFERENCE": raster},
+            "precision": {**masked, "TERRAIN": raster},
+            "correlation": masked,
+            "validate": {**masked, "MODEL": model},
+            "polygons": {
+                "DIFFERENCE": raster,
+                "MODEL": model,
+                "POLYGONS": outlines or DATA / "oetztal/rgi_oetztal.shp",
+            },
+            "significance": {"DIFFERENCE": raster, "MODEL": model, "POLYGONS": outlines, "CONFIDENCE": 50},
+            "checkpoints": {"DEM": raster, "POINTS": DATA / "lidar/coromandel_ground.csv"},
+            "applymodel": {"TERRAIN": raster, "MODEL": model},
+            "errorfields": dem,
+            "terrainuncertainty": dem,
+            "floodprobability": {**dem, "LEVEL": 100},
+            "upscale": {**dem, "FACTOR": 2},
+            "noreference": {"DEM": raster, "UNSTABLE": outlines},
+        }.items():
+            yield raster, name, parameters
+    for points in sorted(DATA.glob("lidar/*.csv")):
+        for name, options in (
+            ("tin", {"SIGMA_Z": 0.05}),
+            ("pointvariogram", {}),
+            ("simulate", {"REALISATIONS": 20}),
+        ):
+            yield points, name, {"POINTS": points, **options}
+
+
+def sweep(folder):
+    model, faults, counts = Path(folder, "typed.json"), 0, [0, 0]
+    parts = [
+        {"model": "gaussian", "range": 60, "variance": 0.01},
+        {"model": "spherical", "range": 900, "variance": 0.002},
+    ]
+    model.write_text(json.dumps({"format": "dem-uncertainty-model", "version": 1, "components": parts}))
+    for file, name, parameters in cases(model):
+        result = run(name, folder, **parameters)
+        counts[isinstance(result, str)] += 1
+        if isinstance(result, str):
+            faults += "Traceback" in result
+            print(f"{file.name}, {name}: {result}", flush=True)
+        elif empty := [key for key, value in result.items() if _is_empty(value)]:
+            faults += 1
+            print(f"{file.name}, {name}: FAULT, no values in {empty}", flush=True)
+    print(f"{counts[0]} runs gave results and {counts[1]} gave a message; {faults} faults.")
+    return faults
+
+
+def _is_empty(value):
+    if isinstance(value, float):
+        return not np.isfinite(value)
+    return value.endswith(".tif") and not np.isfinite(gdal.Open(value).ReadAsArray()).any()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", default=["pairs", "sweep"])
+    parts = parser.parse_args().parts
+    application = QgsApplication([], False)
+    application.initQgis()
+    plugin = Plugin()
+    plugin.initProcessing()
+    with tempfile.TemporaryDirectory() as folder:
+        if "pairs" in parts:
+            pairs(folder)
+        faults = sweep(folder) if "sweep" in parts else 0
+    plugin.unload()
+    sys.exit(bool(faults))
+
+
+if __name__ == "__main__":
+    main()
