@@ -33,9 +33,9 @@ PAPER = Grid(500, 653, 1.0, 1.0)
 MILLIONS = Grid(2000, 2000, 1.0, 1.0)
 
 
-def sampled(values, grid, xy):
+def sampled(values, grid, xy, order=1):
     return map_coordinates(
-        values, [-xy[:, 1] / grid.dy - 0.5, xy[:, 0] / grid.dx - 0.5], order=1, mode="nearest"
+        values, [-xy[:, 1] / grid.dy - 0.5, xy[:, 0] / grid.dx - 0.5], order=order, mode="nearest"
     )
 
 
@@ -43,7 +43,7 @@ def scene(grid, count, seed):
     rng = np.random.default_rng(seed)
     ground = fractal_terrain(grid, rng, 12.0, hurst=0.8)
     xy = rng.random((count, 2)) * [grid.cols * grid.dx, -grid.rows * grid.dy]
-    return ground, xy, sampled(ground, grid, xy)
+    return ground, xy, sampled(ground, grid, xy, order=3)
 
 
 def tin(seed):

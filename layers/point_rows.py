@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     vertices: Array
     owner: Array
     columns: list[list[Any]]
-    count: int
+    total: int
     features: list[Any]
 
 
@@ -127,4 +127,4 @@ def file_rows(path: str, table: str, names: Sequence[str], count: int, monitor: 
     except (AttributeError, IndexError, RuntimeError):
         return None
     rows = found.rows([])
-    return rows if all(size == count for size in (rows.count, *map(len, rows.columns))) else None
+    return rows if all(size == count for size in (rows.total, *map(len, rows.columns))) else None

@@ -159,7 +159,7 @@ def read_points(
     values = {
         i: numbers(each, f"'{names[i]}' in '{name}'", monitor) for i, each in zip(indices, rows.columns)
     }
-    owner = rows.owner if located else np.arange(rows.count)
+    owner = rows.owner if located else np.arange(rows.total)
     x, y, z = (
         values[roles[role]][owner] if role in roles else rows.vertices[:, n] if located else owner * np.nan
         for n, role in enumerate("xyz")
@@ -167,7 +167,7 @@ def read_points(
     features = text.features(x, y, monitor.quiet()) if text and request.keep_features else rows.features
     _check_count(len(x), name)
     usable = _usable(
-        x, y, z if request.with_heights else None, rows.count - len(np.unique(owner)), name, monitor
+        x, y, z if request.with_heights else None, rows.total - len(np.unique(owner)), name, monitor
     )
     x, y, z, owner = x[usable], y[usable], z[usable], owner[usable]
 

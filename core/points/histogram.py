@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, ndtri
 
 from ..grid import Array
@@ -13,7 +14,8 @@ from ..grid import Array
 SCORES = np.linspace(-4, 4, 33)
 MEANS, SPREADS = 512, 40
 _SPREAD_STEP = 1.2
-_WIDEST = 1.5
+# In normal scores: the widest local distribution, and the smoothing of the histogram.
+_WIDEST, _SMOOTHING = 1.5, 0.3
 
 
 def weighted_quantiles(values: Array, weights: Array, shares: Array) -> Array:
@@ -37,6 +39,11 @@ class LocalDistributions:
         knots = np.linspace(-reach, reach, int(np.clip(len(z) ** 0.5, 5, 61)))
         # Tied heights get a slight slope, so that Q can be inverted.
         heights = weighted_quantiles(z, weights, ndtr(knots)) + 1e-3 * self._spread * knots
+        # Flat fields make spikes in the histogram, which would bend the distribution of any ground at that height.
+        padded = np.pad(heights, len(knots) - 1, "reflect", reflect_type="odd")
+        heights = gaussian_filter1d(padded, _SMOOTHING / (knots[1] - knots[0]))[
+            len(knots) - 1 : 1 - len(knots)
+        ]
         ends = max(len(knots) // 8, 1)
         slopes = (heights[[ends, -1]] - heights[[0, -1 - ends]]) / (knots[ends] - knots[0])
         self._knots = np.r_[knots[0] - 30, knots, knots[-1] + 30]

@@ -82,7 +82,7 @@ class HeightEffect:
         groups = np.array_split(np.argsort(heights), int(np.clip(len(heights) // 40, 1, 12)))
         self._heights = np.array([np.median(heights[each]) for each in groups])
         self._logs = np.log([max(ratios[each].mean(), _LEAST) for each in groups])
-        self._logs += np.log(max(np.mean(ratios / self.at(heights)), _LEAST))
+        self._logs += np.log(max(float(np.mean(ratios / self.at(heights))), _LEAST))
         # What it must gain in deviance to be worth its parameters.
         self.penalty = _GAIN + 4 * len(groups) / len(heights)
 

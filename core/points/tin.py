@@ -147,6 +147,7 @@ class Tin:
                 "Neighbouring points agree better than their stated errors allow. Those errors are too large, or "
                 "shared between points; if shared, give an error model."
             )
+        self._warn_of_gaps(float(np.quantile(stencils.edges().max(axis=1), 0.98)), monitor)
         fits, sample = [], slice(None, None, -(-len(points) // 30_000))
         for exponent in np.arange(0.2, 1.9, 0.2):
             monitor.check()
@@ -162,6 +163,18 @@ class Tin:
                 scale,
                 exponent,
                 Roughness(self._xy[points], ratios, monitor.part(0.5, 1), noise),
+            )
+
+    def _warn_of_gaps(self, checked: float, monitor: Monitor) -> None:
+        """Say if much of the area is in triangles with a longer edge than cross-validation met."""
+        triangles = self._mesh.triangles[:: len(self._mesh.triangles) // 500_000 + 1]
+        sides = self._xy[triangles[:, _FIRST]] - self._xy[triangles[:, _SECOND]]
+        area = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0])
+        longest = np.linalg.norm(sides, axis=2).max(axis=1)
+        if (gaps := area[(longest > checked) & (longest <= self._longest)].sum()) > 0.03 * area.sum():
+            monitor.warn(
+                f"{gaps / area.sum():.0%} of the area lies in gaps over {rounded(checked, 2)} m across, where "
+                "interpolation error is extrapolated and tends to be too small. Set a maximum edge length, or simulate."
             )
 
     def estimate_all_error(self, seed: int, monitor: Monitor) -> None:

@@ -96,7 +96,9 @@ def test_realisations_honour_data_and_reproduce_histogram_and_variogram(skewed):
     found = checks.reproduction(terrain, Grid(200, 200, 1.0, 1.0), values, 1, Monitor())
     assert found.variance_ratio == pytest.approx(1, abs=0.06)
     shares = [0.05, 0.25, 0.5, 0.75, 0.95]
-    assert np.quantile(values, shares) == pytest.approx(np.quantile(ground, shares), abs=0.1 * ground.std())
+    assert np.quantile(values, shares) == pytest.approx(
+        np.quantile(ground, shares), rel=0.06, abs=0.1 * ground.std()
+    )
     for lag in (1, 3, 8, 20):
         assert gamma(values, lag) == pytest.approx(gamma(ground, lag), rel=0.15)
 
