@@ -33,6 +33,7 @@ class Inputs:
     ) -> None:
         self.algorithm, self.parameters, self.context, self.monitor = algorithm, parameters, context, monitor
         self.files: list[str] = []
+        self.tables: list[tuple[str, str]] = []
         self._sources: dict[str, Any] = {}
         self._placed: list[tuple[QgsCoordinateReferenceSystem, Any]] = []
         layers: dict[str, list[Any]] = {}
@@ -75,6 +76,7 @@ class Inputs:
             if layer is not None:
                 uri = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
                 self.files.append(uri.get("path") or "")
+                self.tables.append((self.files[-1], uri.get("layerName") or ""))
         if not all(hasattr(layer, "bandCount") for layer in rasters):
             raise InputError(
                 f"{self.algorithm.invalidRasterError(self.parameters, name)}. Check the path; for a netCDF file "

@@ -27,7 +27,7 @@ from ..core.monitor import Monitor
 from ..core.sources import Source, copy
 from ..layers import compat
 from ..layers.frame import Frame
-from ..layers.staging import Staging
+from ..layers.staging import Staging, refuse_input_table
 from ..layers.styles import Style, Styler, raster_style
 from ..layers.tables import Columns, Table, check_vector_file
 from ..layers.units import METRE, Unit
@@ -35,7 +35,7 @@ from ..layers.writer import RasterWriter
 from .inputs import Inputs
 
 # A destination that is not a plain file, such as "memory:" or "ogr:dbname=…". "C:" is a drive.
-_PROVIDER = re.compile(r"TEMPORARY_OUTPUT$|[A-Za-z]{2,}:")
+_PROVIDER = re.compile(r"TEMPORARY_OUTPUT$|[A-Za-z]{2,}:|.*\|layername=")
 
 
 class Outputs:
@@ -55,7 +55,10 @@ class Outputs:
         arguments = self._inputs.parameters, self._inputs.context
         for definition in self._algorithm.destinationParameterDefinitions():
             name, kind = definition.name(), definition.type()
-            if not self.wanted(name) or (kind == "sink" and _PROVIDER.match(self._typed(name))):
+            if not self.wanted(name):
+                continue
+            if kind == "sink" and _PROVIDER.match(self._typed(name)):
+                refuse_input_table(self._typed(name), self._inputs.tables)
                 continue
             is_layer = kind in ("sink", "rasterDestination")
             read = (

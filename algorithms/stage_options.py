@@ -34,8 +34,14 @@ def alignment() -> list[Any]:
     """The advanced options of alignment."""
     return [
         *p.advanced(
-            p.flag("SHIFT", "Correct a horizontal shift", True, "The vertical offset is always corrected."),
+            p.flag("SHIFT", "Correct a horizontal shift", True),
             p.flag("TILT", "Correct a tilt", True),
+            p.flag(
+                "OFFSET",
+                "Correct a vertical offset",
+                True,
+                "Untick to keep the heights as surveyed. No tilt is corrected then.",
+            ),
         ),
         p.vertical_unit(),
         p.vertical_unit("REFERENCE_VERTICAL_UNIT", "the reference"),

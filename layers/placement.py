@@ -150,6 +150,9 @@ class Placed(Source):
         )
         rows, cols = self._positions(*centre)
         self._ratio = float(max(np.hypot(rows - rows[0, 0], cols - cols[0, 0])[[0, 1], [1, 0]]))
+        # Past the last pixel centre, a height would be wrong on a slope. But a coarse raster must not
+        # lose a wide rim of the grid, nor σ any of it.
+        self._keeps_edges = not cubic or self._ratio < 1 / FINER
 
     def shifted(self, rows: float, cols: float, cubic: bool = True) -> Source:
         """See `Source.shifted`. The shift joins the change of grid, so there is one resampling."""
@@ -213,16 +216,23 @@ class Placed(Source):
                 self._along(np.r_[cols, cols[-1] + 1] - 0.5, 1),
             )
             return resample.average_lattice(*self._around(rows, cols))
-        if self._aligned:
-            values, rows, cols = self._around(self._along(rows, 0), self._along(cols, 1))
-            if self.classes:
-                return resample.nearest(values, rows[:, None], cols)
-            return resample.interpolate_lattice(values, rows, cols, self._cubic)
         if averaged:
             count = int(np.ceil(self._ratio))
             offsets = (np.arange(count) + 0.5) / count - 0.5
             positions = self._positions((rows[:, None] + offsets).ravel(), (cols[:, None] + offsets).ravel())
             fine = resample.interpolate(*self._around(*positions), cubic=False)
             return block_means(fine, count, resample.LEAST_SHARE)
-        around = self._around(*self._positions(rows, cols))
-        return resample.nearest(*around) if self.classes else resample.interpolate(*around, self._cubic)
+        if self._aligned:
+            values, rows, cols = self._around(self._along(rows, 0), self._along(cols, 1))
+        else:
+            values, rows, cols = self._around(*self._positions(rows, cols))
+
+        def nearest() -> Array:
+            return resample.nearest(values, rows[:, None] if self._aligned else rows, cols)
+
+        if self.classes:
+            return nearest()
+        smooth = (resample.interpolate_lattice if self._aligned else resample.interpolate)(
+            values, rows, cols, self._cubic
+        )
+        return np.where(np.isnan(smooth), nearest(), smooth) if self._keeps_edges else smooth

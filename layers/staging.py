@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterable
@@ -22,6 +23,21 @@ def _identity(path: str | Path) -> object:
     except OSError:
         return os.path.normcase(os.path.realpath(path))
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(os.path.realpath(path))
+
+
+def refuse_input_table(destination: str, tables: Iterable[tuple[str, str]]) -> None:
+    """Stop if a destination inside a GeoPackage is one of the input (file, table) pairs."""
+    named = re.match(r"ogr:dbname='(.+?)' table=\"(.+?)\"", destination) or re.match(
+        r"(.+)\|layername=([^|]+)", destination
+    )
+    for path, table in tables if named else ():
+        # An input that names no table is the file's first, which is usually called as the file is.
+        if (
+            named
+            and _identity(path) == _identity(named[1])
+            and (table or Path(path).stem).lower() == named[2].lower()
+        ):
+            raise InputError(f"The output table '{named[2]}' is also an input. Choose another name for it.")
 
 
 class Staging:

@@ -107,8 +107,8 @@ class RasterWriter:
         with self._failures():
             target = self._dataset.GetRasterBand(band + 1)
             target.WriteArray(values, window.col, window.row)
-            # Many bands fill GDAL's cache, which a cancelled run would have to compress before it ends.
-            if self._dataset.RasterCount > 1 and self._ends_blocks(window, *target.GetBlockSize()):
+            # Left in GDAL's cache, finished blocks would be written by reading threads, or delay Cancel.
+            if self._ends_blocks(window, *target.GetBlockSize()):
                 target.FlushCache()
 
     def _ends_blocks(self, window: Window, width: int, height: int) -> bool:

@@ -131,7 +131,7 @@ def _results(page: Page, inventory: Inventory) -> None:
 def _methods(result: Analysis, names: tuple[str, str]) -> str:
     alignment, grid, function = result.alignment, result.difference.grid, result.precision.function
     east, north, up = (rounded(each) for each in alignment.record.shift)
-    terms = [f"a vertical offset of {up} m"]
+    terms = [f"a vertical offset of {up} m" if alignment.record.offset else "no vertical correction"]
     if alignment.resampling:
         terms.append(
             f"a horizontal shift of {east} m east and {north} m north, found from the relation of the "

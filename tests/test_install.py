@@ -135,7 +135,8 @@ import dem_uncertainty
 plugin = dem_uncertainty.classFactory(None)
 plugin.initGui()
 assert registry.algorithmById("demuncertainty:analyse")
-assert not {name.split(".")[0] for name in set(sys.modules) - before} & {"numpy", "scipy", "matplotlib", "numba", "osgeo"}
+loaded = {name.split(".")[0] for name in set(sys.modules) - before}
+assert not loaded & {"numpy", "scipy", "matplotlib", "numba", "osgeo"}
 plugin.unload()
 assert not registry.providerById("demuncertainty") and not registry.algorithmById("demuncertainty:analyse")
 """

@@ -55,7 +55,7 @@ class Coregister(Algorithm):
         from ...layers.tags import alignment_tags
 
         dem, reference, frame, unit = stage.read_pair(job)
-        flags = (job.read.flag(name) for name in ("SHIFT", "TILT", "REFERENCE_IS_NEWER"))
+        flags = (job.read.flag(name) for name in ("SHIFT", "TILT", "REFERENCE_IS_NEWER", "OFFSET"))
         mask, monitor = job.read.stable(frame), job.monitor
         result = align(dem, reference, mask, monitor.part(0, 0.5), job.read.integer("SEED"), *flags)
 

@@ -67,6 +67,7 @@ class Analyse(Algorithm):
         options = Options(
             shift=read.flag("SHIFT"),
             tilt=read.flag("TILT"),
+            offset=read.flag("OFFSET"),
             reference_is_newer=read.flag("REFERENCE_IS_NEWER"),
             same_precision=read.flag("SAME_PRECISION"),
             correlation=stage.read_correlation(job),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -53,8 +53,12 @@ def align(
     shift: bool = True,
     tilt: bool = True,
     reference_is_newer: bool = False,
+    offset: bool = True,
 ) -> Alignment:
-    """Align `dem` to `reference`, both on one grid. The DEM is resampled once, or not at all."""
+    """Align `dem` to `reference`, both on one grid. The DEM is resampled once, or not at all.
+
+    Without `offset`, heights are neither raised nor tilted.
+    """
     grid, sign = dem.grid, -1 if reference_is_newer else 1
     unmoved, reference = held(dem, monitor.part(0, 0.02)), held(reference, monitor.part(0.02, 0.04))
     raw = combined(np.subtract, unmoved, reference)
@@ -74,7 +78,12 @@ def align(
                 np.add, difference, combined(np.add, copied, copied.shifted(pixels[0], pixels[1]))
             )
         step = 0 if pixels.any() else before.step
-        return moved, difference, fit_plane(on_stable(difference, mask), tilt, step, seed, part)
+        plane = fit_plane(on_stable(difference, mask), tilt and offset, step, seed, part)
+        return (
+            moved,
+            difference,
+            plane if offset or plane is None else replace(plane, coefficients=np.zeros(3)),
+        )
 
     def remaining(difference: Source, plane: Plane | None) -> Array:
         if plane is None:
@@ -114,7 +123,7 @@ def align(
         corrected(moved, 1, dem.name),
         corrected(difference, sign, "difference"),
         Computed(grid, lambda window: sign * raw.read(window), "difference"),
-        _record(found, plane, reference, monitor),
+        replace(_record(found, plane, reference, monitor), offset=offset),
         (float(correction[1] / (grid.cols * grid.dx)), float(correction[2] / (grid.rows * grid.dy))),
         ("cubic convolution" if found.cubic else "bilinear interpolation") if found.pixels.any() else "",
         nmad_before,
@@ -186,7 +195,7 @@ def _record(shift: Shift, plane: Plane, reference: Source, monitor: Monitor) -> 
         origin=(0.0, 0.0),
         cell=(float(plane.factor), float(plane.factor)),
         tilt=plane.free_of_tilt,
-        shift=(east, north, float(-plane.coefficients[0])),
+        shift=(east, north, float(0.0 - plane.coefficients[0])),
         shift_covariance=to_metres @ shift.covariance @ to_metres.T,
         gradient=gradient.astype(np.float16),
     )

@@ -24,6 +24,7 @@ class AlignmentRecord:
     - `shift_covariance`: 2 × 2, m², east and north; zero if no horizontal shift was applied.
     - `gradient`: the terrain's mean rise per metre east and north, on cells over the same area.
     - `georeference`: x origin, pixel width, y origin and pixel height in map units, if on a map.
+    - `offset`: whether even the offset was removed.
     """
 
     stable: Array
@@ -34,6 +35,7 @@ class AlignmentRecord:
     shift_covariance: Array
     gradient: Array
     georeference: tuple[float, float, float, float] | None = None
+    offset: bool = True
 
     def on(self, georeference: tuple[float, float, float, float]) -> AlignmentRecord:
         """The record in the pixels of another raster in the same CRS, such as a clipped copy."""
@@ -55,6 +57,7 @@ class AlignmentRecord:
         return {
             "shift": list(self.shift),
             "shift_covariance": self.shift_covariance.tolist(),
+            "offset": self.offset,
             "tilt": self.tilt,
             "origin": list(self.origin),
             "cell": list(self.cell),
@@ -79,7 +82,7 @@ class AlignmentRecord:
         covariance = np.array(data["shift_covariance"], float).reshape(2, 2)
         return cls(
             stable, (row, col), (cell_rows, cell_cols), bool(data["tilt"]), (east, north, up),
-            covariance, gradient, place,
+            covariance, gradient, place, bool(data["offset"]),
         )  # fmt: skip
 
 

@@ -55,7 +55,11 @@ class AlignmentTerm:
 
     def _terms(self, rows: Array, cols: Array) -> tuple[Array, Array, Array]:
         tilt = float(self._record.tilt)
-        return np.ones(()), tilt * (cols / self._grid.cols - 0.5), tilt * (rows / self._grid.rows - 0.5)
+        return (
+            np.array(float(self._record.offset)),
+            tilt * (cols / self._grid.cols - 0.5),
+            tilt * (rows / self._grid.rows - 0.5),
+        )
 
     def _gains(
         self, model: ErrorModel, precision: Source | None, rows: Array, cols: Array, monitor: Monitor
@@ -100,9 +104,9 @@ class AlignmentTerm:
             np.add.reduceat(np.add.reduceat(each, col_starts, 1), row_starts, 0) for each in (weights, gained)
         )
         index = (slice(None), row_cells[:, None], col_cells)
-        _, east, south = self._terms(rows, cols)
+        level, east, south = self._terms(rows, cols)
         cross = (self._fields[0][index] * scaled + self._fields[1][index] * plain).sum(axis=(1, 2))
-        terms = plain.sum(), weights.sum(axis=0) @ east, weights.sum(axis=1) @ south
+        terms = level * plain.sum(), weights.sum(axis=0) @ east, weights.sum(axis=1) @ south
         return np.concatenate([terms, cross, (self._gradient[index] * plain).sum(axis=(1, 2))])
 
     def summaries_at(self, rows: Array, cols: Array, gains: Array) -> Array:

@@ -37,6 +37,7 @@ class Options:
     confidence: float = 95.0
     check: bool = True
     seed: int = DEFAULT_SEED
+    offset: bool = True
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,11 @@ def polygon_stage(
     """Change and its error for each feature, each group and all."""
     if sigma is not None and not any(each.scaled for each in model.components):
         monitor.warn(f"No component of the model is scaled, so '{sigma.name}' has no effect.")
+    if sigma is None and model.precision is not None:
+        monitor.warn(
+            "The model was fitted with a precision raster, but none is given, so flat and steep polygons get "
+            "the same pixel error. Give that raster."
+        )
     difference, sigma = held(difference, monitor.part(0, 0)), sigma and held(sigma, monitor.part(0, 0))
     propagator = Propagator(difference, model, sigma, alignment, monitor.part(0, 0.02))
     return measure_inventory(propagator, features, confidence, monitor.part(0.02, 1))
@@ -136,6 +142,7 @@ def analyse(
         options.shift,
         options.tilt,
         options.reference_is_newer,
+        options.offset,
     )
     record, difference = alignment.record, kept("difference", alignment.difference, monitor.part(0.2, 0.35))
     stable = stable_differences(difference, mask, [difference], seed, monitor.part(0.35, 0.36))

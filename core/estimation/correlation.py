@@ -84,6 +84,7 @@ def fit_correlation(
 
     `quick` skips the lags that only the plot shows.
     """
+    levelled = alignment is not None and alignment.offset
     cells = Cells(survey, 3 if alignment is not None and alignment.tilt else 1)
     bands, pixel = cells.observations(), min(survey.grid.dx, survey.grid.dy)
     # Beyond two cells the bands say all that the pairs do, and say it better.
@@ -131,10 +132,8 @@ def fit_correlation(
         )
     monitor.progress(0.9)
 
-    model = _in_metres(components, tail, survey, cells.size, alignment is not None, monitor)
-    caveats = _caveats(components, survey, cells, options) + (
-        () if alignment else _bias_caveat(model, survey)
-    )
+    model = _in_metres(components, tail, survey, cells.size, levelled, monitor)
+    caveats = _caveats(components, survey, cells, options) + (() if levelled else _bias_caveat(model, survey))
     for text in caveats:
         monitor.warn(text)
     model = replace(

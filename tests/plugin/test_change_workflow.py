@@ -231,3 +231,10 @@ def test_marengo(run):
     result = run("analyse", **inputs)
     assert "fill value -10000" in Path(result["OUTPUT_REPORT"]).read_text() and "OUTPUT" not in result
     assert np.nanmax(np.abs(read_raster(result["OUTPUT_DIFFERENCE"]))) < 15
+
+
+def test_without_the_offset_heights_stay_and_their_bias_is_warned_of(run, pair, tmp_path):
+    dem = write_raster(tmp_path / "high.tif", scene().reference + scene().error + 9)
+    result = run("analyse", **{**pair, "DEM": dem}, SHIFT=False, OFFSET=False, OUTPUT_REPORT=None)
+    np.testing.assert_allclose(read_raster(result["OUTPUT_DIFFERENCE"]), scene().error + 9, atol=1e-3)
+    assert "differs by +" in result.warnings and not load_model(result["OUTPUT_MODEL"]).alignment.offset

@@ -40,6 +40,7 @@ def test_destinations_that_cannot_work_are_refused_and_nothing_changes(run, pair
         ({"OUTPUT_DIFFERENCE": pair["REFERENCE"]}, "also an input"),
         ({"OUTPUT_PRECISION": str(tmp_path / "same.tif")}, "also an input"),
         ({"OUTPUT": pair["POLYGONS"]}, "also an input"),
+        ({"OUTPUT": f"ogr:dbname='{pair['POLYGONS']}' table=\"outlines\" (geom)"}, "also an input"),
         (
             {"OUTPUT_DIFFERENCE": str(tmp_path / "a.tif"), "OUTPUT_PRECISION": str(tmp_path / "a.tif")},
             "both named",

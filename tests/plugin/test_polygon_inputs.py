@@ -175,3 +175,13 @@ def test_awkward_names_stay_text_in_html_plots_and_csv(run, tmp_path):
         read_features(result["OUTPUT_TOTALS"])[0]["group"] == f"'{name}"
         and read_features(result["OUTPUT"])[0]["name"] == name
     )
+
+
+@pytest.mark.parametrize("geometries", [[], [QgsGeometry()]], ids=["no features", "no geometry"])
+def test_nothing_to_measure_is_warned_of(run, tmp_path, geometries):
+    inputs = {**write_pair(tmp_path), "POLYGONS": memory_layer(geometries, "Polygon")}
+    result = run("analyse", **inputs)
+    assert "could not be measured" in result.warnings and len(read_features(result["OUTPUT"])) == len(
+        geometries
+    )
+    assert read_features(result["OUTPUT_TOTALS"])[0]["dh_mean"] is None

@@ -337,3 +337,13 @@ def test_no_overlap_no_data_a_wrong_crs_and_a_cut_file_get_messages(run, seen, t
     (tmp_path / "cut.tif").write_bytes((tmp_path / "cut.tif").read_bytes()[:9000])
     with pytest.raises(QgsProcessingException, match="'cut' cannot be read"):
         seen(str(tmp_path / "cut.tif"))
+
+
+def test_a_coarser_precision_raster_reaches_the_edges(run, tmp_path):
+    inputs = {
+        "DIFFERENCE": write_raster(tmp_path / "d.tif", np.ones((60, 60))),
+        "PRECISION": write_raster(tmp_path / "s.tif", np.ones((6, 6)), pixel=100),
+    }
+    np.testing.assert_allclose(
+        read_raster(run("significance", **inputs)["OUTPUT_PROBABILITY"]), 0.6827, atol=1e-4
+    )
