@@ -108,6 +108,7 @@ def estimate_noise(
     dx, dy = _spacing(dem, span * places[:, 0], monitor)
     rounding, pixel = patches.step**2 / 12, options.every * (dx * dy) ** 0.5
     designs = Designs(variables)
+    monitor.check()
     iteration = Iteration(patches.heights, places * (dy, dx), designs, rounding, dx / dy, options.seed)
     solution = _solved(iteration, options.shapes, dem.name, monitor.part(0.15, 1))
     if solution.error > HOPELESS:

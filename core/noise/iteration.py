@@ -166,6 +166,7 @@ class Iteration:
         kept, fit, when_chosen, stale = np.arange(count), None, (variance, width), True
         for rounds in range(1, MOST_ROUNDS + 1):
             part = monitor.part(1 - 0.45 ** (rounds - 1), 1 - 0.45**rounds)
+            part.check()
             sample = self._sample(variance, width, departure)
             if fit is None or stale:
                 fit = choose_shape(sample.only(kept[:FEW]), shapes, curved, fit, part.part(0, 0.8))

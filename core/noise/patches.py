@@ -134,6 +134,7 @@ def sample_patches(
             break
     places, fates, stack = (np.concatenate(each) for each in zip(*found))
     usable, step = np.flatnonzero(fates == USABLE), exact_step(stack[:, 0])
+    monitor.check()
     level = flattened(stack[:, 0], step)
     fates[usable[level]] = FLATTENED
     # The order is random from here on, so that the first few are a fair sample too.

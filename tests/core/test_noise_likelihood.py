@@ -66,7 +66,8 @@ def sample_of(patches):
 
 def test_scores_are_the_derivatives_of_the_marginal_likelihood():
     sample = sample_of(np.random.default_rng(1).normal(size=(20, 11, 11)).cumsum(axis=1).cumsum(axis=2))
-    values = marginal.limits("exponential", 1)[0] + 0.1173
+    values = marginal.limits("exponential", 1)[0] + 0.113
+    values[marginal.HURST] += 0.007  # The spectra are tabulated in H, with a slight kink at each entry.
     here = marginal.evaluate(sample, "exponential", values, Monitor())
     for number, step in enumerate(1e-5 * np.eye(len(values))):
         there = marginal.evaluate(sample, "exponential", values + step, Monitor())

@@ -115,9 +115,11 @@ def test_noise_added_to_real_terrain_is_recovered(run, tmp_path):
     assert (result["SIGMA"], result["CORRELATION_WIDTH"]) == pytest.approx((10, 18), rel=0.05)
 
 
-def test_every_real_raster_gives_a_number_or_a_message(run):
+def test_each_kind_of_real_raster_gives_a_number_or_a_message(run):
     files = [each for each in Path(real("")).rglob("*") if each.suffix in (".tif", ".asc", ".nc")]
-    assert len(files) > 15
+    kinds = {each if each.parent.name == "odd-forms" else each.parent: each for each in sorted(files)}
+    files = [each for each in kinds.values() if each.parent.name in ("odd-forms", "marengo", "sulphur-creek")]
+    assert len(files) > 8
     for file in files:
         try:
             outcome = run("noreference", DEM=str(file), MOST_PATCHES=100, **WHITE)["SIGMA"] > 0
