@@ -79,8 +79,8 @@ class Inputs:
                 self.tables.append((self.files[-1], uri.get("layerName") or ""))
         if not all(hasattr(layer, "bandCount") for layer in rasters):
             raise InputError(
-                f"{self.algorithm.invalidRasterError(self.parameters, name)}. Check the path; for a netCDF file "
-                'with several variables, name one as NETCDF:"file.nc":variable.'
+                f"'{self.parameters[name]}' ({name}) cannot be opened as one raster. Check the path. If it is a netCDF "
+                'file with several variables, name one as NETCDF:"file.nc":variable.'
             )
         self._placed[:0] = [(layer.crs(), layer.extent()) for layer in rasters]
         return rasters

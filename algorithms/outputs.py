@@ -143,20 +143,18 @@ class Outputs:
             provenance = {**model.provenance, "plugin_version": __version__, **self._inputs.provenance()}
             save_model(replace(model, provenance=provenance), self._paths[name])
 
-    def plot(self, draw: Callable[[], Any], caption: str, name: str = "OUTPUT_PLOT") -> None:
+    def plot(self, figure: Any, caption: str, name: str = "OUTPUT_PLOT") -> None:
         """Write a figure: as an image, or in an HTML page with its caption and the run's warnings."""
         if self.wanted(name):
             from ..report.page import save_plot
 
             title = self._algorithm.parameterDefinition(name).description()
-            save_plot(
-                draw() if callable(draw) else draw, self._paths[name], title, caption, self._monitor.warnings
-            )
+            save_plot(figure, self._paths[name], title, caption, self._monitor.warnings)
 
-    def report(self, compose: Callable[[], str], name: str = "OUTPUT_REPORT") -> None:
+    def report(self, html: str, name: str = "OUTPUT_REPORT") -> None:
         """Write an HTML page."""
         if self.wanted(name):
-            Path(self._paths[name]).write_text(compose(), encoding="utf-8")
+            Path(self._paths[name]).write_text(html, encoding="utf-8")
 
     def table(
         self,

@@ -30,6 +30,7 @@ PAIRS = {
         "REFERENCE": "marengo/mar_20180601_dsm_resampled_1m.tif",
     },
 }
+PAIRED = ("chillan", "marengo", "sulphur-creek")
 ENDINGS = {"rasterDestination": "tif", "sink": "gpkg"}
 
 
@@ -77,12 +78,29 @@ def pairs(folder):
         )
 
 
+def noisy_copy(raster, folder):
+    """A second date for a raster that has none."""
+    source, path = gdal.Open(str(raster)), folder / "noisy.tif"
+    if not source.RasterCount:
+        return raster
+    copy = gdal.Translate(str(path), source, bandList=[1], outputType=gdal.GDT_Float32)
+    values, band = copy.ReadAsArray(), copy.GetRasterBand(1)
+    noise = np.random.default_rng(0).normal(0, 1, values.shape)
+    band.WriteArray(np.where(values == band.GetNoDataValue(), values, values + noise))
+    copy.FlushCache()
+    return path
+
+
 def cases(model):
     rasters = sorted(path for path in DATA.rglob("*") if path.suffix in (".tif", ".asc", ".nc"))
     for raster in rasters:
         beside = sorted(raster.parent.iterdir())
         outlines = next((path for path in beside if path.suffix in (".shp", ".gpkg")), None)
-        other = next((path for path in beside if path in rasters and path != raster), raster)
+        other = (
+            next(path for path in beside if path in rasters and path != raster)
+            if raster.parent.name in PAIRED
+            else noisy_copy(raster, model.parent)
+        )
         dem, masked = (
             {"DEM": raster, "MODEL": model, "REALISATIONS": 10},
             {"DIFFERENCE": raster, "UNSTABLE": outlines},
@@ -117,7 +135,7 @@ def cases(model):
             yield points, name, {"POINTS": points, **options}
 
 
-def sweep(folder):
+def sweep(folder, only):
     model, faults, counts = Path(folder, "typed.json"), 0, [0, 0]
     parts = [
         {"model": "gaussian", "range": 60, "variance": 0.01},
@@ -125,6 +143,8 @@ def sweep(folder):
     ]
     model.write_text(json.dumps({"format": "dem-uncertainty-model", "version": 1, "components": parts}))
     for file, name, parameters in cases(model):
+        if only and name not in only:
+            continue
         result = run(name, folder, **parameters)
         counts[isinstance(result, str)] += 1
         if isinstance(result, str):
@@ -146,7 +166,9 @@ def _is_empty(value):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["pairs", "sweep"])
-    parts = parser.parse_args().parts
+    parser.add_argument("--only", nargs="+", help="the algorithms to sweep")
+    options = parser.parse_args()
+    parts = options.parts
     application = QgsApplication([], False)
     application.initQgis()
     plugin = Plugin()
@@ -154,7 +176,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         if "pairs" in parts:
             pairs(folder)
-        faults = sweep(folder) if "sweep" in parts else 0
+        faults = sweep(folder, options.only) if "sweep" in parts else 0
     plugin.unload()
     sys.exit(bool(faults))
 

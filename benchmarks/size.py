@@ -189,7 +189,7 @@ def other_algorithms(size):
             "OUTPUT": out,
         },
         "errorfields": {**common, "REALISATIONS": 1, "OUTPUT": out},
-        "terrainuncertainty": {**common, "REALISATIONS": 10, "OUTPUT_SLOPE": out},
+        "terrainuncertainty": {**common, "REALISATIONS": 2, "OUTPUT_SLOPE": out},
         "upscale": {**common, "FACTOR": 20, "OUTPUT": out, "OUTPUT_PRECISION": FOLDER / "out 2.tif"},
         "noreference": {"DEM": dem, "OUTPUT": out},
     }

@@ -23,6 +23,8 @@ from .units import METRE, Unit, crs_unit, named_unit
 # Values that mean "no data" in files that do not say so. Anything beyond HUGE does too.
 FILL_VALUES = (-9999, -10000, -32768, -32767, -99999, -999999)
 HUGE = 1e30
+# Metres. No ground on Earth is higher.
+HIGHEST = 9000
 _TOP_OF_TYPE = {gdal.GDT_Int16: 32767, gdal.GDT_UInt16: 65535, gdal.GDT_Int32: 2**31 - 1}
 
 
@@ -33,7 +35,7 @@ class Raster:
         self, path: str, name: str, crs: QgsCoordinateReferenceSystem, monitor: Monitor, band: int = 1
     ) -> None:
         self.path, self.name, self.crs, self.band = path, name, crs, band
-        self.unit = METRE
+        self.unit, self._unit_is_assumed = METRE, False
         self.user_nodata: list[tuple[float, float]] = []
         self._monitor = monitor
         # A GDAL dataset serves one thread at a time, so each read borrows one of these.
@@ -123,6 +125,7 @@ class Raster:
             self.unit, reason = override or labelled or METRE, "as you set" if override else "from the band"
         else:
             self.unit, reason = crs_unit(self.crs, self._stored_crs)
+            self._unit_is_assumed = True
             if self.unit_label.strip().lower() not in ("", "unknown", "unspecified"):
                 self._monitor.warn(
                     f"'{self.name}' gives its unit as '{self.unit_label}', which is not a known length. It is "
@@ -185,6 +188,12 @@ class Raster:
             values[((values >= low) & (values <= high)) | ((raw >= low) & (raw <= high))] = np.nan
         if self.unit.metres != 1:
             values = (values.astype(np.float64) * self.unit.metres).astype(self.dtype)
+        if self._unit_is_assumed and (values > HIGHEST).any():
+            self._monitor.warn(
+                f"With the {self.unit.name} as its unit, '{self.name}' rises above {HIGHEST:,} m. If its "
+                "heights are in feet or "
+                "centimetres, every result is wrong: set its vertical unit in the advanced parameters."
+            )
         return values
 
     def _drop_fills(self, values: Array) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.model import ErrorModel
-from ..core.wording import plus_minus, rounded  # noqa: F401
+from ..core.wording import rounded
 
 IMAGE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _STYLE = """

@@ -89,4 +89,4 @@ class CheckPoints(Algorithm):
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.checkpoints import checkpoints_report
 
-            job.write.report(lambda: checkpoints_report(result, dem.name, points.name, monitor.warnings))
+            job.write.report(checkpoints_report(result, dem.name, points.name, monitor.warnings))

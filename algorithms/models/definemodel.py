@@ -85,7 +85,7 @@ class DefineModel(Algorithm):
             from ...report.propagation import model_figure
 
             job.write.plot(
-                lambda: model_figure(model), f"{caption} Errors are correlated as far as the variogram rises."
+                model_figure(model), f"{caption} Errors are correlated as far as the variogram rises."
             )
 
 

@@ -99,5 +99,5 @@ class NoReference(Algorithm):
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.noise import noise_report
 
-            job.write.report(lambda: noise_report(noise, dem.name, job.monitor))
+            job.write.report(noise_report(noise, dem.name, job.monitor))
         job.monitor.warn(noise.model.caveats[0])

@@ -101,7 +101,7 @@ class Simulate(PointAlgorithm):
             from ...report.points import simulation_report
 
             found = points.name, terrain, frame.grid, values, withheld, reproduction, monitor.warnings
-            job.write.report(lambda: simulation_report(*found))
+            job.write.report(simulation_report(*found))
 
 
 def _components(job: Job) -> tuple[Component, ...] | None:

@@ -94,7 +94,7 @@ class FloodProbability(Algorithm):
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.propagation import area_figure
 
-            job.write.plot(lambda: area_figure(areas), caption)
+            job.write.plot(area_figure(areas), caption)
 
 
 def _level(job: Job, unit: Unit) -> float:

@@ -82,4 +82,4 @@ class Upscale(Algorithm):
             from ...report.propagation import neighbour_figure
 
             varying = " The curves give every pixel the mean variance." if dem.ensemble.sigma else ""
-            job.write.plot(lambda: neighbour_figure(found), caption + varying)
+            job.write.plot(neighbour_figure(found), caption + varying)

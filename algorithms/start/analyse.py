@@ -59,6 +59,7 @@ class Analyse(Algorithm):
         from ...layers.tags import ONE_OF_TWO, alignment_tags
         from ..inventory import read_features, write_inventory
 
+        # Imported first, so that a missing matplotlib stops the run before the work and not after.
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.analysis import analysis_report
 
@@ -94,5 +95,4 @@ class Analyse(Algorithm):
         if result.inventory is not None:
             write_inventory(job, result.inventory, originals)
         if job.write.wanted("OUTPUT_REPORT"):
-            page = analysis_report(result, (dem.name, reference.name), mask, monitor.part(0.9, 1))
-            job.write.report(lambda: page)
+            job.write.report(analysis_report(result, (dem.name, reference.name), mask, monitor.part(0.9, 1)))

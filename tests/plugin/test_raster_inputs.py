@@ -347,3 +347,11 @@ def test_a_coarser_precision_raster_reaches_the_edges(run, tmp_path):
     np.testing.assert_allclose(
         read_raster(run("significance", **inputs)["OUTPUT_PROBABILITY"]), 0.6827, atol=1e-4
     )
+
+
+def test_unlabelled_centimetres_are_warned_of_until_the_unit_is_set(seen, tmp_path):
+    path = write_raster(tmp_path / "cm.tif", np.rint(HEIGHTS * 100), dtype=np.int32)
+    assert "'cm' rises above 9,000 m" in seen(path)[1].warnings
+    values, result = seen(path, VERTICAL_UNIT=4)
+    np.testing.assert_allclose(values, HEIGHTS, atol=1e-3)
+    assert not result.warnings
