@@ -15,4 +15,4 @@ start = time.perf_counter()
 found = gstatsim.Interpolation.skrige_sgs(
     scene["cells"], table, "X", "Y", "Z", 24, variogram, 30, seed=1, quiet=True
 )
-print(np.isfinite(found).sum() / (time.perf_counter() - start))
+print(len(found) / (time.perf_counter() - start))

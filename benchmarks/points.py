@@ -4,6 +4,7 @@ import argparse
 import importlib.util
 import json
 import os
+import re
 import subprocess
 import tempfile
 import time
@@ -173,6 +174,16 @@ def lidar(seed):
     )
 
 
+def peak_of(child):
+    """Wait for a process, and return its peak memory in bytes. `wait4` would count ours, from before the fork."""
+    peak = 0
+    while child.poll() is None:
+        found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{child.pid}/status").read_text())
+        peak = int(found[1]) * 1024 if found else peak
+        time.sleep(0.05)
+    return peak
+
+
 def qgis(seed):
     """Whole runs of `qgis_process`, then the longest wait for a look at Cancel in the same runs in this process."""
     from qgis.core import QgsApplication, QgsProcessingContext, QgsProcessingFeedback
@@ -204,23 +215,25 @@ def qgis(seed):
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
             )
-            _, status, usage = os.wait4(child.pid, 0)
+            peak = peak_of(child)
             seconds, looks = time.perf_counter() - start, []
             feedback = QgsProcessingFeedback()
-            feedback.isCanceled = lambda looks=looks: looks.append(time.perf_counter()) or False
+            feedback.isCanceled = lambda looks=looks: looks.append(time.process_time()) or False
             runner = application.processingRegistry().createAlgorithmById(f"demuncertainty:{algorithm}")
-            if status or not runner.run(parameters, QgsProcessingContext(), feedback)[1]:
+            if child.returncode or not runner.run(parameters, QgsProcessingContext(), feedback)[1]:
                 raise SystemExit(f"{algorithm} failed with {json.dumps(parameters)}")
             rows.append(
                 (
                     f"`{algorithm}`",
                     f"{file}.csv",
                     f"{seconds:.1f}",
-                    f"{usage.ru_maxrss / 1e6:.2f}",
+                    f"{peak / 1e9:.2f}",
                     f"{np.diff(looks).max():.2f}",
                 )
             )
-    print_table(("Algorithm", "Points", "Seconds", "Peak GB", "Longest wait for Cancel (s)"), rows)
+    print_table(
+        ("Algorithm", "Points", "Seconds", "Peak GB", "Most CPU seconds between looks at Cancel"), rows
+    )
 
 
 if __name__ == "__main__":

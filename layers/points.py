@@ -167,7 +167,12 @@ def read_points(
     features = text.features(x, y, monitor.quiet()) if text and request.keep_features else rows.features
     _check_count(len(x), name)
     usable = _usable(
-        x, y, z if request.with_heights else None, rows.total - len(np.unique(owner)), name, monitor
+        x,
+        y,
+        z if request.with_heights else None,
+        rows.total - np.count_nonzero(np.bincount(owner)),
+        name,
+        monitor,
     )
     x, y, z, owner = x[usable], y[usable], z[usable], owner[usable]
 

@@ -147,7 +147,9 @@ class Triangulation:
 
         Of all triangles of its neighbours that hold it, Delaunay's has the least Σ weight · distance².
         """
-        begins, neighbours = self._mesh.vertex_neighbor_vertices
+        begins, neighbours = waited_for(
+            lambda: self._mesh.vertex_neighbor_vertices, len(self._x) * 1e-6, monitor.quiet()
+        )
         degrees = np.diff(begins)[points]
         found = [np.empty((0, 4), np.intp)]
         for degree in range(3, _MOST_NEIGHBOURS + 1):
