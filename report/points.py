@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..core.grid import Array, Grid
 from ..core.model import Component
+from ..core.monitor import Monitor
 from ..core.points.checks import Reproduction, Withheld
 from ..core.points.kriging import Terrain
 from ..core.points.structure import PointVariogram
@@ -118,9 +119,10 @@ def simulation_report(
     values: Array,
     withheld: Withheld | None,
     reproduction: Reproduction | None,
-    warnings: Sequence[str],
+    monitor: Monitor,
 ) -> str:
     """The HTML report of `simulate`."""
+    monitor.check()
     page = Page(f"Conditional simulation of {name}")
     if withheld is not None:
         page.paragraph(
@@ -132,7 +134,8 @@ def simulation_report(
         f"{values.shape[-1]:,} realisations of {grid.cols:,} × {grid.rows:,} pixels, from {len(terrain.z):,} points."
     )
     page.figure(_maps(values, grid), "Uncertainty grows in gaps between the points and on rough ground.")
-    page.warnings(warnings)
+    monitor.check()
+    page.warnings(monitor.warnings)
     if withheld is not None:
         page.heading("Withheld points")
         page.figure(
@@ -140,6 +143,7 @@ def simulation_report(
             "Left: the accuracy plot. Below the grey band, the intervals are too narrow; above it, too wide. The "
             "analysis was redone without these points. The rasters use every point.",
         )
+    monitor.check()
     if reproduction is not None:
         page.heading("Histogram and variogram")
         page.figure(

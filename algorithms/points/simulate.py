@@ -100,7 +100,7 @@ class Simulate(PointAlgorithm):
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.points import simulation_report
 
-            found = points.name, terrain, frame.grid, values, withheld, reproduction, monitor.warnings
+            found = points.name, terrain, frame.grid, values, withheld, reproduction, monitor
             job.write.report(simulation_report(*found))
 
 
