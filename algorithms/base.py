@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingOutputNumber
 from qgis.PyQt.QtGui import QIcon
 
-from ..core.errors import Cancelled, InputError
+from ..core.runtime.errors import Cancelled, InputError
 
 if TYPE_CHECKING:
     from .job import Job

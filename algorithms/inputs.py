@@ -9,14 +9,14 @@ import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingContext, QgsProviderRegistry
 
 from ..core.alignment.record import AlignmentRecord
-from ..core.errors import InputError
-from ..core.grid import Window
+from ..core.grids.grid import Window
+from ..core.grids.shapes import ShapeSet
+from ..core.grids.sources import Computed, Source, multiplied
+from ..core.grids.stable import StableMask
 from ..core.model import ErrorModel
 from ..core.model_file import load_model
-from ..core.monitor import Monitor
-from ..core.shapes import ShapeSet
-from ..core.sources import Computed, Source, multiplied
-from ..core.stable import StableMask
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from ..layers import compat, tags
 from ..layers.frame import Frame
 from ..layers.placement import Placed, common_frame, footprint, no_overlap

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.change.inventory import Features, Inventory
-from ..core.monitor import Monitor
+from ..core.runtime.monitor import Monitor
 from ..layers import compat
 from ..layers.frame import Frame
 from ..layers.styles import Style, signed_style

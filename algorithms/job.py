@@ -9,8 +9,8 @@ from typing import Any
 
 from qgis.core import QgsProcessingFeedback
 
-from ..core.blas import one_blas_thread
-from ..core.monitor import Monitor
+from ..core.runtime.blas import one_blas_thread
+from ..core.runtime.monitor import Monitor
 from ..layers.gdal_calls import small_cache
 from .inputs import Inputs
 from .outputs import Outputs

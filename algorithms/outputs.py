@@ -20,11 +20,11 @@ from qgis.core import (
 )
 
 from .. import __version__
-from ..core.errors import InputError
+from ..core.grids.sources import Source, copy
 from ..core.model import ErrorModel
 from ..core.model_file import save_model
-from ..core.monitor import Monitor
-from ..core.sources import Source, copy
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from ..layers import compat
 from ..layers.frame import Frame
 from ..layers.staging import Staging, refuse_input_table

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 from qgis.core import QgsProcessingParameterCrs, QgsProcessingParameterFeatureSource, QgsProviderRegistry
 
-from ..core.errors import InputError
+from ..core.runtime.errors import InputError
 from ..layers import compat
 from . import parameters as p
 from .base import Algorithm
 
 if TYPE_CHECKING:
-    from ..core.monitor import Monitor
+    from ..core.runtime.monitor import Monitor
     from ..layers.frame import Frame
     from ..layers.points import Points
     from .inputs import Inputs

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ..core.errors import InputError
+from ..core.runtime.errors import InputError
 from ..layers import compat
 from . import parameters as p
 
 if TYPE_CHECKING:
     from ..core.estimation.correlation import CorrelationOptions
-    from ..core.sources import Source
+    from ..core.grids.sources import Source
     from ..layers.frame import Frame
     from ..layers.units import Unit
     from .job import Job

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from . import parameters as p
 
 if TYPE_CHECKING:
+    from ..core.grids.sources import Source
     from ..core.model import ErrorModel
     from ..core.propagation.ensemble import Ensemble
-    from ..core.sources import Source
     from ..layers.frame import Frame
     from ..layers.units import Unit
     from .job import Job
@@ -83,7 +83,7 @@ def read_uncertain_dem(job: Job, for_means: bool = False) -> UncertainDem:
 
 def _of_one_dem(job: Job, model: ErrorModel, sigma: Source | None) -> tuple[ErrorModel, Source | None]:
     """Halve what describes the difference of two equally precise DEMs (Hugonnet et al. 2022, eq. 8)."""
-    from ..core.sources import multiplied
+    from ..core.grids.sources import multiplied
     from ..layers.tags import is_one_of_two
 
     job.monitor.info(

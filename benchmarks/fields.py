@@ -6,10 +6,10 @@ import time
 
 import numpy as np
 
-from dem_uncertainty.core.blas import one_blas_thread
-from dem_uncertainty.core.grid import Window
+from dem_uncertainty.core.grids.grid import Window
 from dem_uncertainty.core.model import Component, ErrorModel
 from dem_uncertainty.core.propagation.fields import RandomField
+from dem_uncertainty.core.runtime.blas import one_blas_thread
 
 from .measuring import machine, print_table
 from .peers import peer_python

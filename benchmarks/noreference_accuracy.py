@@ -6,11 +6,11 @@ import sys
 import numpy as np
 from osgeo import gdal
 
-from dem_uncertainty.core.errors import InputError
-from dem_uncertainty.core.grid import Grid
-from dem_uncertainty.core.monitor import Monitor
+from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.noise.estimate import Options, estimate_noise
-from dem_uncertainty.core.sources import ArraySource
+from dem_uncertainty.core.runtime.errors import InputError
+from dem_uncertainty.core.runtime.monitor import Monitor
 from tools.checkout import ROOT
 
 sys.path.append(str(ROOT / "tests"))

@@ -6,12 +6,12 @@ import time
 
 import numpy as np
 
-from dem_uncertainty.core.monitor import Monitor
+from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.noise import covariance, marginal
 from dem_uncertainty.core.noise.estimate import estimate_noise
 from dem_uncertainty.core.noise.likelihood import AMPLITUDE
 from dem_uncertainty.core.noise.prior import HURST_NODES
-from dem_uncertainty.core.sources import ArraySource
+from dem_uncertainty.core.runtime.monitor import Monitor
 from tools.checkout import ROOT
 
 sys.path.append(str(ROOT / "tests"))

@@ -16,13 +16,13 @@ from scipy.ndimage import map_coordinates
 from scipy.spatial import cKDTree
 
 from dem_uncertainty.core import Monitor
-from dem_uncertainty.core.blas import one_blas_thread
-from dem_uncertainty.core.grid import Grid
+from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.points import checks, simulation, summary
 from dem_uncertainty.core.points.cloud import distinct, spacing, window_centres
 from dem_uncertainty.core.points.kriging import Terrain
 from dem_uncertainty.core.points.tin import PointErrors, Tin
-from dem_uncertainty.core.sources import ArraySource
+from dem_uncertainty.core.runtime.blas import one_blas_thread
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 from tools import headless
 from tools.checkout import ROOT

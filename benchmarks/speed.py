@@ -6,14 +6,14 @@ import numpy as np
 
 from dem_uncertainty.core.alignment.align import align
 from dem_uncertainty.core.api import analyse_arrays
-from dem_uncertainty.core.blas import one_blas_thread
 from dem_uncertainty.core.change.volumes import Propagator
 from dem_uncertainty.core.change.workflow import Options, correlation_stage, precision_stage
 from dem_uncertainty.core.estimation.correlation import CorrelationOptions
 from dem_uncertainty.core.estimation.sampling import stable_differences
-from dem_uncertainty.core.monitor import Monitor
-from dem_uncertainty.core.sources import ArraySource, held
-from dem_uncertainty.core.stable import StableMask
+from dem_uncertainty.core.grids.sources import ArraySource, held
+from dem_uncertainty.core.grids.stable import StableMask
+from dem_uncertainty.core.runtime.blas import one_blas_thread
+from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 
 from .measuring import machine, measured, print_table

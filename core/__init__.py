@@ -19,10 +19,10 @@ _HOMES = {
     "save_model": "model_file",
     "weighted_variance": "weighted_sums",
     "model_from_variogram": "points.scikit",
-    "Shape": "shapes",
-    "Monitor": "monitor",
-    "InputError": "errors",
-    "Cancelled": "errors",
+    "Shape": "grids.shapes",
+    "Monitor": "runtime.monitor",
+    "InputError": "runtime.errors",
+    "Cancelled": "runtime.errors",
 }
 __all__ = list(_HOMES)
 

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .blas import one_blas_thread
 from .change.inventory import Features
 from .change.workflow import Analysis, Options, analyse
-from .errors import InputError
-from .grid import Array, Grid
-from .monitor import Monitor
-from .shapes import Shape, ShapeSet
-from .sources import ArraySource
-from .stable import StableMask
+from .grids.grid import Array, Grid
+from .grids.shapes import Shape, ShapeSet
+from .grids.sources import ArraySource
+from .grids.stable import StableMask
+from .runtime.blas import one_blas_thread
+from .runtime.errors import InputError
+from .runtime.monitor import Monitor
 
 
 @one_blas_thread()

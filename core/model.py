@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .errors import InputError
-from .grid import Array
+from .grids.grid import Array
 from .precision_function import PrecisionFunction
+from .runtime.errors import InputError
 
 if TYPE_CHECKING:
     from .alignment.record import AlignmentRecord

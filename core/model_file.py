@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from .alignment.record import AlignmentRecord
-from .errors import InputError
 from .model import Component, ErrorModel
 from .precision_function import FORMS, KINDS, PrecisionFunction, Predictor
+from .runtime.errors import InputError
 
 FORMAT = "dem-uncertainty-model"
 VERSION = 1

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import terrain
-from .errors import InputError
-from .grid import Array, Window
-from .sources import Computed, Source
+from .grids import terrain
+from .grids.grid import Array, Window
+from .grids.sources import Computed, Source
+from .runtime.errors import InputError
 
 KINDS = ("slope", "curvature", "height", "raster")
 FORMS = ("table", "loglinear", "variance_terms", "constant")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .errors import InputError
-from .grid import Array
+from .grids.grid import Array
+from .runtime.errors import InputError
 
 UNIT_RATIOS = {
     1 / 0.3048: "feet",

@@ -13,10 +13,10 @@ from functools import lru_cache
 import numpy as np
 from scipy import fft
 
-from .grid import Array, Window, block_sums
+from .grids.grid import Array, Window, block_sums
 from .model import Component, covariance
-from .monitor import Monitor
-from .parallel import run_pieces
+from .runtime.monitor import Monitor
+from .runtime.parallel import run_pieces
 
 # Supports up to this many pixels take one FFT. Larger ones are split into near and far lags.
 DIRECT_PIXELS = 1_100_000

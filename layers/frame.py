@@ -9,9 +9,9 @@ import numpy as np
 from osgeo import osr
 from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle
 
-from ..core.errors import InputError
-from ..core.grid import Array, Grid
-from ..core.monitor import Monitor
+from ..core.grids.grid import Array, Grid
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 
 MOST_PIXELS = 10**10
 # A projection whose scale is this close to 1, as UTM's is in its zone, is taken at face value.

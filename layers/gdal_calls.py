@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from osgeo import gdal
 
-from ..core.errors import InputError
+from ..core.runtime.errors import InputError
 
 # Enough for a row of tiles from three striped rasters 20,000 pixels wide.
 CACHE_BYTES = 160 * 2**20

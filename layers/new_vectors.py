@@ -7,7 +7,7 @@ from pathlib import Path
 
 from osgeo import ogr
 
-from ..core.grid import Array
+from ..core.grids.grid import Array
 from .frame import Frame, spatial_reference
 from .gdal_calls import failures
 from .tables import Columns

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.grid import Array
-from ..core.monitor import Monitor
+from ..core.grids.grid import Array
+from ..core.runtime.monitor import Monitor
 from . import compat
 
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", **dict.fromkeys("'\u2019\u00a0\u202f\u2009")})

@@ -15,10 +15,10 @@ from qgis.core import (
     QgsPointXY,
 )
 
-from ..core import resample
-from ..core.errors import InputError
-from ..core.grid import Array, Window, block_means
-from ..core.sources import Source
+from ..core.grids import resample
+from ..core.grids.grid import Array, Window, block_means
+from ..core.grids.sources import Source
+from ..core.runtime.errors import InputError
 from .frame import Frame
 from .raster import Raster
 

@@ -7,10 +7,10 @@ import math
 import numpy as np
 from qgis.core import QgsRectangle
 
-from ..core.errors import InputError
-from ..core.grid import Array
-from ..core.monitor import Monitor
+from ..core.grids.grid import Array
 from ..core.points.cloud import spacing
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from .frame import Frame, ground_scale
 from .placement import unwrapped
 from .points import Points

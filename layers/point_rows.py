@@ -9,8 +9,8 @@ import numpy as np
 from osgeo import gdal
 from qgis.core import QgsFeatureRequest, QgsGeometry
 
-from ..core.grid import Array
-from ..core.monitor import Monitor
+from ..core.grids.grid import Array
+from ..core.runtime.monitor import Monitor
 from . import compat
 
 _BATCH = 20_000

@@ -27,9 +27,9 @@ from qgis.core import (
     QgsProcessingUtils,
 )
 
-from ..core.errors import InputError
-from ..core.grid import Array
-from ..core.monitor import Monitor
+from ..core.grids.grid import Array
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from . import compat
 from .numbers import number
 

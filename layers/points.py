@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransformContext, QgsWkbTypes
 
-from ..core.errors import InputError
-from ..core.grid import Array
-from ..core.monitor import Monitor
+from ..core.grids.grid import Array
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from . import compat, point_text
 from .frame import Frame
 from .numbers import numbers

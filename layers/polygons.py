@@ -19,10 +19,10 @@ from qgis.core import (
     QgsSpatialIndex,
 )
 
-from ..core.errors import InputError
-from ..core.grid import Array
-from ..core.monitor import Monitor
-from ..core.shapes import Shape
+from ..core.grids.grid import Array
+from ..core.grids.shapes import Shape
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from . import compat
 from .frame import Frame
 from .placement import unwrapped

@@ -11,11 +11,11 @@ import numpy as np
 from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
 
-from ..core.errors import InputError
-from ..core.grid import Array, Window
-from ..core.monitor import Monitor
-from ..core.parallel import WORKERS
+from ..core.grids.grid import Array, Window
 from ..core.precision_function import are_classes
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
+from ..core.runtime.parallel import WORKERS
 from .frame import Frame
 from .gdal_calls import failures
 from .units import METRE, Unit, crs_unit, named_unit

@@ -10,7 +10,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from ..core.errors import InputError
+from ..core.runtime.errors import InputError
 
 # Left over from an earlier file of the same name, these would describe the wrong data.
 _SIDECARS = (".aux.xml", ".ovr", ".msk", "-wal", "-shm")

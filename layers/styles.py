@@ -23,7 +23,7 @@ from qgis.core import (
 )
 from qgis.PyQt.QtGui import QColor
 
-from ..core.grid import Array
+from ..core.grids.grid import Array
 from . import compat
 
 Style = Callable[[Any], None]

@@ -10,8 +10,8 @@ import numpy as np
 from osgeo import gdal
 from qgis.core import QgsFeature, QgsFields
 
-from ..core.errors import InputError
-from ..core.monitor import Monitor
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from . import compat
 from .gdal_calls import failures
 

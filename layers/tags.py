@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 
 from ..core.alignment.record import AlignmentRecord
-from ..core.errors import InputError
-from ..core.monitor import Monitor
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from .frame import Frame
 from .raster import Raster
 

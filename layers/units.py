@@ -7,7 +7,7 @@ from typing import NamedTuple
 from osgeo import osr
 from qgis.core import QgsCoordinateReferenceSystem
 
-from ..core.errors import InputError
+from ..core.runtime.errors import InputError
 from .frame import spatial_reference
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from osgeo import gdal
 from qgis.core import QgsCoordinateTransformContext, QgsRasterFileWriter
 
-from ..core.errors import InputError
-from ..core.grid import Array, Window
-from ..core.monitor import Monitor
-from ..core.sources import HELD_PIXELS, ArraySource, Source
+from ..core.grids.grid import Array, Window
+from ..core.grids.sources import HELD_PIXELS, ArraySource, Source
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from .frame import Frame, spatial_reference
 from .gdal_calls import failures
 from .placement import Placed

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..core.alignment.align import Alignment
-from ..core.monitor import Monitor
-from ..core.sources import Computed, Source, overview
-from ..core.stable import StableMask
+from ..core.grids.sources import Computed, Source, overview
+from ..core.grids.stable import StableMask
+from ..core.runtime.monitor import Monitor
 from ..core.wording import rounded
 from .figures import BLUE, GREY, INK, draw_map, new_figure
 

@@ -11,8 +11,8 @@ from ..core.change.inventory import Inventory, Row
 from ..core.change.volumes import normal_quantile
 from ..core.change.workflow import Analysis
 from ..core.estimation.correlation import describe
-from ..core.monitor import Monitor
-from ..core.stable import StableMask
+from ..core.grids.stable import StableMask
+from ..core.runtime.monitor import Monitor
 from ..core.wording import area_words, plus_minus, rounded
 from .alignment import alignment_plot
 from .page import Page

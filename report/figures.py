@@ -9,7 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ..core.grid import Array, Grid
+from ..core.grids.grid import Array, Grid
 
 WIDTH = 9.0
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.

@@ -8,12 +8,12 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from ..core.grid import Array
-from ..core.monitor import Monitor
+from ..core.grids.grid import Array
 from ..core.noise import marginal
 from ..core.noise.estimate import NoiseEstimate
 from ..core.noise.patches import FATES, USABLE
 from ..core.noise.regression import Regression
+from ..core.runtime.monitor import Monitor
 from ..core.wording import plus_minus, rounded
 from . import figures
 from .page import Page

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from ..core.grid import Array, Grid
+from ..core.grids.grid import Array, Grid
 from ..core.model import Component
-from ..core.monitor import Monitor
 from ..core.points.checks import Reproduction, Withheld
 from ..core.points.kriging import Terrain
 from ..core.points.structure import PointVariogram
+from ..core.runtime.monitor import Monitor
 from ..core.wording import rounded
 from .figures import BLUE, GREEN, GREY, INK, ORANGE, PALE, PINK, SKY, draw_map, log_axis, new_figure
 from .page import Page

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.grid import Array
+from ..core.grids.grid import Array
 from ..core.model import ErrorModel
 from ..core.wording import rounded
 from .figures import BLUE, GREY, INK, RED, SKY, log_axis, new_figure

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.grid import Array
+from ..core.grids.grid import Array
 from ..core.model import Component, covariance
 from ..core.wording import rounded
 from .figures import BLUE, GREEN, INK, ORANGE, PINK, SKY, draw_counts, log_axis, new_figure

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ...core.errors import InputError
+from ...core.runtime.errors import InputError
 from ...layers import compat
 from .. import parameters as p
 from ..base import Algorithm
 
 if TYPE_CHECKING:
-    from ...core.sources import Source
+    from ...core.grids.sources import Source
     from ...layers.frame import Frame
     from ..job import Job
 
@@ -64,7 +64,7 @@ class Significance(Algorithm):
         import numpy as np
 
         from ...core.change.significance import Budget
-        from ...core.sources import combined, require_data
+        from ...core.grids.sources import combined, require_data
         from ...layers.styles import signed_style
 
         rasters = [job.read.heights(name) for name in ("DIFFERENCE", "SUBTRACT") if job.read.given(name)]
@@ -103,7 +103,7 @@ def _sigma(job: Job, frame: Frame) -> Source:
     """σ of the difference, from two rasters, one, or the model."""
     import numpy as np
 
-    from ...core.sources import Computed, combined
+    from ...core.grids.sources import Computed, combined
 
     second = job.read.sigma("PRECISION_2", frame)
     first = job.read.sigma("PRECISION", frame) if second else job.read.difference_precision(frame)

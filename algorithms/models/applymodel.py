@@ -39,7 +39,7 @@ class ApplyModel(Algorithm):
 
     def work(self, job: Job) -> None:
         from ...core.estimation.transfer import transfer_precision
-        from ...core.sources import multiplied
+        from ...core.grids.sources import multiplied
         from ...layers.tags import ONE_OF_TWO
 
         model, terrain = job.read.model(), job.read.heights("TERRAIN")

@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from ...layers import compat
 from .. import parameters as p
-from ..base import Algorithm
-from ..point_inputs import point_parameters, read_points
+from ..point_inputs import PointAlgorithm, point_parameters, read_points
 
 if TYPE_CHECKING:
     from ..job import Job
 
 
-class CheckPoints(Algorithm):
+class CheckPoints(PointAlgorithm):
     """Measures accuracy, precision and correlation at check points."""
 
     key = "checkpoints"
@@ -53,8 +52,6 @@ class CheckPoints(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
-        import numpy as np
-
         from ...core.estimation.checkpoints import check_points
         from ...core.precision_function import precision_map
         from ...layers.styles import signed_style
@@ -80,11 +77,13 @@ class CheckPoints(Algorithm):
         )
         job.write.model(result.model)
         if job.write.wanted("OUTPUT"):
-            columns = result.columns(points.owner, len(points.features))
-            residuals, words = np.array(columns["residual"]), ("DEM too low", "DEM too high")
+            features, columns = points.rows(
+                {"dem_z": result.heights, "residual": result.residuals, "used": result.used}
+            )
+            words = "DEM too low", "DEM too high"
             job.write.table(
-                "OUTPUT", columns, points.source, points.features, {"used": int, "note": str},
-                lambda names: signed_style(names["residual"], residuals, words),
+                "OUTPUT", columns, points.source, features, {"used": int},
+                lambda names: signed_style(names["residual"], result.residuals, words),
             )  # fmt: skip
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.checkpoints import checkpoints_report

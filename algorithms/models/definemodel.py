@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from qgis.core import QgsProcessingParameterEnum, QgsProcessingParameterMatrix
 
-from ...core.errors import InputError
+from ...core.runtime.errors import InputError
 from ...layers import compat
 from .. import parameters as p
 from ..base import Algorithm

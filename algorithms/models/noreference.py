@@ -74,8 +74,8 @@ class NoReference(Algorithm):
 
     def work(self, job: Job) -> None:
         from ...core.estimation.transfer import transfer_precision
+        from ...core.grids.sources import require_data
         from ...core.noise.estimate import Options, estimate_noise
-        from ...core.sources import require_data
 
         read, heights = job.read, job.read.heights("DEM")
         frame = read.frame(heights)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from qgis.core import QgsProcessingParameterDistance, QgsProcessingParameterExtent
 
-from ...core.errors import InputError
+from ...core.runtime.errors import InputError
 from .. import parameters as p
 
 if TYPE_CHECKING:

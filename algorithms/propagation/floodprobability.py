@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from qgis.core import QgsProcessingParameterFeatureSource, QgsWkbTypes
 
-from ...core.errors import InputError
+from ...core.runtime.errors import InputError
 from ...layers import compat
 from .. import parameters as p
 from ..base import Algorithm

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from ...core.errors import InputError
+from ...core.runtime.errors import InputError
 from .. import parameters as p
 from ..base import Algorithm
 from ..uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import terrain
 from ..estimation.sampling import LEAST_PIXELS, StableDifferences, on_stable, stable_differences
-from ..grid import Array, Grid, block_means
-from ..monitor import Monitor
-from ..sources import Computed, Source, combined, held, overview
-from ..stable import StableMask
+from ..grids import terrain
+from ..grids.grid import Array, Grid, block_means
+from ..grids.sources import Computed, Source, combined, held, overview
+from ..grids.stable import StableMask
+from ..runtime.monitor import Monitor
 from ..unit_check import require_one_unit
 from .plane import SUPPORT, Plane, fit_plane, plane_over, robust_spread
 from .record import AlignmentRecord

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..estimation.estimators import dithered, median, nmad, undithered
 from ..estimation.sampling import sample_tiles
-from ..grid import Array, Grid, Window
-from ..monitor import Monitor
-from ..parallel import generator
-from ..sources import Source, cell_sums, factor_for
+from ..grids.grid import Array, Grid, Window
+from ..grids.sources import Source, cell_sums, factor_for
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 
 # Tukey's biweight gives no weight to differences beyond this many NMADs.
 CUTOFF = 3.5

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..grid import Array
+from ..grids.grid import Array
 
 
 @dataclass(frozen=True, eq=False)

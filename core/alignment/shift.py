@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from .. import terrain
 from ..estimation.estimators import median, nmad
 from ..estimation.sampling import sample_tiles
-from ..grid import Array, Grid, Window, block_means
-from ..monitor import Monitor
-from ..resample import moved_stack
-from ..sources import ArraySource, Computed, Source, combined, factor_for, overview
+from ..grids import terrain
+from ..grids.grid import Array, Grid, Window, block_means
+from ..grids.resample import moved_stack
+from ..grids.sources import ArraySource, Computed, Source, combined, factor_for, overview
+from ..runtime.monitor import Monitor
 from .plane import biweight, plane_terms
 
 TILE, TILES, MARGIN = 32, 128, 6

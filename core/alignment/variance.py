@@ -13,10 +13,10 @@ import numpy as np
 from scipy import fft
 
 from ..estimation.sampling import sample
-from ..grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window
+from ..grids.sources import HELD_PIXELS, Source, factor_for, overview
 from ..model import Component, ErrorModel
-from ..monitor import Monitor
-from ..sources import HELD_PIXELS, Source, factor_for, overview
+from ..runtime.monitor import Monitor
 from ..weighted_sums import block_covariance
 from .record import AlignmentRecord
 

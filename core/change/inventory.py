@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..monitor import Monitor
-from ..shapes import Shape
+from ..grids.shapes import Shape
+from ..runtime.monitor import Monitor
 from ..wording import area_words, plus_minus
 from .volumes import Change, Propagator, normal_quantile
 

@@ -10,11 +10,11 @@ from scipy import fft
 
 from ..alignment.variance import AlignmentTerm
 from ..estimation.sampling import StableDifferences
-from ..grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window
+from ..grids.sources import Source, cell_sums, factor_for
 from ..model import Component, ErrorModel
-from ..monitor import Monitor
-from ..parallel import generator
-from ..sources import Source, cell_sums, factor_for
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from ..weighted_sums import block_covariance
 from .volumes import short_range_only
 

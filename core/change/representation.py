@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import terrain
 from ..estimation.sampling import StableDifferences, on_stable, sample
-from ..grid import Array, Window
-from ..monitor import Monitor
-from ..shapes import ShapeSet
-from ..sources import Source
-from ..stable import StableMask
+from ..grids import terrain
+from ..grids.grid import Array, Window
+from ..grids.shapes import ShapeSet
+from ..grids.sources import Source
+from ..grids.stable import StableMask
+from ..runtime.monitor import Monitor
 
 # Stable terrain counts as sampling all but this share at each end of a variable.
 THIN = 0.005

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..grid import Array, Window
-from ..monitor import Monitor
-from ..parallel import run_pieces
-from ..shapes import Shape, coverage
-from ..sources import Sink, Source
+from ..grids.grid import Array, Window
+from ..grids.shapes import Shape, coverage
+from ..grids.sources import Sink, Source
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from .volumes import normal_quantile
 
 # What `Budget.sums` holds, as output fields: m², m², m², then m³.

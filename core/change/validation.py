@@ -10,15 +10,15 @@ import numpy as np
 
 from ..alignment.record import AlignmentRecord
 from ..alignment.variance import AlignmentTerm
-from ..errors import InputError
 from ..estimation.correlation import fit_correlation, options_if_fitted_to
 from ..estimation.estimators import nmad
 from ..estimation.sampling import StableDifferences
 from ..estimation.survey import Survey
-from ..grid import Array, Grid
+from ..grids.grid import Array, Grid
+from ..grids.sources import Source
 from ..model import ErrorModel
-from ..monitor import Monitor
-from ..sources import Source
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
 from ..wording import area_words
 from .patches import Patches, draw_patches
 from .volumes import normal_quantile

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..alignment.record import AlignmentRecord
 from ..alignment.variance import SUMMARY, AlignmentTerm
-from ..grid import Array, Window
+from ..grids.grid import Array, Window
+from ..grids.shapes import Shape, ShapeSet, coverage
+from ..grids.sources import Source
 from ..model import Component, ErrorModel
-from ..monitor import Monitor
-from ..parallel import run_pieces
-from ..shapes import Shape, ShapeSet, coverage
-from ..sources import Source
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from ..weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
 
 # Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area. A summary follows.

@@ -8,17 +8,17 @@ from dataclasses import dataclass, field, replace
 from .. import DEFAULT_SEED
 from ..alignment.align import Alignment, align
 from ..alignment.record import AlignmentRecord
-from ..errors import InputError
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
 from ..estimation.precision import PrecisionFit, fit_precision
 from ..estimation.sampling import StableDifferences, stable_differences
 from ..estimation.survey import Survey, take_survey
+from ..grids.shapes import ShapeSet
+from ..grids.sources import Source, Store, copy, held, multiplied
+from ..grids.stable import StableMask
 from ..model import ErrorModel
-from ..monitor import Monitor
 from ..precision_function import precision_map
-from ..shapes import ShapeSet
-from ..sources import Source, Store, copy, held, multiplied
-from ..stable import StableMask
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
 from .inventory import Features, Inventory, measure_inventory
 from .representation import Representation, compare_terrain
 from .validation import Validation, validate

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft, linalg, sparse
 
-from ..grid import Array, block_sums
+from ..grids.grid import Array, block_sums
 from ..model import Component, covariance
 from ..weighted_sums import block_covariance, block_lags
 from .fit import Observations

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .. import terrain
-from ..errors import InputError
-from ..grid import Array, Window
+from ..grids import terrain
+from ..grids.grid import Array, Window
+from ..grids.resample import interpolate
+from ..grids.sources import Source
+from ..grids.stable import StableMask
 from ..model import Component, ErrorModel
-from ..monitor import Monitor
-from ..parallel import run_pieces
-from ..resample import interpolate
-from ..sources import Source
-from ..stable import StableMask
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from ..unit_check import require_one_unit
 from ..wording import rounded
 from .estimators import median, nmad
@@ -46,25 +45,6 @@ class CheckPoints:
     components: tuple[Component, ...]
     model: ErrorModel
     limits: tuple[str, ...]
-
-    def columns(self, owner: Array, count: int) -> dict[str, list[Any]]:
-        """Output fields for `count` features, where point i belongs to `owner[i]`. Several give their mean."""
-        valid = np.isfinite(self.residuals)
-        points = np.bincount(owner[valid], minlength=count)
-        used = np.bincount(owner[self.used], minlength=count) > 0
-
-        def means(values: Array) -> list[Any]:
-            return list(np.bincount(owner[valid], values[valid], count) / np.where(points, points, np.nan))
-
-        notes = np.where(
-            points == 0, "no height, or not on valid pixels", np.where(used, "", "not on stable terrain")
-        )
-        return {
-            "dem_z": means(self.heights),
-            "residual": means(self.residuals),
-            "used": used.astype(int).tolist(),
-            "note": [each or None for each in notes.tolist()],
-        }
 
 
 def _at_points(dem: Source, mask: StableMask, rows: Array, cols: Array, monitor: Monitor) -> Array:

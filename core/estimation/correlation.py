@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..alignment.record import AlignmentRecord
-from ..errors import InputError
-from ..grid import Array
+from ..grids.grid import Array
 from ..model import SHAPES, Component, ErrorModel, correlation, covariance
-from ..monitor import Monitor
-from ..parallel import generator
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from ..wording import rounded
 from .averaging import averaged
 from .cells import Cells

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..grid import Array
+from ..grids.grid import Array
 
 # In the order of the ESTIMATOR parameter's options.
 ESTIMATORS = ("dowd", "matheron", "cressie")

@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
-from ..errors import InputError
-from ..grid import Array
+from ..grids.grid import Array
 from ..model import SHAPES, Component, correlation
+from ..runtime.errors import InputError
 
 MOST_COMPONENTS = 4
 LADDER_STEP = 1.03

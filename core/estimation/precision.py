@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import terrain
-from ..errors import InputError
-from ..grid import Array
+from ..grids import terrain
+from ..grids.grid import Array
+from ..grids.sources import Source
 from ..model import Component, ErrorModel
-from ..monitor import Monitor
-from ..parallel import generator
 from ..precision_function import PrecisionFunction, Predictor, are_classes
-from ..sources import Source
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from .estimators import dithered, median, nmad, undithered
 from .sampling import LEAST_PIXELS, StableDifferences
 

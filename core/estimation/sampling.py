@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..errors import InputError
-from ..grid import Array, Window
-from ..monitor import Monitor
-from ..parallel import generator, run_pieces
-from ..sources import HELD_PIXELS, Computed, Source
-from ..stable import StableMask
+from ..grids.grid import Array, Window
+from ..grids.sources import HELD_PIXELS, Computed, Source
+from ..grids.stable import StableMask
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator, run_pieces
 
 LEAST_PIXELS = 100
 SAMPLE_TILE = 128

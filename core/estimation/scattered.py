@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..grid import Array
-from ..monitor import Monitor
-from ..parallel import generator
+from ..grids.grid import Array
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from .estimators import semivariance
 from .variogram import lag_edges
 

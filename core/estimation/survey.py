@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..errors import InputError
-from ..grid import Array, Grid, Window
-from ..monitor import Monitor
-from ..parallel import generator
-from ..sources import Source, cell_sums, factor_for
+from ..grids.grid import Array, Grid, Window
+from ..grids.sources import Source, cell_sums, factor_for
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from .estimators import dithered, median, nmad, undithered
 from .sampling import LEAST_PIXELS, StableDifferences
 

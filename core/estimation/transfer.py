@@ -6,12 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..grid import Array, Window
+from ..grids.grid import Array, Window
+from ..grids.sources import Source, require_data
 from ..model import ErrorModel
-from ..monitor import Monitor
-from ..parallel import run_pieces
 from ..precision_function import PrecisionFunction, precision_map, read_variables
-from ..sources import Source, require_data
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 
 NOTABLE_SHARE = 0.05
 CHECKED_TILES = 64

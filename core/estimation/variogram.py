@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grid import Array
-from ..monitor import Monitor
-from ..parallel import generator, run_pieces
+from ..grids.grid import Array
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator, run_pieces
 from .estimators import median, semivariance, undithered
 from .survey import OUTLIER_NMADS, Stack, Survey
 

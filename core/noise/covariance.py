@@ -11,7 +11,7 @@ import functools
 import numpy as np
 from scipy import linalg
 
-from ..grid import Array
+from ..grids.grid import Array
 from ..model import correlation
 
 SIDE = 11

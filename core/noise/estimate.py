@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import DEFAULT_SEED
-from ..errors import InputError
-from ..grid import Array, Grid
+from ..grids.grid import Array, Grid
+from ..grids.sources import Source
+from ..grids.stable import StableMask
 from ..model import Component, ErrorModel
-from ..monitor import Monitor
 from ..precision_function import PrecisionFunction, Predictor
-from ..sources import Source
-from ..stable import StableMask
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
 from . import forms, marginal
 from .covariance import RANGE_PER_WIDTH, SIDE
 from .forms import Variable

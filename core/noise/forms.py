@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grid import Array
+from ..grids.grid import Array
 
 HEIGHT, STACK, HEIGHT_ERROR, OTHER = "height", "stack count", "height error", "other"
 _SYMBOLS = {HEIGHT: "Z", STACK: "N", HEIGHT_ERROR: "HEM"}

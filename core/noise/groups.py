@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grid import Array
+from ..grids.grid import Array
 
 HOMOGENEITY = 0.125
 GROUP_SIZE = 15

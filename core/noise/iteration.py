@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..grid import Array
-from ..monitor import Monitor
-from ..parallel import generator
+from ..grids.grid import Array
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from . import marginal, prior
 from .covariance import SIDE, contrasts
 from .groups import Groups, cells, label_groups

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..grid import Array
+from ..grids.grid import Array
 
 # ln of terrain amplitude over noise variance. The steps widen where either hides the other.
 _RUNS = ((-5, -1, 0.5), (-1, 1, 0.2), (1, 5.5, 0.1), (5.5, 8, 0.25), (8, 22, 0.5))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from ..grid import Array
-from ..monitor import Monitor
-from ..parallel import run_pieces
+from ..grids.grid import Array
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from . import prior
 from .covariance import noise_blocks, terrain_blocks
 from .likelihood import LOG_AMPLITUDE, Diagonalised

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..estimation.sampling import STEPS
-from ..grid import Array, Window
-from ..monitor import Monitor
-from ..parallel import generator, run_pieces
-from ..sources import Source
-from ..stable import StableMask
+from ..grids.grid import Array, Window
+from ..grids.sources import Source
+from ..grids.stable import StableMask
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator, run_pieces
 from .covariance import SIDE
 
 # What becomes of a patch, in the order of the tests. The first is for those that pass them all.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..grid import Array
+from ..grids.grid import Array
 from .likelihood import LOG_AMPLITUDE
 
 # H is integrated over these nodes, in standard deviations from its mean. As in the paper, its prior is

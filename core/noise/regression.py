@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grid import Array
+from ..grids.grid import Array
 from .forms import CONSTANT, Form, Term, Variable, extensions, paper_forms, term_name, term_values
 from .groups import Groups
 

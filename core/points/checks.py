@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from ..errors import InputError
-from ..grid import Array, Grid
+from ..grids.grid import Array, Grid
 from ..model import Component
-from ..monitor import Monitor
-from ..parallel import generator
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from ..wording import rounded
 from .cloud import centres
 from .histogram import SCORES, weighted_quantiles

@@ -9,9 +9,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..grid import Array, Grid, Window
-from ..monitor import Monitor
-from ..parallel import run_pieces
+from ..grids.grid import Array, Grid, Window
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from ..wording import rounded
 
 # Points closer than this many metres are one point.

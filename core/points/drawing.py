@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..grid import Array
-from ..monitor import Monitor
+from ..grids.grid import Array
+from ..runtime.monitor import Monitor
 from .cloud import waited_for
 from .histogram import MEANS, SCORES, LocalDistributions
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr, ndtri
 
-from ..grid import Array
+from ..grids.grid import Array
 
 # Each local distribution is a quantile function, tabled at these normal scores and linear between them.
 SCORES = np.linspace(-4, 4, 33)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from ..grid import Array
+from ..grids.grid import Array
 from ..model import Component, covariance
-from ..monitor import Monitor
-from ..parallel import generator
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from ..wording import rounded
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..errors import InputError
 from ..estimation.variogram import LAG_RATIO
-from ..grid import Array
-from ..monitor import Monitor
-from ..parallel import generator
+from ..grids.grid import Array
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 
 LEAST_POINTS = 20
 MOST_POINTS = 200_000

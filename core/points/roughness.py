@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..grid import Array
-from ..monitor import Monitor
+from ..grids.grid import Array
+from ..runtime.monitor import Monitor
 from .cloud import in_chunks
 
 _NEIGHBOURS = (16, 32, 64, 128)

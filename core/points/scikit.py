@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from ..grid import Array
+from ..grids.grid import Array
 from ..model import SHAPES, Component, ErrorModel
-from ..monitor import Monitor
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
 from ..wording import rounded
 from .cloud import waited_for
 from .pairs import lag_classes, require_relief

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
-from ..grid import Array, Grid
-from ..monitor import Monitor
-from ..parallel import generator, run_pieces
+from ..grids.grid import Array, Grid
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator, run_pieces
 from .cloud import centres
 from .drawing import System, drawer
 from .kriging import CHUNK, Terrain, solve

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
 from ..estimation.estimators import semivariance
 from ..estimation.fit import Observations, fit_components
-from ..grid import Array
+from ..grids.grid import Array
 from ..model import Component
-from ..monitor import Monitor
-from ..parallel import generator
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator
 from .pairs import LEAST_PAIRS, dense_sample, pairs_by_lag
 from .triangulation import Stencils, Triangulation
 

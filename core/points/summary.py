@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..grid import Array, Window
-from ..monitor import Monitor
-from ..parallel import run_pieces
-from ..sources import Sink
+from ..grids.grid import Array, Window
+from ..grids.sources import Sink
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 
 
 def default_class_width(values: Array) -> float:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window
+from ..grids.sources import Sink
 from ..model import ErrorModel
-from ..monitor import Monitor
-from ..parallel import generator, run_pieces
-from ..sources import Sink
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator, run_pieces
 from ..wording import rounded
 from .cloud import in_chunks, merged, window_centres
 from .roughness import Roughness

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import Delaunay
 
-from ..errors import InputError
-from ..grid import Array
-from ..monitor import Monitor
+from ..grids.grid import Array
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
 from .cloud import in_chunks, spacing, waited_for
 
 # Positions move this share of the way to the middle before they are located, so the hull's edge is inside.

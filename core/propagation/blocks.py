@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import InputError
-from ..grid import TILE, Array, Window, block_sums
+from ..grids.grid import TILE, Array, Window, block_sums
+from ..grids.sources import Sink
 from ..model import covariance
-from ..monitor import Monitor
-from ..parallel import generator, run_pieces
-from ..sources import Sink
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import generator, run_pieces
 from ..weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
 from .ensemble import Ensemble, Patch, by_area
 

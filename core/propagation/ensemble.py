@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import InputError
-from ..grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window
+from ..grids.sources import Sink, Source
 from ..model import ErrorModel
-from ..monitor import Monitor
-from ..parallel import run_pieces
-from ..sources import Sink, Source
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from .fields import RandomField
 
 MOST_REALISATIONS = 65_535

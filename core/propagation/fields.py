@@ -9,9 +9,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
-from ..grid import Array, Window
+from ..grids.grid import Array, Window
 from ..model import Component
-from ..parallel import generator
+from ..runtime.parallel import generator
 from .levels import Level, plan_levels, spline_filter
 
 NOISE_BLOCK = 64

@@ -9,12 +9,12 @@ from functools import partial
 import numpy as np
 from scipy import ndimage, special
 
-from ..errors import InputError
-from ..grid import TILE, Array, Window
-from ..monitor import Monitor
-from ..parallel import run_pieces
-from ..shapes import ShapeSet
-from ..sources import Sink
+from ..grids.grid import TILE, Array, Window
+from ..grids.shapes import ShapeSet
+from ..grids.sources import Sink
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from .ensemble import Ensemble, Patch, by_area
 from .seams import Rim, fed_through_seams, rim_of
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, special
 
-from ..grid import Array
+from ..grids.grid import Array
 from ..model import Component, correlation
 
 COARSENING = 4

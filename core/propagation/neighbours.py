@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ..grid import Array, Window
+from ..grids.grid import Array, Window
 from ..model import Component
-from ..monitor import Monitor
-from ..parallel import run_pieces
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from ..weighted_sums import block_covariance, weighted_variance
 from .blocks import Blocks, BlockSurvey
 

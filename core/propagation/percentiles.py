@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..grid import Array
-from ..monitor import Monitor
-from ..parallel import run_pieces
+from ..grids.grid import Array
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 
 PILOT = 64
 BINS = 96

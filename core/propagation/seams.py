@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window
 
 
 def rim_of(labels: Array) -> tuple[Array, Array]:

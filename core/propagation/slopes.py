@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import terrain
-from ..grid import Array, Window
-from ..monitor import Monitor
-from ..parallel import run_pieces
+from ..grids import terrain
+from ..grids.grid import Array, Window
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from .ensemble import Ensemble, by_area
 from .percentiles import Percentiles
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..grid import Array
+from ..grids.grid import Array
+from ..grids.resample import interpolate
 from ..model import Component
 from ..model_file import model_to_dict
-from ..parallel import generator
-from ..resample import interpolate
+from ..runtime.parallel import generator
 from .scene import Recipe, Scene, make_scene
 
 RECIPE = Recipe(

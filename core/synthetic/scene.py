@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..grid import Array, Grid
+from ..grids.grid import Array, Grid
+from ..grids.shapes import Shape, coverage
 from ..model import Component, ErrorModel
-from ..parallel import generator
-from ..shapes import Shape, coverage
+from ..runtime.parallel import generator
 from .surfaces import correlated_field, fractal_terrain, moved, outlines, slope_of
 
 

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from .. import terrain
-from ..grid import Array, Grid
+from ..grids import terrain
+from ..grids.grid import Array, Grid
+from ..grids.shapes import Shape, coverage
 from ..model import Component, covariance
-from ..shapes import Shape, coverage
 
 
 def slope_of(heights: Array, grid: Grid) -> Array:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from dem_uncertainty.core.alignment.align import align
-from dem_uncertainty.core.errors import InputError
 from dem_uncertainty.core.model import Component
-from dem_uncertainty.core.monitor import Monitor
+from dem_uncertainty.core.runtime.errors import InputError
+from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, moved
 from support.arrays import mask_of, mountains, source, square
 

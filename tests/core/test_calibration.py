@@ -85,7 +85,7 @@ def test_polygons_unlike_stable_terrain_are_warned_of():
 
 
 def test_a_grid_too_large_to_hold_gives_the_true_sigma_from_samples(monkeypatch):
-    for module in ("sources", "estimation.sampling", "stable", "alignment.variance"):
+    for module in ("grids.sources", "estimation.sampling", "grids.stable", "alignment.variance"):
         monkeypatch.setattr(f"dem_uncertainty.core.{module}.HELD_PIXELS", 1000)
     monkeypatch.setattr("dem_uncertainty.core.estimation.sampling.SAMPLE_TILES", 12)
     recipe = Recipe(size=1100, components=PARTS, polygons=10, correction=(31.0, -52.0, 1.0))

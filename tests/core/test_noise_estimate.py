@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core.errors import Cancelled, InputError
-from dem_uncertainty.core.grid import Grid
-from dem_uncertainty.core.monitor import Monitor
+from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.grids.sources import ArraySource, Computed
+from dem_uncertainty.core.grids.stable import StableMask
 from dem_uncertainty.core.noise import patches
 from dem_uncertainty.core.noise.estimate import Options, estimate_noise
-from dem_uncertainty.core.sources import ArraySource, Computed
-from dem_uncertainty.core.stable import StableMask
+from dem_uncertainty.core.runtime.errors import Cancelled, InputError
+from dem_uncertainty.core.runtime.monitor import Monitor
 from support.noise_scenes import PIXEL, fbm_patches, noise, scene, spectral
 
 WHITE, GAUSSIAN = Options(shapes=("nugget",)), Options(shapes=("gaussian",))

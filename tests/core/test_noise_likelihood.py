@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg
 
-from dem_uncertainty.core.monitor import Monitor
 from dem_uncertainty.core.noise import covariance, marginal, prior
 from dem_uncertainty.core.noise.groups import HOMOGENEITY, cells, label_groups
 from dem_uncertainty.core.noise.likelihood import AMPLITUDE, Diagonalised
 from dem_uncertainty.core.noise.regression import robust_fit
+from dem_uncertainty.core.runtime.monitor import Monitor
 from support import direct_likelihood as direct
 
 TURN = direct.BASIS.T @ np.hstack(covariance.bases())

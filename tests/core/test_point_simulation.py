@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from scipy.stats import entropy, skew
 
 from dem_uncertainty.core import Component, InputError, Monitor
-from dem_uncertainty.core.grid import Grid
+from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.model import covariance
 from dem_uncertainty.core.points import checks, simulation, summary
 from dem_uncertainty.core.points.cloud import centres, distinct, window_centres
@@ -148,7 +148,7 @@ def test_numba_and_threads_change_no_number(monkeypatch):
     ground = np.exp(0.4 * correlated_field(MODEL, Grid(40, 40, 1.0, 1.0), np.random.default_rng(11)))
     terrain, values = simulated(ground, survey(ground, 200, 11))
     grid = Grid(40, 40, 1.0, 1.0)
-    monkeypatch.setattr("dem_uncertainty.core.parallel.WORKERS", 1)
+    monkeypatch.setattr("dem_uncertainty.core.runtime.parallel.WORKERS", 1)
     assert np.array_equal(simulation.simulate(terrain, grid, 40, 1, Monitor(), compiled=True), values)
     assert not np.array_equal(simulation.simulate(terrain, grid, 40, 2, Monitor()), values)
 

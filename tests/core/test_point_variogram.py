@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dem_uncertainty.core import Component, InputError, Monitor
-from dem_uncertainty.core.grid import Grid
+from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points import pairs
 from dem_uncertainty.core.points.scikit import analyse_structure, load_estimator, model_from_variogram
 from dem_uncertainty.core.points.structure import point_variograms

@@ -8,7 +8,6 @@ from scipy import ndimage, stats
 
 from dem_uncertainty.core import presets
 from dem_uncertainty.core.model import Component, ErrorModel
-from dem_uncertainty.core.monitor import Monitor
 from dem_uncertainty.core.propagation import blocks as blocks_module
 from dem_uncertainty.core.propagation import flood as flood_module
 from dem_uncertainty.core.propagation import neighbours as neighbours_module
@@ -18,6 +17,7 @@ from dem_uncertainty.core.propagation.flood import Flood, WaterSources
 from dem_uncertainty.core.propagation.neighbours import compare_neighbours, neighbour_sigmas, summary
 from dem_uncertainty.core.propagation.percentiles import Percentiles
 from dem_uncertainty.core.propagation.slopes import terrain_spreads
+from dem_uncertainty.core.runtime.monitor import Monitor
 from support.arrays import covariance_matrix, source
 
 MIXED = (

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from osgeo import ogr
 
-from dem_uncertainty.core.grid import Window
-from dem_uncertainty.core.shapes import Shape, ShapeSet, coverage
+from dem_uncertainty.core.grids.grid import Window
+from dem_uncertainty.core.grids.shapes import Shape, ShapeSet, coverage
 
 
 def star(seed, size=6.0):

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from osgeo import gdal
 
-from dem_uncertainty.core import terrain
-from dem_uncertainty.core.resample import average_lattice, interpolate, interpolate_lattice
+from dem_uncertainty.core.grids import terrain
+from dem_uncertainty.core.grids.resample import average_lattice, interpolate, interpolate_lattice
 from support.arrays import mountains
 from support.files import write_raster
 

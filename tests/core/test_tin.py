@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import LinearNDInterpolator
 
 from dem_uncertainty.core import Cancelled, Component, ErrorModel, InputError, Monitor
-from dem_uncertainty.core.grid import Grid
+from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points.cloud import waited_for
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.triangulation import Triangulation

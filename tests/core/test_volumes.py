@@ -4,10 +4,10 @@ import pytest
 from dem_uncertainty.core.alignment.record import AlignmentRecord
 from dem_uncertainty.core.change.inventory import Features, measure_inventory
 from dem_uncertainty.core.change.volumes import Propagator
-from dem_uncertainty.core.grid import block_sums
+from dem_uncertainty.core.grids.grid import block_sums
+from dem_uncertainty.core.grids.shapes import Shape, coverage
 from dem_uncertainty.core.model import Component, ErrorModel
-from dem_uncertainty.core.monitor import Monitor
-from dem_uncertainty.core.shapes import Shape, coverage
+from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.weighted_sums import weighted_variance
 from support.arrays import covariance_matrix, source
 

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dem_uncertainty.core.grid import Window
+from dem_uncertainty.core.grids.grid import Window
 from dem_uncertainty.core.model import SHAPES, Component
-from dem_uncertainty.core.monitor import Monitor
+from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.weighted_sums import block_covariance, large_variances, weighted_variance
 from support.arrays import covariance_matrix
 

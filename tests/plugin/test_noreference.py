@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from qgis.core import QgsProcessingException
 
-from dem_uncertainty.core.grid import Grid
+from dem_uncertainty.core.grids.grid import Grid
 from support.files import box, read_raster, real, write_features, write_raster
 from support.noise_scenes import EQUATION_16, PIXEL, noise, scene, spectral, stacked_scene
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from dem_uncertainty.core.estimation.sampling import stable_differences
-from dem_uncertainty.core.grid import Grid
-from dem_uncertainty.core.monitor import Monitor
-from dem_uncertainty.core.sources import ArraySource
-from dem_uncertainty.core.stable import StableMask
+from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.grids.sources import ArraySource
+from dem_uncertainty.core.grids.stable import StableMask
+from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from dem_uncertainty.core.grid import Grid
+from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.model import Component
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .errors import InputError
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from .grid import Array, Grid, Window
-from .monitor import Monitor
-from .parallel import run_pieces
 from .shapes import ShapeSet
 from .sources import HELD_PIXELS, Source
 

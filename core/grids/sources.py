@@ -8,10 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from .errors import InputError
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from .grid import TILE, Array, Grid, Window, block_sums
-from .monitor import Monitor
-from .parallel import run_pieces
 from .resample import interpolate_lattice
 
 HELD_PIXELS = 4_200_000

@@ -1,0 +1,1 @@
+"""Rasters in metres, window by window: grids, sources, resampling, terrain, shapes and masks."""

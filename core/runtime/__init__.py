@@ -1,0 +1,1 @@
+"""How work runs: threads, seeds, progress, messages and stopping."""
