@@ -10,7 +10,7 @@ demo:
 	@/usr/bin/python3 -m tools.demo
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 2 --dist loadfile --durations=8
 
 zip:
 	@python3 -m tools.package --repository "$(REPOSITORY)" --tracker "$(TRACKER)" --email "$(EMAIL)" --homepage "$(HOMEPAGE)"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,11 @@ from qgis.core import QgsProcessingFeedback
 
 from ..core.runtime.blas import one_blas_thread
 from ..core.runtime.monitor import Monitor
-from ..layers.gdal_calls import small_cache
+from ..layers.gdal_calls import return_freed_memory, small_cache
 from .inputs import Inputs
 from .outputs import Outputs
+
+TRIM_SECONDS = 3
 
 
 class Job:
@@ -22,6 +25,7 @@ class Job:
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, feedback: Any) -> None:
         self._feedback = feedback or QgsProcessingFeedback()
         self._thread, self._percent = threading.get_ident(), 0.0
+        self._trimmed = time.monotonic()
         self._messages: deque[tuple[Callable[[str], None], str]] = deque()
         self.monitor = Monitor(
             self._progress,
@@ -54,7 +58,7 @@ class Job:
         self._flush()
 
     def _flush(self) -> None:
-        """Messages from helper threads wait here: QGIS's feedback is for one thread."""
+        """Messages from other threads wait here: QGIS's feedback is for one thread."""
         while self._messages and threading.get_ident() == self._thread:
             push, text = self._messages.popleft()
             push(text)
@@ -64,3 +68,6 @@ class Job:
         if 100 * fraction > self._percent + 0.1 and threading.get_ident() == self._thread:
             self._percent = 100 * fraction
             self._feedback.setProgress(self._percent)
+            if time.monotonic() > self._trimmed + TRIM_SECONDS:
+                return_freed_memory()
+                self._trimmed = time.monotonic()

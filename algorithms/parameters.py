@@ -125,18 +125,20 @@ def predictors(tip: str = "") -> Any:
     return rasters("PREDICTORS", "Other rasters that precision depends on", tip or default)
 
 
-def masks() -> list[Any]:
+def masks(
+    unstable: str = "Terrain that may have changed", stable: str = "Terrain known to be stable"
+) -> list[Any]:
     """`UNSTABLE`, `STABLE` and `STABLE_RASTER`. A stable pixel satisfies all that are given."""
     return [
         polygons(
             "UNSTABLE",
-            "Terrain that may have changed",
+            unstable,
             "Glaciers, landslides, water, forest: left out of the error statistics.",
             True,
         ),
         polygons(
             "STABLE",
-            "Terrain known to be stable",
+            stable,
             "If given, only terrain inside these counts as stable.",
             True,
         ),

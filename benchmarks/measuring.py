@@ -19,6 +19,16 @@ def measured(work):
     return result, time.perf_counter() - start, _status("VmHWM")
 
 
+def peak_of(child):
+    """Wait for a process, and return its peak memory in bytes. `wait4` would count ours, from before the fork."""
+    peak = 0
+    while child.poll() is None:
+        found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{child.pid}/status").read_text())
+        peak = int(found[1]) * 1024 if found else peak
+        time.sleep(0.05)
+    return peak
+
+
 def machine():
     name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     return f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}"

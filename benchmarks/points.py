@@ -4,7 +4,6 @@ import argparse
 import importlib.util
 import json
 import os
-import re
 import subprocess
 import tempfile
 import time
@@ -27,7 +26,7 @@ from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 from tools import headless
 from tools.checkout import ROOT
 
-from .measuring import machine, measured, print_table
+from .measuring import machine, measured, peak_of, print_table
 from .peers import peer_python
 
 PAPER = Grid(500, 653, 1.0, 1.0)
@@ -172,16 +171,6 @@ def lidar(seed):
     print_table(
         ("File", "Withheld", "Points", "RMSE (m)", "TIN RMSE (m)", "Inside 95%", "Inside the TIN's 95%"), rows
     )
-
-
-def peak_of(child):
-    """Wait for a process, and return its peak memory in bytes. `wait4` would count ours, from before the fork."""
-    peak = 0
-    while child.poll() is None:
-        found = re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{child.pid}/status").read_text())
-        peak = int(found[1]) * 1024 if found else peak
-        time.sleep(0.05)
-    return peak
 
 
 def qgis(seed):

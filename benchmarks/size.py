@@ -10,6 +10,7 @@ import re
 import signal
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from osgeo import gdal, ogr
@@ -20,7 +21,7 @@ from tools import headless
 from tools.checkout import ROOT
 
 from .large_files import PIXEL, write_pair, write_rings
-from .measuring import machine, print_table
+from .measuring import machine, peak_of, print_table
 
 FOLDER = ROOT / "build" / "size"
 PARTS = (
@@ -36,6 +37,8 @@ def run(algorithm, parameters, cancel_after=None):
     start = time.perf_counter()
     variables = headless.environment(FOLDER / "profile", stock=True)
     process = subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    watcher = ThreadPoolExecutor(1)
+    peak = watcher.submit(peak_of, process)
     if cancel_after:
         time.sleep(cancel_after)
         process.send_signal(signal.SIGINT)
@@ -44,10 +47,10 @@ def run(algorithm, parameters, cancel_after=None):
         output += chunk
         if not cancel_after and re.fullmatch(rb"[\d.]+", chunk.strip()):
             marks.append(time.perf_counter())
-    _, status, usage = os.wait4(process.pid, 0)
-    if bool(status) != bool(cancel_after) or (cancel_after and b"Cancelled" not in output):
+    watcher.shutdown()
+    if bool(process.returncode) != bool(cancel_after) or (cancel_after and b"Cancelled" not in output):
         raise RuntimeError(output.decode())
-    return time.perf_counter() - start, usage.ru_maxrss * 1024, np.diff([*marks, time.perf_counter()]).max()
+    return time.perf_counter() - start, peak.result(), np.diff([*marks, time.perf_counter()]).max()
 
 
 def gdal_alone(inputs, outputs):
@@ -93,7 +96,7 @@ def analyse_sizes(sizes):
         }
         parameters = {**pair, **rasters, **{name: FOLDER / file for name, file in others.items()}}
         seconds, peak, wait = run("analyse", parameters)
-        cancel = max(run("analyse", parameters, 2 + share * min(seconds - 2, 60))[2] for share in (0.2, 0.6))
+        cancel = max(run("analyse", parameters, 2 + share * min(seconds - 2, 40))[2] for share in (0.2, 0.5))
         bare = gdal_alone([pair["DEM"], pair["REFERENCE"]], rasters.values())
         rows.append(
             [
@@ -196,7 +199,7 @@ def other_algorithms(size):
     rows = []
     for algorithm, parameters in runs.items():
         seconds, peak, wait = run(algorithm, parameters)
-        cancel = run(algorithm, parameters, 2 + 0.3 * min(seconds - 2, 30))[2]
+        cancel = run(algorithm, parameters, 2 + 0.3 * min(seconds - 2, 20))[2]
         rows.append(
             [algorithm, f"{seconds:.0f} s", f"{peak / 1e9:.2f} GB", f"{wait:.1f} s", f"{cancel:.1f} s"]
         )

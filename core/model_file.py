@@ -118,10 +118,10 @@ def _parse(raw: bytes) -> Any:
             # Only free text can hold such bytes, so a wrong guess at the code page changes no number.
             return json.loads(raw.decode("cp1252", "replace"), object_pairs_hook=_without_repeats)
     except json.JSONDecodeError as error:
-        before = error.doc[max(error.pos - 40, 0) : error.pos].split("\n")[-1].strip()
+        near = " ".join(error.doc[max(error.pos - 30, 0) : error.pos + 10].split()) or "nothing"
         raise InputError(
-            f"it is not complete JSON at line {error.lineno}, after {before!r} ({error.msg}). "
-            "Use straight double quotes and decimal points, or save the model again."
+            f"it is not complete JSON at line {error.lineno}, near {near!r} ({error.msg}). Use straight double "
+            "quotes and decimal points, with no comments or trailing commas, or save the model again."
         ) from error
 
 

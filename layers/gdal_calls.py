@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -39,6 +41,15 @@ def failures(action: str, remedy: str) -> Iterator[None]:
         gdal.PopErrorHandler()
     if messages:
         raise InputError(f"{action}: {messages[0].rstrip('. ')}. {remedy}")
+
+
+def return_freed_memory() -> None:
+    """Give freed heap back to the system, on Linux.
+
+    glibc reuses the gaps left by GDAL's aligned blocks poorly, so memory would creep up with the raster's size.
+    """
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @contextmanager

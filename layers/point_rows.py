@@ -111,8 +111,9 @@ def file_rows(path: str, table: str, names: Sequence[str], count: int, monitor: 
         parts = [f"hex({_quoted(layer.GetGeometryColumn())})", *(f"quote({_quoted(n)})" for n in names)]
         joined = ", ".join(f"group_concat({part}) AS part{n}" for n, part in enumerate(parts))
         while True:
+            # Every name in the query has been through `_quoted`, and `last` is an integer.
             result = dataset.ExecuteSQL(
-                f"SELECT CAST(max({key}) AS TEXT) AS reached, {joined} FROM (SELECT * FROM "
+                f"SELECT CAST(max({key}) AS TEXT) AS reached, {joined} FROM (SELECT * FROM "  # nosec B608
                 f"{_quoted(layer.GetName())} WHERE {key} > {last} ORDER BY {key} LIMIT {_BATCH})"
             )
             row = result.GetNextFeature()

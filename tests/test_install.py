@@ -169,7 +169,7 @@ def test_pip_gives_core_outside_the_checkout_and_without_qgis(tmp_path, route):
         check=True,
     )
     assert {p.relative_to(target / "dem_uncertainty") for p in target.rglob("*.py")} == {
-        Path("__init__.py"), *(p.relative_to(ROOT) for p in (ROOT / "core").rglob("*.py"))
+        Path("__init__.py"), Path("provider.py"), *(p.relative_to(ROOT) for p in (ROOT / "core").rglob("*.py"))
     }  # fmt: skip
     shutil.rmtree(source)
     snippet = (ROOT / "docs" / "python.md").read_text().split("```python")[1].split("```")[0]

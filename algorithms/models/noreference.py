@@ -59,7 +59,7 @@ class NoReference(Algorithm):
             p.raster("STACK_COUNT", "Stack count", stack, optional=True),
             p.raster("HEIGHT_ERROR", "Height error map", height_error, optional=True),
             p.predictors(others),
-            *p.masks(),
+            *p.masks("Terrain to leave out (forest, buildings, water)", "Only terrain inside"),
             *p.advanced(
                 p.number("DOWNSAMPLE", "Downsampling factor", 1, 1, 32, every, whole=True),
                 p.choice("CORRELATION", "Shape of the noise's correlation", list(CORRELATIONS)),

@@ -60,7 +60,8 @@ class RandomField:
 
     def _own(self, index: int, window: Window, realisation: int) -> Array:
         level = self.levels[index]
-        assert level.kernel is not None
+        if level.kernel is None:
+            return np.zeros(window.shape, np.float32)
         extra_rows, extra_cols = level.kernel.shape[0] - 1, level.kernel.shape[1] - 1
         around = Window(window.row, window.col, window.rows + extra_rows, window.cols + extra_cols)
         noise = white_noise(generator(self._seed, self._stream, realisation, index), around)
@@ -81,7 +82,6 @@ def _response(level: Level, shape: tuple[int, ...]) -> Array:
 def white_noise(rng: np.random.Generator, window: Window) -> Array:
     """Standard normal values that depend only on their position and on the state of a PCG64 `rng`."""
     side, bits = NOISE_BLOCK, rng.bit_generator
-    assert isinstance(bits, np.random.PCG64)
     start = bits.state
     rows = range(window.row // side, (window.row + window.rows - 1) // side + 1)
     cols = range(window.col // side, (window.col + window.cols - 1) // side + 1)
