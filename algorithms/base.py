@@ -10,6 +10,7 @@ from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcess
 from qgis.PyQt.QtGui import QIcon
 
 from ..core.runtime.errors import Cancelled, InputError
+from .preload import preload_compiled_packages
 
 if TYPE_CHECKING:
     from .job import Job
@@ -99,11 +100,13 @@ class Algorithm(QgsProcessingAlgorithm):
 
     def processAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> dict[str, Any]:
         """Run in a worker thread. Outputs appear only if all of it succeeds."""
+        preload_compiled_packages()
         job, self._job = self._job, None
         results: dict[str, Any] = self._guarded(job.complete, self.work, context)
         return results
 
     def _open(self, parameters: dict[str, Any], context: Any, feedback: Any) -> Job:
+        preload_compiled_packages()
         from .job import Job
 
         return Job(self, parameters, context, feedback)

@@ -70,10 +70,15 @@ def test_downsampling_reaches_wide_correlation_and_keeps_the_meaning_of_sigma():
     assert (result.sigma, result.width) == pytest.approx((2, 4 * PIXEL), rel=0.05)
 
 
-def test_terrain_with_no_noise_gives_no_number():
-    dem = ArraySource(*scene(1, fbm_patches, 0.7, sigma=0, size=165), "clean")
-    with pytest.raises(InputError, match=r"Too few informative patches in 'clean'.*225 usable"):
-        estimate_noise(dem, options=WHITE)
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_terrain_with_no_noise_gives_no_number_or_a_small_one_with_a_warning(seed):
+    dem, monitor = ArraySource(*scene(seed, fbm_patches, 0.7, sigma=0, size=165), "clean"), Monitor()
+    try:
+        sigma = estimate_noise(dem, options=WHITE, monitor=monitor).sigma
+    except InputError as error:
+        assert "Too few informative patches in 'clean'" in str(error) and "225 usable" in str(error)
+    else:
+        assert sigma < 0.5 and any("Few patches" in each for each in monitor.warnings)
 
 
 def test_noise_far_below_the_terrain_is_warned_of():

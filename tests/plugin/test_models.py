@@ -31,7 +31,7 @@ def test_the_example_holds_what_its_truth_file_says(run, example):
         "checkpoints", DEM=str(example / "reference.tif"), POINTS=str(example / "survey_before.gpkg")
     )
     assert abs(checked["BIAS"]) < 0.01 and truth["point_sigma"] < checked["RMSE"] < 0.5
-    assert (read_raster(run("example", SEED=1)["DEM"]) != read_raster(example / "dem.tif")).all()
+    assert np.std(read_raster(run("example", SEED=1)["DEM"]) - read_raster(example / "dem.tif")) > 10
 
 
 def test_four_stages(qgis_process, example, tmp_path):
