@@ -8,7 +8,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from qgis.core import QgsProcessingFeedback
+from qgis.core import QgsApplication, QgsProcessingFeedback
+from qgis.PyQt.QtCore import QCoreApplication
 
 from ..core.runtime.blas import one_blas_thread
 from ..core.runtime.monitor import Monitor
@@ -25,13 +26,13 @@ class Job:
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, feedback: Any) -> None:
         self._feedback = feedback or QgsProcessingFeedback()
         self._thread, self._percent = threading.get_ident(), 0.0
-        self._trimmed = time.monotonic()
+        self._trimmed, self._on_command_line = time.monotonic(), QgsApplication.platform() == "qgis_process"
         self._messages: deque[tuple[Callable[[str], None], str]] = deque()
         self.monitor = Monitor(
             self._progress,
             lambda text: self._say(self._feedback.pushInfo, text),
             lambda text: self._say(self._feedback.pushWarning, text),
-            self._feedback.isCanceled,
+            self._cancelled,
         )
         self.read = Inputs(algorithm, parameters, context, self.monitor)
         self.write = Outputs(self.read)
@@ -52,6 +53,12 @@ class Job:
                 self.read.close()
                 # The monitor points back here. That cycle must not keep the context's layers open.
                 del self.read, self.write
+
+    def _cancelled(self) -> bool:
+        # qgis_process learns of Ctrl+C through Qt's events, which it handles only when it prints progress.
+        if self._on_command_line and threading.current_thread() is threading.main_thread():
+            QCoreApplication.processEvents()
+        return bool(self._feedback.isCanceled())
 
     def _say(self, push: Callable[[str], None], text: str) -> None:
         self._messages.append((push, text))

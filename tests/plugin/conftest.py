@@ -1,5 +1,6 @@
 """Fixtures that drive the real algorithms in real QGIS."""
 
+import gc
 import itertools
 from pathlib import Path
 
@@ -43,6 +44,8 @@ def plugin(qgis_app):
     loaded = Plugin()
     loaded.initProcessing()
     yield loaded
+    # Layers that outlive QGIS crash Python when they are finally freed.
+    gc.collect()
     loaded.unload()
 
 
