@@ -5,8 +5,9 @@ from __future__ import annotations
 from qgis.core import QgsApplication, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
-from .algorithms import all_algorithms, settings
-from .algorithms.base import icon
+from .algorithms import all_algorithms
+from .algorithms.running import settings
+from .algorithms.running.base import icon
 
 
 class Provider(QgsProcessingProvider):

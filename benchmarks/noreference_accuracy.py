@@ -8,7 +8,7 @@ from osgeo import gdal
 
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource
-from dem_uncertainty.core.noise.estimate import Options, estimate_noise
+from dem_uncertainty.core.noise.estimate import NoiseOptions, estimate_noise
 from dem_uncertainty.core.runtime.errors import InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from tools.checkout import ROOT
@@ -127,7 +127,10 @@ def added(seeds):
                 width,
                 10,
                 pixel,
-                [attempt(heights + 10 * each, grid, options=Options(most_patches=800)) for each in fields],
+                [
+                    attempt(heights + 10 * each, grid, options=NoiseOptions(most_patches=800))
+                    for each in fields
+                ],
             )
 
 

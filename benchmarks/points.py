@@ -19,7 +19,7 @@ from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.points import checks, simulation, summary
 from dem_uncertainty.core.points.cloud import distinct, spacing, window_centres
-from dem_uncertainty.core.points.kriging import Terrain
+from dem_uncertainty.core.points.kriging import Kriging
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
@@ -82,7 +82,7 @@ def simulate(seed):
 
     def ours(compiled):
         points = distinct(xy, z, "", Monitor())
-        terrain = Terrain(*points, None, True, seed, "", Monitor())
+        terrain = Kriging(*points, None, True, seed, "", Monitor())
         checks.withhold(*points, None, True, seed, Monitor())
         values = simulation.simulate(terrain, PAPER, 100, seed, Monitor(), compiled)
         maps = [ArraySource.empty(PAPER) for _ in range(4)]
@@ -145,7 +145,7 @@ def lidar(seed):
         )
         holes = cKDTree(rng.random((40, 2)) * np.ptp(xy, axis=0) * [1, -1]).query(xy)[0] < 3 * spacing(xy)
         for way, out in (("A tenth, from rasters", rng.random(len(z)) < 0.1), ("Holes, from rasters", holes)):
-            terrain = Terrain(xy[~out], z[~out], None, True, seed, name, Monitor())
+            terrain = Kriging(xy[~out], z[~out], None, True, seed, name, Monitor())
             values = simulation.simulate(terrain, grid, 100, seed, Monitor())
             linear = Tin(xy[~out], z[~out], PointErrors())
             linear.add_interpolation_error(seed, Monitor())

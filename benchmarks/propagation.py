@@ -8,8 +8,8 @@ from osgeo import gdal
 from qgis.core import QgsApplication
 
 from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.model import ErrorModel
-from dem_uncertainty.core.model_file import save_model
+from dem_uncertainty.core.model.error_model import ErrorModel
+from dem_uncertainty.core.model.file import save_model
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain, slope_of
 
 from .fields import PAPER, PIXEL, SIDE

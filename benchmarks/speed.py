@@ -9,7 +9,7 @@ from dem_uncertainty.core.api import analyse_arrays
 from dem_uncertainty.core.change.volumes import Propagator
 from dem_uncertainty.core.change.workflow import Options, correlation_stage, precision_stage
 from dem_uncertainty.core.estimation.correlation import CorrelationOptions
-from dem_uncertainty.core.estimation.sampling import stable_differences
+from dem_uncertainty.core.estimation.differences import stable_differences
 from dem_uncertainty.core.grids.sources import ArraySource, held
 from dem_uncertainty.core.grids.stable import StableMask
 from dem_uncertainty.core.runtime.blas import one_blas_thread

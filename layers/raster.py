@@ -12,7 +12,7 @@ from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
 
 from ..core.grids.grid import Array, Window
-from ..core.precision_function import are_classes
+from ..core.model.precision_function import are_classes
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.parallel import WORKERS

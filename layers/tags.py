@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 
-from ..core.alignment.record import AlignmentRecord
+from ..core.model.record import AlignmentRecord
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame

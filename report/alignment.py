@@ -10,7 +10,7 @@ from ..core.alignment.align import Alignment
 from ..core.grids.sources import Computed, Source, overview
 from ..core.grids.stable import StableMask
 from ..core.runtime.monitor import Monitor
-from ..core.wording import rounded
+from ..core.runtime.wording import rounded
 from .figures import BLUE, GREY, INK, draw_map, new_figure
 
 MAP_SIDE = 400

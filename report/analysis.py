@@ -13,7 +13,7 @@ from ..core.change.workflow import Analysis
 from ..core.estimation.correlation import describe
 from ..core.grids.stable import StableMask
 from ..core.runtime.monitor import Monitor
-from ..core.wording import area_words, plus_minus, rounded
+from ..core.runtime.wording import area_words, plus_minus, rounded
 from .alignment import alignment_plot
 from .page import Page
 from .precision import precision_plot

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.estimation.checkpoints import CheckPoints
-from ..core.wording import rounded
+from ..core.points.checkpoints import CheckPoints
+from ..core.runtime.wording import rounded
 from .figures import BLUE, GREY, new_figure
 from .page import Page
 from .precision import precision_plot

@@ -14,7 +14,7 @@ from ..core.noise.estimate import NoiseEstimate
 from ..core.noise.patches import FATES, USABLE
 from ..core.noise.regression import Regression
 from ..core.runtime.monitor import Monitor
-from ..core.wording import plus_minus, rounded
+from ..core.runtime.wording import plus_minus, rounded
 from . import figures
 from .page import Page
 

@@ -9,8 +9,8 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from ..core.model import ErrorModel
-from ..core.wording import rounded
+from ..core.model.error_model import ErrorModel
+from ..core.runtime.wording import rounded
 
 IMAGE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _STYLE = """

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ..core.grids.grid import Array, Grid
-from ..core.model import Component
+from ..core.model.error_model import Component
 from ..core.points.checks import Reproduction, Withheld
-from ..core.points.kriging import Terrain
+from ..core.points.kriging import Kriging
 from ..core.points.structure import PointVariogram
 from ..core.runtime.monitor import Monitor
-from ..core.wording import rounded
+from ..core.runtime.wording import rounded
 from .figures import BLUE, GREEN, GREY, INK, ORANGE, PALE, PINK, SKY, draw_map, log_axis, new_figure
 from .page import Page
 from .variogram import draw_components
@@ -81,7 +81,7 @@ def _accuracy_figure(withheld: Withheld) -> Any:
     return figure
 
 
-def _reproduction_figure(terrain: Terrain, found: Reproduction) -> Any:
+def _reproduction_figure(terrain: Kriging, found: Reproduction) -> Any:
     figure, (histogram, variogram) = new_figure(3.8, 1, 2)
     histogram.plot(found.data_quantiles, found.quantiles.T, color=SKY, linewidth=1)
     histogram.plot(found.data_quantiles, found.data_quantiles, "--", color=INK, linewidth=1)
@@ -114,7 +114,7 @@ def _maps(values: Array, grid: Grid) -> Any:
 
 def simulation_report(
     name: str,
-    terrain: Terrain,
+    terrain: Kriging,
     grid: Grid,
     values: Array,
     withheld: Withheld | None,

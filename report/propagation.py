@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.grids.grid import Array
-from ..core.model import ErrorModel
-from ..core.wording import rounded
+from ..core.model.error_model import ErrorModel
+from ..core.runtime.wording import rounded
 from .figures import BLUE, GREY, INK, RED, SKY, log_axis, new_figure
 from .variogram import draw_components
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.grids.grid import Array
-from ..core.model import Component, covariance
-from ..core.wording import rounded
+from ..core.model.error_model import Component, covariance
+from ..core.runtime.wording import rounded
 from .figures import BLUE, GREEN, INK, ORANGE, PINK, SKY, draw_counts, log_axis, new_figure
 
 if TYPE_CHECKING:

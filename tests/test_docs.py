@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from dem_uncertainty.core.model_file import model_from_dict
+from dem_uncertainty.core.model.file import model_from_dict
 from tools import headless
 from tools.checkout import PLUGINS, ROOT
 

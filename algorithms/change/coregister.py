@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from .. import stage_options as stage
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Coregister(Algorithm):

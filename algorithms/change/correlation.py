@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from .. import stage_options as stage
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Correlation(Algorithm):
@@ -52,7 +52,7 @@ class Correlation(Algorithm):
 
     def work(self, job: Job) -> None:
         from ...core.change.workflow import correlation_stage
-        from ...core.estimation.sampling import stable_differences
+        from ...core.estimation.differences import stable_differences
 
         difference, frame = stage.read_difference(job)
         options, seed = stage.read_correlation(job), job.read.integer("SEED")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from .. import stage_options as stage
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Polygons(Algorithm):
@@ -48,7 +48,7 @@ class Polygons(Algorithm):
 
     def work(self, job: Job) -> None:
         from ...core.change.workflow import polygon_stage
-        from ..inventory import read_features, write_inventory
+        from ..shared.inventory import read_features, write_inventory
 
         model = job.read.model()
         difference, frame = stage.read_difference(job)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from .. import stage_options as stage
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Precision(Algorithm):
@@ -49,7 +49,7 @@ class Precision(Algorithm):
         from dataclasses import replace
 
         from ...core.change.workflow import precision_stage
-        from ...core.estimation.sampling import stable_differences
+        from ...core.estimation.differences import stable_differences
         from ...layers.tags import ONE_OF_TWO
 
         difference, frame = stage.read_difference(job)

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from ...core.runtime.errors import InputError
 from ...layers import compat
-from .. import parameters as p
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
 
 if TYPE_CHECKING:
     from ...core.grids.sources import Source
     from ...layers.frame import Frame
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Significance(Algorithm):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from .. import stage_options as stage
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Validate(Algorithm):
@@ -51,8 +51,8 @@ class Validate(Algorithm):
     def work(self, job: Job) -> None:
         from ...core.change.representation import compare_terrain
         from ...core.change.validation import validate
-        from ...core.estimation.sampling import stable_differences
-        from ...core.estimation.survey import take_survey
+        from ...core.estimation.differences import stable_differences
+        from ...core.estimation.scores import standardise
 
         model, seed, monitor = job.read.model(), job.read.integer("SEED"), job.monitor
         difference, frame = stage.read_difference(job)
@@ -60,8 +60,8 @@ class Validate(Algorithm):
         stable = stable_differences(
             difference, job.read.stable(frame), [difference], seed, monitor.part(0, 0.1)
         )
-        survey = take_survey(stable, sigma, seed, monitor.part(0.1, 0.4))
-        result = validate(stable, survey, model, sigma, alignment, seed, monitor.part(0.4, 0.9))
+        scores = standardise(stable, sigma, seed, monitor.part(0.1, 0.4))
+        result = validate(stable, scores, model, sigma, alignment, seed, monitor.part(0.4, 0.9))
         representation, shapes = None, job.read.shapes("POLYGONS", frame)
         if shapes and job.read.given("TERRAIN"):
             dem = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class ApplyModel(Algorithm):

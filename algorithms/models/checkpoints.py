@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ...layers import compat
-from .. import parameters as p
-from ..point_inputs import PointAlgorithm, point_parameters, read_points
+from ..shared import parameters as p
+from ..shared.point_inputs import PointAlgorithm, point_parameters, read_points
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class CheckPoints(PointAlgorithm):
@@ -52,8 +52,8 @@ class CheckPoints(PointAlgorithm):
         ]
 
     def work(self, job: Job) -> None:
-        from ...core.estimation.checkpoints import check_points
-        from ...core.precision_function import precision_map
+        from ...core.model.precision_function import precision_map
+        from ...core.points.checkpoints import check_points
         from ...layers.styles import signed_style
 
         raster, monitor = job.read.heights("DEM"), job.monitor

@@ -9,12 +9,12 @@ from qgis.core import QgsProcessingParameterEnum, QgsProcessingParameterMatrix
 
 from ...core.runtime.errors import InputError
 from ...layers import compat
-from .. import parameters as p
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
 
 if TYPE_CHECKING:
-    from ...core.model import Component, ErrorModel
-    from ..job import Job
+    from ...core.model.error_model import Component, ErrorModel
+    from ..running.job import Job
 
 REGIONS = ("Italy", "Spain", "Tunisia", "West Africa")
 PRESETS = (*(f"SRTM 30 m, {region}" for region in REGIONS), "ASTER GDEM2")
@@ -90,8 +90,8 @@ class DefineModel(Algorithm):
 
 
 def _model(job: Job) -> ErrorModel:
-    from ...core import presets
-    from ...core.model import ErrorModel
+    from ...core.model import presets
+    from ...core.model.error_model import ErrorModel
 
     rows = _rows(job)
     if bool(rows) == job.read.given("PRESET"):
@@ -129,7 +129,7 @@ def _rows(job: Job) -> list[list[str]]:
 
 
 def _component(cells: list[str], row: int) -> Component:
-    from ...core.model_file import component_from_dict
+    from ...core.model.file import component_from_dict
     from ...layers.numbers import number
 
     shape, range_, variance, scaled, *extra = [*cells, "", "", ""]

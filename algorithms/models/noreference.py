@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 # Each option for the correlation, and the shapes that it lets the fit choose from.
 CORRELATIONS = {
@@ -75,7 +75,7 @@ class NoReference(Algorithm):
     def work(self, job: Job) -> None:
         from ...core.estimation.transfer import transfer_precision
         from ...core.grids.sources import require_data
-        from ...core.noise.estimate import Options, estimate_noise
+        from ...core.noise.estimate import NoiseOptions, estimate_noise
 
         read, heights = job.read, job.read.heights("DEM")
         frame = read.frame(heights)
@@ -88,7 +88,9 @@ class NoReference(Algorithm):
             read.sigma("HEIGHT_ERROR", frame),
             read.predictors(frame),
             read.stable(frame),
-            Options(read.integer("DOWNSAMPLE"), shapes, read.integer("MOST_PATCHES"), read.integer("SEED")),
+            NoiseOptions(
+                read.integer("DOWNSAMPLE"), shapes, read.integer("MOST_PATCHES"), read.integer("SEED")
+            ),
             job.monitor.part(0, 0.75),
         )
         sigma = transfer_precision(noise.model, dem, noise.rasters, job.monitor.part(0.75, 0.78))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from ..point_inputs import PointAlgorithm, point_parameters, read_points
+from ..shared import parameters as p
+from ..shared.point_inputs import PointAlgorithm, point_parameters, read_points
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class VariogramOfPoints(PointAlgorithm):
@@ -54,11 +54,11 @@ class VariogramOfPoints(PointAlgorithm):
 
     def work(self, job: Job) -> None:
         from ...core.points.cloud import distinct
-        from ...core.points.scikit import ESTIMATORS, analyse_structure, load_estimator
+        from ...core.points.scikit import SCIKIT_ESTIMATORS, analyse_structure, load_estimator
         from ...layers.point_grid import point_frame, positions
         from ...report.points import structure_plot
 
-        estimator = ESTIMATORS[job.read.choice("ESTIMATOR")]
+        estimator = SCIKIT_ESTIMATORS[job.read.choice("ESTIMATOR")]
         load_estimator(estimator, job.monitor.part(0, 0.2))
         points = read_points(job.read, job.monitor.part(0.2, 0.35))
         frame = point_frame(points, None, None, job.monitor)

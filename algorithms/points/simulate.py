@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from ..point_inputs import PointAlgorithm, point_parameters, read_points
-from ..settings import numba_allowed
-from .gridding import grid_parameters, read_frame
+from ..running.settings import numba_allowed
+from ..shared import parameters as p
+from ..shared.gridding import grid_parameters, read_frame
+from ..shared.point_inputs import PointAlgorithm, point_parameters, read_points
 
 if TYPE_CHECKING:
-    from ...core.model import Component
-    from ..job import Job
+    from ...core.model.error_model import Component
+    from ..running.job import Job
 
 
 class Simulate(PointAlgorithm):
@@ -66,7 +66,7 @@ class Simulate(PointAlgorithm):
     def work(self, job: Job) -> None:
         from ...core.points import checks, simulation, summary
         from ...core.points.cloud import distinct
-        from ...core.points.kriging import Terrain
+        from ...core.points.kriging import Kriging
         from ...layers.point_grid import positions
 
         monitor, seed, count = job.monitor, job.read.integer("SEED"), job.read.integer("REALISATIONS")
@@ -83,7 +83,7 @@ class Simulate(PointAlgorithm):
         bands = job.write.sink("OUTPUT_REALISATIONS", frame, "height", points.unit, count)
 
         xy, z = distinct(positions(points, frame), points.z, points.name, monitor.part(0.04, 0.05))
-        terrain = Terrain(xy, z, components, local, seed, points.name, monitor.part(0.05, 0.18))
+        terrain = Kriging(xy, z, components, local, seed, points.name, monitor.part(0.05, 0.18))
         withheld = checks.withhold(xy, z, components, local, seed, monitor.part(0.18, 0.3))
         if withheld is not None:
             for name, value in zip(self.numbers, (withheld.rmse, withheld.tin_rmse, withheld.coverage())):

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ...layers import compat
-from .. import parameters as p
-from ..point_inputs import PointAlgorithm, point_layer, point_parameters, read_points, read_positions
-from .gridding import grid_parameters, read_frame
-from .point_errors import error_parameters, read_errors, read_sigmas
+from ..shared import parameters as p
+from ..shared.gridding import grid_parameters, read_frame
+from ..shared.point_errors import error_parameters, read_errors, read_sigmas
+from ..shared.point_inputs import PointAlgorithm, point_layer, point_parameters, read_points, read_positions
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class TinDem(PointAlgorithm):

@@ -8,16 +8,16 @@ from qgis.core import QgsProcessingParameterFeatureSource, QgsWkbTypes
 
 from ...core.runtime.errors import InputError
 from ...layers import compat
-from .. import parameters as p
-from ..base import Algorithm
-from ..point_inputs import read_positions
-from ..uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared.point_inputs import read_positions
+from ..shared.uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
     from ...core.propagation.flood import WaterSources
     from ...layers.frame import Frame
     from ...layers.units import Unit
-    from ..job import Job
+    from ..running.job import Job
 
 
 class FloodProbability(Algorithm):
@@ -71,7 +71,7 @@ class FloodProbability(Algorithm):
 
         from ...core.propagation.ensemble import warn_if_few
         from ...core.propagation.flood import Flood
-        from ...core.wording import area_words
+        from ...core.runtime.wording import area_words
 
         dem = read_uncertain_dem(job)
         flood = Flood(

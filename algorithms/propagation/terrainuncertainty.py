@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ...core.runtime.errors import InputError
-from .. import parameters as p
-from ..base import Algorithm
-from ..uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared.uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 UNITS = {"slope": "degree", "northness": "", "eastness": ""}

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from ..base import Algorithm
-from ..uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared.uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Upscale(Algorithm):
@@ -55,7 +55,7 @@ class Upscale(Algorithm):
     def work(self, job: Job) -> None:
         from ...core.propagation.blocks import Blocks
         from ...core.propagation.neighbours import compare_neighbours
-        from ...core.wording import rounded
+        from ...core.runtime.wording import rounded
         from ...layers.tags import ONE_OF_TWO
 
         dem, factor = read_uncertain_dem(job, for_means=True), job.read.integer("FACTOR")
@@ -65,9 +65,9 @@ class Upscale(Algorithm):
         sigmas = job.write.store("OUTPUT_PRECISION", coarse, "sigma", tags=ONE_OF_TWO if dem.halved else None)
         exact = CHECKED + (0.98 - CHECKED) * (4 / (4 + count) if bands else 1)
 
-        survey = blocks.write(means, sigmas, job.monitor.part(CHECKED, exact).part(0, 0.8))
+        tally = blocks.write(means, sigmas, job.monitor.part(CHECKED, exact).part(0, 0.8))
         found = compare_neighbours(
-            blocks, survey, job.read.number("TOLERANCE"), job.monitor.part(CHECKED, exact).part(0.8, 1)
+            blocks, tally, job.read.number("TOLERANCE"), job.monitor.part(CHECKED, exact).part(0.8, 1)
         )
         if bands:
             blocks.write_realisations(count, bands, job.monitor.part(exact, 0.98))
@@ -77,7 +77,7 @@ class Upscale(Algorithm):
             f"Error alone makes neighbouring blocks of {rounded(found.width)} m differ by {rounded(found.sigma)} m "
             f"(1σ). The probability that it is within {found.tolerance:g} m is {found.probability:.2f}."
         )
-        job.monitor.info(f"{survey.whole:,} whole and {survey.partial:,} partial blocks. {caption}")
+        job.monitor.info(f"{tally.whole:,} whole and {tally.partial:,} partial blocks. {caption}")
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.propagation import neighbour_figure
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .. import parameters as p
-from .. import stage_options as stage
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
+from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 
 class Analyse(Algorithm):
@@ -57,7 +57,7 @@ class Analyse(Algorithm):
 
         from ...core.change.workflow import Options, analyse
         from ...layers.tags import ONE_OF_TWO, alignment_tags
-        from ..inventory import read_features, write_inventory
+        from ..shared.inventory import read_features, write_inventory
 
         # Imported first, so that a missing matplotlib stops the run before the work and not after.
         if job.write.wanted("OUTPUT_REPORT"):

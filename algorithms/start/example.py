@@ -10,11 +10,11 @@ from qgis.core import (
     QgsProcessingParameterFolderDestination,
 )
 
-from .. import parameters as p
-from ..base import Algorithm
+from ..running.base import Algorithm
+from ..shared import parameters as p
 
 if TYPE_CHECKING:
-    from ..job import Job
+    from ..running.job import Job
 
 # The files that models can connect to, by output name.
 LAYERS = {

@@ -7,15 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..estimation.sampling import LEAST_PIXELS, StableDifferences, on_stable, stable_differences
+from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
+from ..estimation.units import require_one_unit
 from ..grids import terrain
 from ..grids.grid import Array, Grid, block_means
+from ..grids.plane import plane_over
 from ..grids.sources import Computed, Source, combined, held, overview
-from ..grids.stable import StableMask
+from ..grids.stable import StableMask, on_stable
+from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
-from ..unit_check import require_one_unit
-from .plane import SUPPORT, Plane, fit_plane, plane_over, robust_spread
-from .record import AlignmentRecord
+from ..statistics.robust import robust_spread
+from .plane import SUPPORT, Plane, fit_plane
 from .shift import Shift, measure_shift
 
 GRADIENT_CELLS = 32

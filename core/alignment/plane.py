@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.estimators import dithered, median, nmad, undithered
-from ..estimation.sampling import sample_tiles
-from ..grids.grid import Array, Grid, Window
+from ..grids.grid import Array, Window
+from ..grids.plane import plane_basis, plane_over
 from ..grids.sources import Source, cell_sums, factor_for
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
+from ..runtime.streams import Stream, generator
+from ..statistics.robust import dithered, median, nmad
+from ..statistics.sampling import sample_tiles
 
 # Tukey's biweight gives no weight to differences beyond this many NMADs.
 CUTOFF = 3.5
@@ -24,28 +25,11 @@ SUPPORT = 11.0
 MOST_LEVERAGE = 15.0
 
 
-def plane_terms(grid: Grid, rows: Array, cols: Array) -> Array:
-    """1, east and north, stacked, at positions in pixels. Both are 0 at the centre and span 1."""
-    return np.stack([np.ones(np.shape(rows)), cols / grid.cols - 0.5, 0.5 - rows / grid.rows])
-
-
-def plane_over(plane: Array, grid: Grid, window: Window) -> Array:
-    """A plane, given by its coefficients of `plane_terms`, at the pixels of a window."""
-    east = (np.arange(window.col, window.col + window.cols) + 0.5) / grid.cols - 0.5
-    north = 0.5 - (np.arange(window.row, window.row + window.rows)[:, None] + 0.5) / grid.rows
-    return (plane[0] + plane[1] * east).astype(np.float32) + (plane[2] * north).astype(np.float32)
-
-
 def biweight(residual: Array, valid: Array) -> Array:
     """Tukey's weights, scaled on the valid residuals; 0 elsewhere."""
     sizes = np.abs(residual[valid][:: max(residual.size // 20_000, 1)])
     scale = max(1.4826 * median(sizes), float(np.minimum(sizes, np.percentile(sizes, 80)).mean()), 1e-6)
     return np.maximum(1 - (residual / np.float32(CUTOFF * scale)) ** 2, 0) ** 2 * valid
-
-
-def robust_spread(values: Array, step: float) -> float:
-    """NMAD of finite values that may come in whole steps."""
-    return float(np.sqrt(undithered(nmad(dithered(values, step, generator(0))) ** 2, step)))
 
 
 @dataclass(frozen=True)
@@ -118,8 +102,8 @@ def fit_plane(difference: Source, tilt: bool, step: float, seed: int, monitor: M
     valid = np.flatnonzero(np.isfinite(stack))
     tile, row, col = np.unravel_index(valid[:: len(valid) // SAMPLE_PIXELS | 1], stack.shape)
     corners = np.array(windows)[tile]
-    values = dithered(stack[tile, row, col].astype(float), step, generator(seed))
-    sampled = plane_terms(grid, corners[:, 0] + row + 0.5, corners[:, 1] + col + 0.5)
+    values = dithered(stack[tile, row, col].astype(float), step, generator(seed, Stream.DITHER))
+    sampled = plane_basis(grid, corners[:, 0] + row + 0.5, corners[:, 1] + col + 0.5)
 
     def spread(plane: Array) -> float:
         return nmad(values - plane @ sampled)
@@ -129,7 +113,7 @@ def fit_plane(difference: Source, tilt: bool, step: float, seed: int, monitor: M
     limit = CUTOFF * max(spread(start), step, 1e-3)
     stable, weights, pull = _cell_heights(difference, start, limit, factor, monitor.part(0.05, 1))
     cells = np.array(np.nonzero(stable))
-    terms = plane_terms(grid, *np.minimum((cells + 0.5) * factor, [[grid.rows], [grid.cols]]))
+    terms = plane_basis(grid, *np.minimum((cells + 0.5) * factor, [[grid.rows], [grid.cols]]))
     weights = weights[stable > 0]
     heights = start @ terms + pull[stable > 0] / weights
     level = np.array([np.average(heights, weights=weights), 0, 0])

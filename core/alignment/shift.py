@@ -12,14 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-from ..estimation.estimators import median, nmad
-from ..estimation.sampling import sample_tiles
 from ..grids import terrain
 from ..grids.grid import Array, Grid, Window, block_means
+from ..grids.plane import plane_basis
 from ..grids.resample import moved_stack
 from ..grids.sources import ArraySource, Computed, Source, combined, factor_for, overview
 from ..runtime.monitor import Monitor
-from .plane import biweight, plane_terms
+from ..statistics.robust import median, nmad
+from ..statistics.sampling import sample_tiles
+from .plane import biweight
 
 TILE, TILES, MARGIN = 32, 128, 6
 # Sides of the blocks that get their own offset; 0 stands for one plane over everything.
@@ -60,7 +61,7 @@ class _Tiles:
         corners = np.array(self._windows).reshape(-1, 4)[:, :2]
         rows = corners[:, 0, None, None] + np.arange(TILE)[:, None]
         cols = corners[:, 1, None, None] + np.arange(TILE)
-        self.plane = plane_terms(dem.grid, *np.broadcast_arrays(rows + 0.5, cols + 0.5)).astype(np.float32)
+        self.plane = plane_basis(dem.grid, rows + 0.5, cols + 0.5).astype(np.float32)
         # Errors are taken as independent between these groups of pixels, for the standard errors.
         span = np.maximum(np.ptp(corners, axis=0) + TILE, 1) if len(corners) else np.ones(2)
         start = corners.min(axis=0, initial=2**40)

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..grids.shapes import Shape
 from ..runtime.monitor import Monitor
-from ..wording import area_words, plus_minus
+from ..runtime.wording import area_words, plus_minus
 from .volumes import Change, Propagator, normal_quantile
 
 ENOUGH_VALID = 0.85

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.sampling import StableDifferences, on_stable, sample
+from ..estimation.differences import StableDifferences
 from ..grids import terrain
 from ..grids.grid import Array, Window
 from ..grids.shapes import ShapeSet
 from ..grids.sources import Source
-from ..grids.stable import StableMask
+from ..grids.stable import StableMask, on_stable
 from ..runtime.monitor import Monitor
+from ..statistics.sampling import sample
 
 # Stable terrain counts as sampling all but this share at each end of a variable.
 THIN = 0.005

@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ..alignment.record import AlignmentRecord
-from ..alignment.variance import AlignmentTerm
 from ..estimation.correlation import fit_correlation, options_if_fitted_to
-from ..estimation.estimators import nmad
-from ..estimation.sampling import StableDifferences
-from ..estimation.survey import Survey
+from ..estimation.differences import StableDifferences
+from ..estimation.scores import Scores
 from ..grids.grid import Array, Grid
 from ..grids.sources import Source
-from ..model import ErrorModel
+from ..linear.aligned_sums import AlignmentTerm
+from ..model.error_model import ErrorModel
+from ..model.record import AlignmentRecord
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..wording import area_words
-from .patches import Patches, draw_patches
+from ..runtime.wording import area_words
+from ..statistics.robust import nmad
+from .discs import Discs, draw_discs
 from .volumes import normal_quantile
 
 LEAST_PATCHES = 8
 # Coverage counts the sizes with this many patches, each size alike. Larger patches are too few to tell.
 SCORED_PATCHES = 15
-# Per cent. Patches share their long-range errors, so a right model scatters this widely about 95.
+# Per cent. Discs share their long-range errors, so a right model scatters this widely about 95.
 TRUSTED = (88.0, 99.3)
 # The two folds are the colours of a chequerboard with this many squares a side.
 SQUARES = 4
@@ -93,17 +93,17 @@ def _fold(grid: Grid, rows: Array, cols: Array) -> Array:
 
 
 def _fold_models(
-    model: ErrorModel, survey: Survey, alignment: AlignmentRecord | None, seed: int, monitor: Monitor
+    model: ErrorModel, scores: Scores, alignment: AlignmentRecord | None, seed: int, monitor: Monitor
 ) -> list[ErrorModel] | None:
     """The model fitted again without each fold; None if it was not fitted to these data."""
-    options = options_if_fitted_to(model, survey)
+    options = options_if_fitted_to(model, scores)
     if options is None:
         return None
     models = []
     for fold in (False, True):
-        half = survey.keeping(lambda rows, cols, fold=fold: _fold(survey.grid, rows, cols) != fold)  # type: ignore[misc]
+        half = scores.keeping(lambda rows, cols, fold=fold: _fold(scores.grid, rows, cols) != fold)  # type: ignore[misc]
         try:
-            if half.pixels < 0.1 * survey.pixels:
+            if half.pixels < 0.1 * scores.pixels:
                 raise InputError("One half holds nearly all the stable terrain.")
             models.append(fit_correlation(half, alignment, options, seed, monitor.quiet(), quick=True).model)
         except InputError:
@@ -117,7 +117,7 @@ def _fold_models(
 
 def validate(
     stable: StableDifferences,
-    survey: Survey,
+    scores: Scores,
     model: ErrorModel,
     precision: Source | None,
     alignment: AlignmentRecord | None,
@@ -127,7 +127,7 @@ def validate(
     """Compare the means of stable discs, whose true change is zero, with what the model predicts."""
     sizes = [
         each
-        for each in draw_patches(stable, precision, seed, monitor.part(0, 0.5))
+        for each in draw_discs(stable, precision, seed, monitor.part(0, 0.5))
         if len(each.means) >= LEAST_PATCHES
     ]
     if not sizes:
@@ -135,16 +135,16 @@ def validate(
             f"The stable terrain of '{stable.source.name}' does not hold {LEAST_PATCHES} patches a few pixels "
             "across, so the model cannot be checked on it. Mask less terrain."
         )
-    folds = _fold_models(model, survey, alignment, seed, monitor.part(0.5, 0.9))
+    folds = _fold_models(model, scores, alignment, seed, monitor.part(0.5, 0.9))
 
     def sigmas(each: ErrorModel) -> list[Array]:
-        term = AlignmentTerm(alignment, each, precision, survey.grid, monitor.quiet()) if alignment else None
+        term = AlignmentTerm(alignment, each, precision, scores.grid, monitor.quiet()) if alignment else None
         return [patches.sigma(each, term) for patches in sizes]
 
     predicted = tested = sigmas(model)
     if folds:
         tested = [
-            np.where(_fold(survey.grid, p.rows, p.cols), odd, even)
+            np.where(_fold(scores.grid, p.rows, p.cols), odd, even)
             for p, even, odd in zip(sizes, *map(sigmas, folds))
         ]
     coverages = np.array(
@@ -164,7 +164,7 @@ def validate(
         coverages,
         float(coverages[scored].mean()),
         folds is not None,
-        _quantiles(survey),
+        _quantiles(scores),
     )
     (monitor.info if result.trusted else monitor.warn)(result.verdict)
     return result
@@ -174,17 +174,17 @@ def _rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def _scaled_nmad(patches: Patches, sigma: Array) -> float:
+def _scaled_nmad(patches: Discs, sigma: Array) -> float:
     """The robust spread of the means, each first brought to the typical patch's σ."""
     return nmad(patches.means / sigma) * _rms(sigma)
 
 
-def _quantiles(survey: Survey) -> Array:
-    valid = np.flatnonzero(np.isfinite(survey.near.z))
+def _quantiles(scores: Scores) -> Array:
+    valid = np.flatnonzero(np.isfinite(scores.near.z))
     valid = valid[:: len(valid) // 200_000 | 1]
-    scores = survey.near.z.take(valid)
-    differences = scores / survey.near.inverse.take(valid)
+    z = scores.near.z.take(valid)
+    differences = z / scores.near.inverse.take(valid)
     reach = NormalDist().inv_cdf(1 - 5 / len(valid))
     normal = np.linspace(-reach, reach, 81)
     levels = [NormalDist().cdf(each) for each in normal]
-    return np.array([normal, *(np.quantile(each, levels) / nmad(each) for each in (differences, scores))])
+    return np.array([normal, *(np.quantile(each, levels) / nmad(each) for each in (differences, z))])

@@ -8,15 +8,15 @@ from statistics import NormalDist
 
 import numpy as np
 
-from ..alignment.record import AlignmentRecord
-from ..alignment.variance import SUMMARY, AlignmentTerm
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape, ShapeSet, coverage
 from ..grids.sources import Source
-from ..model import Component, ErrorModel
+from ..linear.aligned_sums import SUMMARY, AlignmentTerm
+from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
+from ..model.error_model import Component, ErrorModel
+from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from ..weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
 
 # Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area. A summary follows.
 _PIXELS, _AREA, _VOLUME, _VARIANCE, _SUMMARY = range(5)

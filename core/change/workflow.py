@@ -7,16 +7,16 @@ from dataclasses import dataclass, field, replace
 
 from .. import DEFAULT_SEED
 from ..alignment.align import Alignment, align
-from ..alignment.record import AlignmentRecord
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
+from ..estimation.differences import StableDifferences, stable_differences
 from ..estimation.precision import PrecisionFit, fit_precision
-from ..estimation.sampling import StableDifferences, stable_differences
-from ..estimation.survey import Survey, take_survey
+from ..estimation.scores import Scores, standardise
 from ..grids.shapes import ShapeSet
 from ..grids.sources import Source, Store, copy, held, multiplied
 from ..grids.stable import StableMask
-from ..model import ErrorModel
-from ..precision_function import precision_map
+from ..model.error_model import ErrorModel
+from ..model.precision_function import precision_map
+from ..model.record import AlignmentRecord
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from .inventory import Features, Inventory, measure_inventory
@@ -83,10 +83,10 @@ def correlation_stage(
     options: CorrelationOptions,
     seed: int,
     monitor: Monitor,
-) -> tuple[Survey, CorrelationFit]:
-    """The survey of stable terrain and the fit to it."""
-    survey = take_survey(stable, sigma, seed, monitor.part(0, 0.8))
-    return survey, fit_correlation(survey, alignment, options, seed, monitor.part(0.8, 1), base)
+) -> tuple[Scores, CorrelationFit]:
+    """The scores of stable terrain and the fit to it."""
+    scores = standardise(stable, sigma, seed, monitor.part(0, 0.8))
+    return scores, fit_correlation(scores, alignment, options, seed, monitor.part(0.8, 1), base)
 
 
 def polygon_stage(
@@ -152,7 +152,7 @@ def analyse(
     sigma = multiplied(
         kept("precision", sigma, monitor.part(0.38, 0.58)), 2**0.5 if options.same_precision else 1
     )
-    survey, correlation = correlation_stage(
+    scores, correlation = correlation_stage(
         stable, sigma, record, base, options.correlation, seed, monitor.part(0.58, 0.68)
     )
     inventory = validation = representation = None
@@ -171,7 +171,7 @@ def analyse(
     if options.check:
         try:
             validation = validate(
-                stable, survey, correlation.model, sigma, record, seed, monitor.part(0.9, 1)
+                stable, scores, correlation.model, sigma, record, seed, monitor.part(0.9, 1)
             )
         except InputError as error:
             monitor.warn(str(error))

@@ -14,10 +14,11 @@ import numpy as np
 from scipy import fft, linalg, sparse
 
 from ..grids.grid import Array, block_sums
-from ..model import Component, covariance
-from ..weighted_sums import block_covariance, block_lags
+from ..grids.plane import plane_basis
+from ..linear.weighted_sums import block_covariance, block_lags
+from ..model.error_model import Component, covariance
 from .fit import Observations
-from .survey import Survey
+from .scores import Scores
 
 MOST_CELLS, LEAST_CELLS = 560, 20
 # Cells with less than this share of a typical cell's stable pixels are left out.
@@ -37,8 +38,8 @@ class Cells:
     `terms` is 3 where the alignment removed a plane, else 1.
     """
 
-    def __init__(self, survey: Survey, terms: int) -> None:
-        self._survey, fine = survey, survey.sums[0]
+    def __init__(self, scores: Scores, terms: int) -> None:
+        self._scores, fine = scores, scores.sums[0]
         self._merge = max(int((np.count_nonzero(fine) / MOST_CELLS) ** 0.5), 1)
         while True:
             count = block_sums(fine, self._merge)
@@ -46,19 +47,18 @@ class Cells:
             if kept.sum() <= MOST_CELLS:
                 break
             self._merge += 1 + self._merge // 16
-        self._factor, self._index = self._merge * survey.factor, np.array(np.nonzero(kept))
-        self._spacing = np.array([[survey.grid.dy], [survey.grid.dx]])
+        self._factor, self._index = self._merge * scores.factor, np.array(np.nonzero(kept))
+        self._spacing = np.array([[scores.grid.dy], [scores.grid.dx]])
         self.size = float(self._factor * np.sqrt(self._spacing.prod()))
-        count, z, b, bb, zb = (block_sums(each, self._merge)[kept] for each in survey.sums)
+        count, z, b, bb, zb = (block_sums(each, self._merge)[kept] for each in scores.sums)
         rows, cols = np.indices(fine.shape)
         centres = np.array([block_sums(fine * each, self._merge)[kept] / count for each in (rows, cols)])
-        self._centres = centres * survey.factor * self._spacing
+        self._centres = centres * scores.factor * self._spacing
         self._count, self._sigma, self.means = count, count / b, z / b
         # Within a cell, z rises with 1 / σ at a rate equal to the error that does not scale with σ.
         self._contrast = np.maximum(bb - b * b / count, 0) * (bb - b * b / count > 1e-5 * bb)
         self._unscaled_part = (zb - z * b / count) / np.where(self._contrast > 0, self._contrast, np.inf)
-        position = (self._centres - self._centres.mean(axis=1, keepdims=True)) / survey.extent
-        self._plane = np.column_stack([np.ones(len(count)), *position])
+        self._plane = plane_basis(scores.grid, *centres * scores.factor).T
         self._trend = self._plane[:, :terms]
         self._distance = np.hypot(*(each[:, None] - each for each in self._centres))
 
@@ -74,7 +74,7 @@ class Cells:
         patterns = linalg.eigh(rough, driver="evd")[1][:, trend.shape[1] :][:, ::-1] / noise[:, None]
         bands = np.split(patterns, [start for start in BANDS[1:] if start * 1.4 < patterns.shape[1]], axis=1)
 
-        radii = np.r_[0, np.geomspace(self._spacing.min(), 1.5 * self._survey.extent + 3 * self.size, RADII)]
+        radii = np.r_[0, np.geomspace(self._spacing.min(), 1.5 * self._scores.extent + 3 * self.size, RADII)]
         first, second = np.triu_indices(len(noise), 1)
         products = np.array([(band @ band.T)[first, second] * 2 / band.shape[1] for band in bands]).T
         squares = np.array([np.mean(band**2, axis=1) for band in bands])
@@ -82,7 +82,7 @@ class Cells:
         scaled = between(products * (self._sigma[first] * self._sigma[second])[:, None]) + within(
             squares * self._sigma**2
         )
-        unscaled = (between(products) + within(squares)) / self._survey.mean_inverse_variance
+        unscaled = (between(products) + within(squares)) / self._scores.mean_inverse_variance
         values = np.array([np.mean((self.means @ band) ** 2) for band in bands])
         error = np.sqrt([2 / band.shape[1] + BAND_FLOOR**2 for band in bands])
         return Observations(np.maximum(values, 1e-6 * values.mean() + 1e-300), error, radii, scaled, unscaled)
@@ -107,14 +107,14 @@ class Cells:
 
     def _within(self, radii: Array) -> Callable[[Array], Array]:
         """Weights on cells, to weights on radii, by where each cell's stable pixels lie."""
-        side, fine = self._merge, self._survey.sums[0]
+        side, fine = self._merge, self._scores.sums[0]
         padded = np.pad(fine, [(0, -size % side) for size in fine.shape]).astype(np.float32)
         blocks = padded.reshape(len(padded) // side, side, -1, side)[self._index[0], :, self._index[1]]
         blocks /= self._count[:, None, None].astype(np.float32)
         power = np.abs(fft.rfft2(blocks, (2 * side, 2 * side))) ** 2
         # Fine cells count as full above, which misses some of each pixel's pairing with itself.
-        missed = 1 / self._count - np.sum(blocks**2, axis=(1, 2)) / self._survey.factor**2
-        moved = _spread(np.array([0, self._survey.factor * self._spacing.mean() * 0.6]), radii) @ np.array(
+        missed = 1 / self._count - np.sum(blocks**2, axis=(1, 2)) / self._scores.factor**2
+        moved = _spread(np.array([0, self._scores.factor * self._spacing.mean() * 0.6]), radii) @ np.array(
             [1, -1]
         )
         fold = (
@@ -124,7 +124,7 @@ class Cells:
 
         def convert(weights: Array) -> Array:
             tables = fold @ fft.irfft2(np.tensordot(weights, power, 1), (2 * side, 2 * side)) @ fold.T
-            kernels = self._radial(tables, self._survey.factor, radii) + np.outer(weights @ missed, moved)
+            kernels = self._radial(tables, self._scores.factor, radii) + np.outer(weights @ missed, moved)
             return kernels * (weights.sum(axis=1) / kernels.sum(axis=1))[:, None]
 
         return convert
@@ -141,7 +141,7 @@ class Cells:
 
     def _covariance(self, component: Component) -> Array:
         """Between cell means, in m², for a component whose variance is in units of z."""
-        grid, shape = self._survey.grid, np.ptp(self._index, axis=1) + 1
+        grid, shape = self._scores.grid, np.ptp(self._index, axis=1) + 1
         table = block_covariance([component], grid.dx, grid.dy, self._factor, *shape.tolist())
         matrix = table[tuple(np.abs(each[:, None] - each) for each in self._index)]
         if component.range < self.size:
@@ -149,7 +149,7 @@ class Cells:
         return (
             matrix * np.outer(self._sigma, self._sigma)
             if component.scaled
-            else matrix / self._survey.mean_inverse_variance
+            else matrix / self._scores.mean_inverse_variance
         )
 
     def scaling_misfits(self, components: Sequence[Component], choices: Array) -> Array:

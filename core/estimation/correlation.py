@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from ..alignment.record import AlignmentRecord
 from ..grids.grid import Array
-from ..model import SHAPES, Component, ErrorModel, correlation, covariance
+from ..model.error_model import SHAPES, Component, ErrorModel, correlation, covariance
+from ..model.record import AlignmentRecord
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
-from ..wording import rounded
+from ..runtime.streams import Stream, generator
+from ..runtime.wording import rounded
 from .averaging import averaged
 from .cells import Cells
 from .fit import Observations, fit_components, refit_variances
-from .survey import Survey
+from .scores import Scores
 from .variogram import Variogram, empirical_variogram
 
 # No sum of a few shapes follows a real variogram more closely than this share.
@@ -72,7 +72,7 @@ class CorrelationFit:
 
 
 def fit_correlation(
-    survey: Survey,
+    scores: Scores,
     alignment: AlignmentRecord | None,
     options: CorrelationOptions,
     seed: int,
@@ -85,19 +85,19 @@ def fit_correlation(
     `quick` skips the lags that only the plot shows.
     """
     levelled = alignment is not None and alignment.offset
-    cells = Cells(survey, 3 if alignment is not None and alignment.tilt else 1)
-    bands, pixel = cells.observations(), min(survey.grid.dx, survey.grid.dy)
+    cells = Cells(scores, 3 if alignment is not None and alignment.tilt else 1)
+    bands, pixel = cells.observations(), min(scores.grid.dx, scores.grid.dy)
     # Beyond two cells the bands say all that the pairs do, and say it better.
     reach = np.inf if bands is None else max(2 * cells.size, 4 * pixel)
-    variogram = empirical_variogram(survey, options.estimator, seed, monitor.part(0.1, 0.6), reach, not quick)
+    variogram = empirical_variogram(scores, options.estimator, seed, monitor.part(0.1, 0.6), reach, not quick)
     if len(variogram.lags) < 3:
         raise InputError(
-            f"The {survey.pixels:,} stable pixels are too few or too scattered to form pairs at three distances. "
+            f"The {scores.pixels:,} stable pixels are too few or too scattered to form pairs at three distances. "
             "Mask less terrain."
         )
     near = variogram.lags <= max(reach, variogram.lags[2])
     # One scene holds only so many independent pairs at a lag, however many are drawn.
-    independent = survey.pixels / (1 + (variogram.lags / pixel) ** 2)
+    independent = scores.pixels / (1 + (variogram.lags / pixel) ** 2)
     error = np.sqrt((variogram.error / variogram.gamma) ** 2 + LAG_FLOOR**2 + 2 / np.maximum(independent, 4))
     data = Observations.of_variogram(variogram.lags[near], variogram.gamma[near], error[near])
     tail = _tail(variogram, min(reach, WIDEST_TAIL * pixel), pixel, monitor)
@@ -111,8 +111,8 @@ def fit_correlation(
 
     def fitted(data: Observations, scaled_below: float) -> tuple[Component, ...]:
         monitor.check()
-        found = fit_components(data, 1.2 * pixel, survey.extent, options.count, options.shapes, scaled_below)
-        return _with_scaling(found, survey, cells, variogram, error, near)
+        found = fit_components(data, 1.2 * pixel, scores.extent, options.count, options.shapes, scaled_below)
+        return _with_scaling(found, scores, cells, variogram, error, near)
 
     scaled_below = cells.size
     components = fitted(data, scaled_below)
@@ -122,7 +122,11 @@ def fit_correlation(
     components = refit_variances(data, components)
     if bands is not None and not (options.count or options.shapes):
         smoothed = averaged(
-            data, components, cells.size, max(0.7 * survey.extent, 2 * cells.size), generator(seed, 4)
+            data,
+            components,
+            cells.size,
+            max(0.7 * scores.extent, 2 * cells.size),
+            generator(seed, Stream.LONG_RANGES),
         )
         if smoothed is not None:
             components = refit_variances(smoothed, fitted(smoothed, scaled_below))
@@ -132,8 +136,8 @@ def fit_correlation(
         )
     monitor.progress(0.9)
 
-    model = _in_metres(components, tail, survey, cells.size, levelled, monitor)
-    caveats = _caveats(components, survey, cells, options) + (() if levelled else _bias_caveat(model, survey))
+    model = _in_metres(components, tail, scores, cells.size, levelled, monitor)
+    caveats = _caveats(components, scores, cells, options) + (() if levelled else _bias_caveat(model, scores))
     for text in caveats:
         monitor.warn(text)
     model = replace(
@@ -144,10 +148,10 @@ def fit_correlation(
         same_precision=bool(base and base.same_precision),
         caveats=caveats,
     )
-    model = replace(model, variogram=_record(model, variogram, survey, options))
+    model = replace(model, variogram=_record(model, variogram, scores, options))
     monitor.info("Correlation: " + describe(model.components) + ".")
     lowering = np.zeros(len(variogram.lags)) if quick else cells.lowering(components, variogram.lags)
-    return CorrelationFit(model, variogram, components, lowering, survey.standardised, options.estimator)
+    return CorrelationFit(model, variogram, components, lowering, scores.standardised, options.estimator)
 
 
 def describe(components: Sequence[Component]) -> str:
@@ -160,7 +164,7 @@ def describe(components: Sequence[Component]) -> str:
 
 def _with_scaling(
     components: Sequence[Component],
-    survey: Survey,
+    scores: Scores,
     cells: Cells,
     variogram: Variogram,
     error: Array,
@@ -179,13 +183,13 @@ def _with_scaling(
     correlated = choices[:, [each.model != "nugget" for each in components]].astype(int)
     odd = (np.diff(correlated, axis=1) > 0).any(axis=1)
     misfit = SCALING_EVIDENCE * ((choices != default).sum(axis=1) + 20 * odd)
-    if survey.standardised and len(components) > 1:
+    if scores.standardised and len(components) > 1:
         misfit = misfit + cells.scaling_misfits(components, choices)
         # An unscaled component is a larger share of z where σ is low, and the scaled ones a smaller.
         rises = np.array([c.variance * (1 - c.correlation(variogram.lags)) for c in components])
         variances = np.array([each.variance for each in components])
-        variances[-1] = max(survey.spread**2 - variances[:-1].sum(), 0.05 * variances[-1])
-        relative = variogram.inverse_halves / survey.mean_inverse_variance
+        variances[-1] = max(scores.spread**2 - variances[:-1].sum(), 0.05 * variances[-1])
+        relative = variogram.inverse_halves / scores.mean_inverse_variance
         for number, scaled in enumerate(choices):
             left = (
                 np.maximum(variances.sum() - variances[~scaled].sum() * relative, 0.02)
@@ -238,34 +242,34 @@ def _tail(variogram: Variogram, widest: float, pixel: float, monitor: Monitor) -
 def _in_metres(
     components: Sequence[Component],
     tail: Component | None,
-    survey: Survey,
+    scores: Scores,
     cell: float,
     aligned: bool,
     monitor: Monitor,
 ) -> ErrorModel:
     """The model in m², from components in units of z."""
     tails = (tail,) if tail else ()
-    if not survey.standardised:
+    if not scores.standardised:
         return ErrorModel(tuple(components), tails=tails)
     variances, seen = np.array([each.variance for each in components]), np.ones(len(components))
-    miscalibrated = abs(np.log(survey.spread)) > np.log(MISCALIBRATED)
+    miscalibrated = abs(np.log(scores.spread)) > np.log(MISCALIBRATED)
     if miscalibrated:
         monitor.warn(
-            f"The differences spread {survey.spread:.2f} times as widely as the precision raster says. The model "
+            f"The differences spread {scores.spread:.2f} times as widely as the precision raster says. The model "
             "corrects for that, so use the two together."
         )
     if aligned or miscalibrated:
         # σ was measured after alignment, so it lacks what alignment took from the longest ranges.
-        absorbed = variances.sum() - survey.spread**2
+        absorbed = variances.sum() - scores.spread**2
         for index in reversed(range(1, len(components))):
             if absorbed > 0 and components[index].range > cell:
                 seen[index] = max(1 - absorbed / variances[index], 0.05)
                 absorbed -= (1 - seen[index]) * variances[index]
         seen /= seen @ variances
     scaled = np.array([each.scaled for each in components])
-    unscaled_unit = 1 / survey.mean_inverse_variance
-    rest = survey.mean_variance - (seen * variances)[~scaled].sum() * unscaled_unit
-    scaled_unit = max(rest, 0.05 * survey.mean_variance) / (seen * variances)[scaled].sum()
+    unscaled_unit = 1 / scores.mean_inverse_variance
+    rest = scores.mean_variance - (seen * variances)[~scaled].sum() * unscaled_unit
+    scaled_unit = max(rest, 0.05 * scores.mean_variance) / (seen * variances)[scaled].sum()
 
     def converted(each: Component, share: float = 1.0) -> Component:
         variance = each.variance * (scaled_unit if each.scaled else unscaled_unit)
@@ -275,20 +279,20 @@ def _in_metres(
 
 
 def _caveats(
-    components: Sequence[Component], survey: Survey, cells: Cells, options: CorrelationOptions
+    components: Sequence[Component], scores: Scores, cells: Cells, options: CorrelationOptions
 ) -> tuple[str, ...]:
     """What weakens every error bar from this model."""
-    share, caveats = survey.pixels / survey.grid.whole.size, []
-    total, long, lasting = covariance(components, np.array([0, cells.size, survey.extent / 4]))
+    share, caveats = scores.pixels / scores.grid.whole.size, []
+    total, long, lasting = covariance(components, np.array([0, cells.size, scores.extent / 4]))
     if not options.extra and lasting > max(0.2 * long, 0.002 * total):
         caveats.append(
-            f"The variogram has not levelled off within stable terrain ({rounded(survey.extent)} m across), so errors "
+            f"The variogram has not levelled off within stable terrain ({rounded(scores.extent)} m across), so errors "
             "may be correlated further than this scene can show, and error bars of large or distant areas may be "
             "too small. If you know the sensor's long range, add it in the advanced parameters."
         )
-    if survey.pixels < FEW_PIXELS or share < SMALL_SHARE:
+    if scores.pixels < FEW_PIXELS or share < SMALL_SHARE:
         caveats.append(
-            f"Stable terrain is scarce: {survey.pixels:,} pixels, {share:.1%} of the grid. The long ranges are "
+            f"Stable terrain is scarce: {scores.pixels:,} pixels, {share:.1%} of the grid. The long ranges are "
             "weakly known, so error bars of large or distant areas cannot be fully trusted."
         )
     if wavelength := cells.wavelength():
@@ -300,11 +304,11 @@ def _caveats(
     return tuple(caveats)
 
 
-def _bias_caveat(model: ErrorModel, survey: Survey) -> tuple[str, ...]:
+def _bias_caveat(model: ErrorModel, scores: Scores) -> tuple[str, ...]:
     """For a difference that was not aligned here: is its mean more than its errors explain?"""
-    mean = float(survey.offset + survey.sums[1].sum() / survey.sums[2].sum())
-    long = sum(each.variance * min(each.range / survey.extent, 1) ** 2 for each in model.components)
-    if abs(mean) < 5 * np.sqrt(long + model.variance / survey.pixels):
+    mean = float(scores.offset + scores.sums[1].sum() / scores.sums[2].sum())
+    long = sum(each.variance * min(each.range / scores.extent, 1) ** 2 for each in model.components)
+    if abs(mean) < 5 * np.sqrt(long + model.variance / scores.pixels):
         return ()
     return (
         f"Stable terrain differs by {mean:+.3g} m on average. The error bars do not cover that bias: align "
@@ -312,20 +316,20 @@ def _bias_caveat(model: ErrorModel, survey: Survey) -> tuple[str, ...]:
     )
 
 
-def _fingerprint(model: ErrorModel, survey: Survey) -> int:
-    return zlib.crc32(repr((model.components, f"{survey.pixels:.3g}", f"{survey.spread:.3g}")).encode())
+def _fingerprint(model: ErrorModel, scores: Scores) -> int:
+    return zlib.crc32(repr((model.components, f"{scores.pixels:.3g}", f"{scores.spread:.3g}")).encode())
 
 
 def _record(
-    model: ErrorModel, variogram: Variogram, survey: Survey, options: CorrelationOptions
+    model: ErrorModel, variogram: Variogram, scores: Scores, options: CorrelationOptions
 ) -> dict[str, Any]:
     return {
         "estimator": options.estimator,
-        "standardised": survey.standardised,
+        "standardised": scores.standardised,
         "count": options.count,
         "shapes": list(options.shapes),
-        "pixels": survey.pixels,
-        "fingerprint": _fingerprint(model, survey),
+        "pixels": scores.pixels,
+        "fingerprint": _fingerprint(model, scores),
         **{
             name: [float(f"{v:.5g}") for v in getattr(variogram, name)] for name in ("lags", "gamma", "error")
         },
@@ -333,10 +337,10 @@ def _record(
     }
 
 
-def options_if_fitted_to(model: ErrorModel, survey: Survey) -> CorrelationOptions | None:
+def options_if_fitted_to(model: ErrorModel, scores: Scores) -> CorrelationOptions | None:
     """How the model was fitted, if that was to these very data and nobody has edited it since."""
     record = model.variogram or {}
-    if record.get("fingerprint") != _fingerprint(model, survey):
+    if record.get("fingerprint") != _fingerprint(model, scores):
         return None
     extra = next((each for each in model.components if each.in_precision == 0), None)
     return CorrelationOptions(record["estimator"], record["count"], tuple(record["shapes"]), extra)

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
 from ..grids.grid import Array
-from ..model import SHAPES, Component, correlation
+from ..model.error_model import SHAPES, Component, correlation
 from ..runtime.errors import InputError
 
 MOST_COMPONENTS = 4

@@ -13,13 +13,13 @@ import numpy as np
 from ..grids import terrain
 from ..grids.grid import Array
 from ..grids.sources import Source
-from ..model import Component, ErrorModel
-from ..precision_function import PrecisionFunction, Predictor, are_classes
+from ..model.error_model import Component, ErrorModel
+from ..model.precision_function import PrecisionFunction, Predictor, are_classes
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
-from .estimators import dithered, median, nmad, undithered
-from .sampling import LEAST_PIXELS, StableDifferences
+from ..runtime.streams import Stream, generator
+from ..statistics.robust import dithered, median, nmad, undithered
+from .differences import LEAST_PIXELS, StableDifferences
 
 SAMPLE_PIXELS = 160_000
 TABLE_FROM, PARAMETRIC_FROM = 3000, 300
@@ -239,7 +239,7 @@ def fit_precision_samples(
 
     The form follows the number of samples: a table, else log-linear, else a constant.
     """
-    values = dithered(values, step, generator(0))
+    values = dithered(values, step, generator(0, Stream.DITHER))
     values = (values - median(values)).astype(np.float32)
     most = len(QUANTILES) if len(variables) <= 3 else 5
     predictors, bins = zip(*(_binned(name, kind, x, most) for (name, kind), x in zip(names, variables)))
@@ -293,7 +293,7 @@ def fit_precision(
         raise InputError(
             f"{len(rasters)} predictor rasters were given; the limit is {MOST_RASTERS}. Keep the strongest."
         )
-    share, rng = SAMPLE_PIXELS / np.isfinite(stable.values).sum(), generator(seed, 1)
+    share, rng = SAMPLE_PIXELS / np.isfinite(stable.values).sum(), generator(seed, Stream.PRECISION_SAMPLE)
     parts = []
     for number, (window, values) in enumerate(zip(stable.windows, stable.values)):
         heights = dem.read(window.grown(1))

@@ -7,8 +7,8 @@ from scipy.spatial import cKDTree
 
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
-from .estimators import semivariance
+from ..runtime.streams import generator
+from ..statistics.robust import semivariance
 from .variogram import lag_edges
 
 # All pairs among this many points, and each of this many points with its nearest neighbours.

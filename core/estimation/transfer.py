@@ -8,8 +8,8 @@ import numpy as np
 
 from ..grids.grid import Array, Window
 from ..grids.sources import Source, require_data
-from ..model import ErrorModel
-from ..precision_function import PrecisionFunction, precision_map, read_variables
+from ..model.error_model import ErrorModel
+from ..model.precision_function import PrecisionFunction, precision_map, read_variables
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator, run_pieces
-from .estimators import median, semivariance, undithered
-from .survey import OUTLIER_NMADS, Stack, Survey
+from ..runtime.parallel import run_pieces
+from ..runtime.streams import Stream, generator
+from ..statistics.robust import median, semivariance, undithered
+from .scores import OUTLIER_NMADS, Scores, Stack
 
 LAG_RATIO = 1.3
 # Pairs drawn for a lag that is fitted, and for one that is only plotted.
@@ -85,15 +86,15 @@ def _draw(
 
 
 def empirical_variogram(
-    survey: Survey, estimator: str, seed: int, monitor: Monitor, fitted: float, plotted: bool = True
+    scores: Scores, estimator: str, seed: int, monitor: Monitor, fitted: float, plotted: bool = True
 ) -> Variogram:
     """γ of the standardised differences, from one pixel to `fitted` metres, and on to the extent if `plotted`."""
-    spacing = survey.grid.dx, survey.grid.dy
-    edges = lag_edges(min(spacing), min(0.8 * survey.extent, np.inf if plotted else 1.3 * fitted))
-    stacks = [each for each in (survey.near, survey.far) if each is not None]
+    spacing = scores.grid.dx, scores.grid.dy
+    edges = lag_edges(min(spacing), min(0.8 * scores.extent, np.inf if plotted else 1.3 * fitted))
+    stacks = [each for each in (scores.near, scores.far) if each is not None]
     anchors = [np.flatnonzero(np.isfinite(each.z)).astype(np.int32) for each in stacks]
     switch = (
-        np.inf if survey.far is None else max(survey.near.z.shape[1] / 2, survey.far.stride) * min(spacing)
+        np.inf if scores.far is None else max(scores.near.z.shape[1] / 2, scores.far.stride) * min(spacing)
     )
 
     def one_lag(number: int) -> list[float] | None:
@@ -105,19 +106,24 @@ def empirical_variogram(
             min(PAIRS if edges[number] <= fitted else PLOTTED_PAIRS, 8 * len(anchors[which])),
         )
         first, second, distance = _draw(
-            stack, anchors[which], spacing, edges[number : number + 2], pairs, generator(seed, 3, number)
+            stack,
+            anchors[which],
+            spacing,
+            edges[number : number + 2],
+            pairs,
+            generator(seed, Stream.GRID_PAIRS, number),
         )
         if len(first) < LEAST_PAIRS:
             return None
         ends = stack.z.take(first), stack.z.take(second)
-        jumps, mild = ends[0] - ends[1], np.maximum(*np.abs(ends)) < OUTLIER_NMADS * survey.spread
+        jumps, mild = ends[0] - ends[1], np.maximum(*np.abs(ends)) < OUTLIER_NMADS * scores.spread
         inverse = stack.inverse.take(first) * stack.inverse.take(second)
 
         def estimates(chosen: Array | slice) -> tuple[float, float, float]:
             mean_inverse, part = float(inverse[chosen].mean()), jumps[chosen]
             gamma = semivariance(part, estimator)
             return (
-                float(undithered(gamma, survey.step * mean_inverse**0.5)),
+                float(undithered(gamma, scores.step * mean_inverse**0.5)),
                 semivariance(part, "matheron") - gamma,
                 mean_inverse,
             )

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+# numpy has NDArray only from 1.21.
 if TYPE_CHECKING:
-    from typing import TypeAlias
+    from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+    Array = NDArray[Any]
+else:
+    Array = np.ndarray
 
 TILE = 512
 
@@ -38,6 +40,11 @@ class Window(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         """Index of this window in an array that starts at pixel (0, 0)."""
         return slice(self.row, self.row + self.rows), slice(self.col, self.col + self.cols)
+
+    @property
+    def centres(self) -> tuple[Array, Array]:
+        """The positions of its rows' centres and of its columns', in pixels from the grid's corner."""
+        return self.row + np.arange(self.rows) + 0.5, self.col + np.arange(self.cols) + 0.5
 
     def grown(self, rows: int, cols: int | None = None) -> Window:
         """This window with a margin on every side."""
@@ -90,6 +97,11 @@ class Grid:
     def whole(self) -> Window:
         """The window that covers the grid."""
         return Window(0, 0, self.rows, self.cols)
+
+    @property
+    def pixel(self) -> float:
+        """The side in metres of a square with a pixel's area."""
+        return float(np.sqrt(self.dx * self.dy))
 
     @property
     def diagonal(self) -> float:

@@ -12,7 +12,7 @@ from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from .grid import Array, Grid, Window
 from .shapes import ShapeSet
-from .sources import HELD_PIXELS, Source
+from .sources import HELD_PIXELS, Computed, Source
 
 # A pixel is unstable once this much of it is covered: part of its height then belongs to the change.
 TOUCHED = 0.05
@@ -81,3 +81,17 @@ class StableMask:
             f"Too little stable terrain. Pixels left after each step: {whole.size:,} in the grid{chain}; "
             f"{left:,} usable. At least {needed:,} are needed. {remedy}"
         )
+
+
+def on_stable(source: Source, mask: StableMask) -> Source:
+    """The source with NaN off stable terrain."""
+
+    def read(window: Window) -> Array:
+        stable = mask.read(window)
+        if not stable.any():
+            return np.full(window.shape, np.nan, np.float32)
+        values = source.read(window)
+        values[~stable] = np.nan
+        return values
+
+    return Computed(source.grid, read, source.name) if mask.steps else source

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ..grids.grid import Array
-from ..model import correlation
+from ..model.error_model import correlation
 
 SIDE = 11
 # The error model's range, in units of the paper's width.

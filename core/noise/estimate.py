@@ -11,8 +11,8 @@ from .. import DEFAULT_SEED
 from ..grids.grid import Array, Grid
 from ..grids.sources import Source
 from ..grids.stable import StableMask
-from ..model import Component, ErrorModel
-from ..precision_function import PrecisionFunction, Predictor
+from ..model.error_model import Component, ErrorModel
+from ..model.precision_function import PrecisionFunction, Predictor
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from . import forms, marginal
@@ -36,7 +36,7 @@ WEAK, HOPELESS = 0.04, 0.25
 
 
 @dataclass(frozen=True)
-class Options:
+class NoiseOptions:
     """`every` takes one pixel in so many along each axis; `shapes` are the correlations to choose from."""
 
     every: int = 1
@@ -72,14 +72,14 @@ def estimate_noise(
     height_error: Source | None = None,
     predictors: Sequence[Source] = (),
     mask: StableMask | None = None,
-    options: Options | None = None,
+    options: NoiseOptions | None = None,
     monitor: Monitor | None = None,
 ) -> NoiseEstimate:
     """Estimate the variance and correlation width of a DEM's noise, and how they depend on other rasters.
 
     With too few informative patches it raises `InputError`, which says what became of the others.
     """
-    options, monitor = options or Options(), monitor or Monitor()
+    options, monitor = options or NoiseOptions(), monitor or Monitor()
     if len(predictors) > MOST_RASTERS:
         raise InputError(f"{len(predictors)} other rasters were given. Give at most {MOST_RASTERS}.")
     roles = [

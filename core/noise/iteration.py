@@ -9,7 +9,7 @@ import numpy as np
 
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
+from ..runtime.streams import Stream, generator
 from . import marginal, prior
 from .covariance import SIDE, contrasts
 from .groups import Groups, cells, label_groups
@@ -149,7 +149,7 @@ class Iteration:
     ) -> None:
         self._positions, self._designs, self._rounding, self._aspect = positions, designs, rounding, aspect
         self._contrasts = contrasts(heights)
-        self._dither = generator(seed, 2).standard_normal(self._contrasts.shape)
+        self._dither = generator(seed, Stream.PATCH_DITHER).standard_normal(self._contrasts.shape)
         predictors = np.column_stack(
             [each.pixels.mean(axis=1) / each.resolution for each in designs.variables]
         )

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..estimation.sampling import STEPS
+from ..estimation.differences import STEPS
 from ..grids.grid import Array, Window
 from ..grids.sources import Source
 from ..grids.stable import StableMask
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator, run_pieces
+from ..runtime.parallel import run_pieces
+from ..runtime.streams import Stream, generator
 from .covariance import SIDE
 
 # What becomes of a patch, in the order of the tests. The first is for those that pass them all.
@@ -100,7 +101,7 @@ def sample_patches(
     """
     span = SIDE * every
     tiles = Window(0, 0, dem.grid.rows // span, dem.grid.cols // span).tiles(max(TILE_PATCHES // every, 1))
-    order = generator(seed, 0).permutation(len(tiles))
+    order = generator(seed, Stream.PATCH_TILES).permutation(len(tiles))
 
     def read(tile: Window) -> tuple[Array, Array, Array]:
         window = Window(*(span * each for each in tile))
@@ -138,7 +139,7 @@ def sample_patches(
     level = flattened(stack[:, 0], step)
     fates[usable[level]] = FLATTENED
     # The order is random from here on, so that the first few are a fair sample too.
-    kept = generator(seed, 1).permutation(np.flatnonzero(~level))[:most]
+    kept = generator(seed, Stream.PATCH_ORDER).permutation(np.flatnonzero(~level))[:most]
     heights, *others = stack[kept].swapaxes(0, 1)
     return Patches(heights, others, places, fates, usable[kept], step)
 

@@ -9,14 +9,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..grids.grid import Array, Grid
-from ..model import Component
+from ..model.error_model import Component
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
-from ..wording import rounded
+from ..runtime.streams import Stream, generator
+from ..runtime.wording import rounded
 from .cloud import centres
 from .histogram import SCORES, weighted_quantiles
-from .kriging import Terrain
+from .kriging import Kriging
 from .structure import PointVariogram
 
 MOST_WITHHELD = 3000
@@ -57,12 +57,12 @@ def withhold(
     rest are not counted, since a TIN has no value there.
     """
     out = np.zeros(len(z), bool)
-    out[generator(seed, 56).permutation(len(z))[: min(len(z) // 10, MOST_WITHHELD)]] = True
+    out[generator(seed, Stream.WITHHELD).permutation(len(z))[: min(len(z) // 10, MOST_WITHHELD)]] = True
     inside = np.empty(0)
     if len(z) >= LEAST_POINTS:
         silent = Monitor(monitor.part(0, 0.9).progress, is_cancelled=monitor.is_cancelled)
         try:
-            rest = Terrain(xy[~out], z[~out], components, local, seed, "", silent)
+            rest = Kriging(xy[~out], z[~out], components, local, seed, "", silent)
             inside, stencils = rest.mesh.locate(xy[out])
         except InputError:
             pass
@@ -103,10 +103,10 @@ class Reproduction:
 
 
 def reproduction(
-    terrain: Terrain, grid: Grid, values: Array, seed: int, monitor: Monitor
+    terrain: Kriging, grid: Grid, values: Array, seed: int, monitor: Monitor
 ) -> Reproduction | None:
     """Compare a sample of cells in the first ten realisations with the points. None if too few are in the hull."""
-    rng = generator(seed, 57)
+    rng = generator(seed, Stream.REPRODUCTION)
     rows, cols = np.divmod(rng.choice(grid.whole.size, min(grid.whole.size, 40_000), False), grid.cols)
     inside = terrain.mesh.locate(centres(grid, rows, cols))[0]
     if len(inside) < 0.7 * len(rows):

@@ -12,7 +12,7 @@ import numpy as np
 from ..grids.grid import Array, Grid, Window
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from ..wording import rounded
+from ..runtime.wording import rounded
 
 # Points closer than this many metres are one point.
 SAME_PLACE = 1e-6

@@ -9,10 +9,10 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from ..grids.grid import Array
-from ..model import Component, covariance
+from ..model.error_model import Component, covariance
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
-from ..wording import rounded
+from ..runtime.streams import Stream, generator
+from ..runtime.wording import rounded
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
 from .pairs import dense_sample, lag_classes, require_relief
@@ -77,7 +77,7 @@ class LocalMean:
         )
 
 
-class Terrain:
+class Kriging:
     """What distinct points say about the ground: its histogram, variogram, local means and roughness.
 
     Without `components` they are fitted, and the variance is scaled to the errors of points left out one at a
@@ -107,7 +107,7 @@ class Terrain:
         self.mean = LocalMean(xy, z, self.weights, radius)
         self.residuals = z - self.mean.at(xy)
 
-        sample = dense_sample(xy, _MOST_VALIDATED, generator(seed, 54))
+        sample = dense_sample(xy, _MOST_VALIDATED, generator(seed, Stream.KRIGING_SAMPLE))
         self._stabilise(sample[:: -(-len(sample) // 2000)], components is not None, monitor)
         errors, variances = self._left_out(self.components, sample, monitor.part(0.65, 0.85)).T
         level = max(float(np.mean(errors**2 / variances)), 1e-12)

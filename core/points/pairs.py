@@ -12,7 +12,7 @@ from ..estimation.variogram import LAG_RATIO
 from ..grids.grid import Array
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
+from ..runtime.streams import Stream, generator
 
 LEAST_POINTS = 20
 MOST_POINTS = 200_000
@@ -53,7 +53,7 @@ def dense_sample(xy: Array, most: int, rng: np.random.Generator) -> Array:
 
 def lag_classes(xy: Array, longest: float = 0.0) -> Array:
     """Edges from 0, log-spaced from the distance between near neighbours to `longest` or half the diagonal."""
-    some = xy[dense_sample(xy, 20_000, generator(0, 51))]
+    some = xy[dense_sample(xy, 20_000, generator(0, Stream.SPACING))]
     shortest = float(np.quantile(cKDTree(some).query(some, 2)[0][:, 1], 0.2)) * 1.05
     longest = longest or float(np.hypot(*np.ptp(xy, axis=0))) / 2
     count = int(np.clip(np.ceil(np.log(longest / shortest) / np.log(LAG_RATIO)), 4, 40))
@@ -62,7 +62,7 @@ def lag_classes(xy: Array, longest: float = 0.0) -> Array:
 
 def pairs_by_lag(xy: Array, edges: Array, seed: int, monitor: Monitor) -> Iterator[Pairs]:
     """The pairs in each class. Points are thinned only as far as keeps `MOST_PAIRS` within its outer edge."""
-    rng = generator(seed, 52)
+    rng = generator(seed, Stream.POINT_PAIRS)
     everywhere, dense = rng.permutation(len(xy)), rng.permutation(dense_sample(xy, MOST_POINTS, rng))
     probe = cKDTree(xy[everywhere[:3000]])
     for number, (low, high) in enumerate(zip(edges, edges[1:])):

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ..grids.grid import Array
-from ..model import SHAPES, Component, ErrorModel
+from ..model.error_model import SHAPES, Component, ErrorModel
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..wording import rounded
+from ..runtime.wording import rounded
 from .cloud import waited_for
 from .pairs import lag_classes, require_relief
 from .structure import AZIMUTHS, PointVariogram, fit_terrain, point_variograms
 
 # In the order of the ESTIMATOR parameter's options. scikit-gstat's others do not estimate a semivariance.
-ESTIMATORS = ("matheron", "cressie", "dowd", "genton")
+SCIKIT_ESTIMATORS = ("matheron", "cressie", "dowd", "genton")
 TERRAIN_CAVEAT = (
     "This model describes how the ground varies between survey points, not the errors of a DEM. It is for "
     "conditional simulation; used as an error model, it gives meaningless error bars."
@@ -48,7 +48,7 @@ def model_from_variogram(variogram: Any) -> ErrorModel:
 
 
 def load_estimator(name: str, monitor: Monitor) -> Callable[[Array], float]:
-    """One of `ESTIMATORS`, as a function of signed differences. Raises `ImportError` without scikit-gstat."""
+    """One of `SCIKIT_ESTIMATORS`, as a function of signed differences. Raises `ImportError` without scikit-gstat."""
     function = getattr(waited_for(lambda: import_module("skgstat.estimators"), 4, monitor), name)
     # These are a few numpy calls each, so compiling them would only cost time.
     function = getattr(function, "py_func", function)

@@ -10,10 +10,11 @@ import numpy as np
 from ..grids.grid import Array, Grid
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator, run_pieces
+from ..runtime.parallel import run_pieces
+from ..runtime.streams import Stream, generator
 from .cloud import centres
 from .drawing import System, drawer
-from .kriging import CHUNK, Terrain, solve
+from .kriging import CHUNK, Kriging, solve
 
 MOST_VALUES = 500_000_000
 MOST_CELLS = 25_000_000
@@ -80,7 +81,7 @@ def normal_numbers(rng: np.random.Generator, count: int, realisations: int) -> A
 
 
 def simulate(
-    terrain: Terrain, grid: Grid, realisations: int, seed: int, monitor: Monitor, compiled: bool = False
+    terrain: Kriging, grid: Grid, realisations: int, seed: int, monitor: Monitor, compiled: bool = False
 ) -> Array:
     """Heights at the cells' centres, in float32, with the realisations along the last axis.
 
@@ -116,7 +117,7 @@ def simulate(
         base += (of_cells * (middle - local_mean[earlier])).sum(axis=1)
         sigma, known = terrain.sigma(xy, variance), fixed[cells] >= 0
         base[known], of_cells[known], sigma[known] = terrain.z[fixed[cells[known]]], 0, 0
-        normal = normal_numbers(generator(seed, 55, piece.number), len(cells), realisations)
+        normal = normal_numbers(generator(seed, Stream.DRAWS, piece.number), len(cells), realisations)
         return System(cells, base, earlier, of_cells, sigma, normal)
 
     for start in range(0, grid.whole.size, 500_000):

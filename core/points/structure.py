@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.estimators import semivariance
 from ..estimation.fit import Observations, fit_components
 from ..grids.grid import Array
-from ..model import Component
+from ..model.error_model import Component
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator
+from ..runtime.streams import Stream, generator
+from ..statistics.robust import semivariance
 from .pairs import LEAST_PAIRS, dense_sample, pairs_by_lag
 from .triangulation import Stencils, Triangulation
 
@@ -80,7 +80,7 @@ def _contrasts(xy: Array, z: Array, seed: int, monitor: Monitor) -> Observations
     Slope dominates the variogram of heights, yet interpolation is blind to it. These see only the roughness,
     and their expected values are linear in the covariance, so they join the same fit.
     """
-    rng, groups = generator(seed, 53), []
+    rng, groups = generator(seed, Stream.CONTRASTS), []
     chosen = rng.permutation(dense_sample(xy, _CONTRAST_POINTS, rng))
     for size in (len(chosen), len(chosen) // 4, len(chosen) // 16):
         if size < 50:

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..grids.grid import Array, Grid, Window
 from ..grids.sources import Sink
-from ..model import ErrorModel
+from ..model.error_model import ErrorModel
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator, run_pieces
-from ..wording import rounded
+from ..runtime.parallel import run_pieces
+from ..runtime.streams import Stream, generator
+from ..runtime.wording import rounded
 from .cloud import in_chunks, merged, window_centres
 from .roughness import Roughness
 from .triangulation import Stencils, Triangulation
@@ -123,7 +124,7 @@ class Tin:
     def add_interpolation_error(self, seed: int, monitor: Monitor) -> None:
         """Add to σ what the ground does between the points, as leaving out one point at a time shows it."""
         count = len(self._z)
-        chosen = np.sort(generator(seed, 50).permutation(count)[:MOST_VALIDATED])
+        chosen = np.sort(generator(seed, Stream.LEFT_OUT).permutation(count)[:MOST_VALIDATED])
         points, stencils = self._mesh.left_out(chosen, monitor.part(0, 0.4))
         short = stencils.edges().max(axis=1) <= 2 * self._longest
         points, stencils = points[short], stencils.where(short)

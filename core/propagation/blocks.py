@@ -10,11 +10,12 @@ import numpy as np
 
 from ..grids.grid import TILE, Array, Window, block_sums
 from ..grids.sources import Sink
-from ..model import covariance
+from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
+from ..model.error_model import covariance
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import generator, run_pieces
-from ..weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
+from ..runtime.parallel import run_pieces
+from ..runtime.streams import Stream, generator
 from .ensemble import Ensemble, Patch, by_area
 
 LARGEST_FACTOR = 100_000
@@ -24,11 +25,10 @@ DENSE_FACTOR = 32
 SAMPLED_BLOCKS, SAMPLED_PIXELS = 2000, 8_000_000
 # Coarse pixels are written in squares of this side, so that few of a file's tiles are open at once.
 _WRITTEN_SIDE = 256
-_SAMPLING_STREAM = 2
 
 
 @dataclass(frozen=True)
-class BlockSurvey:
+class BlockTally:
     """What a pass over the blocks found: the mean squared gain, and a sample of the `whole` blocks."""
 
     gain_squared: float
@@ -126,10 +126,10 @@ class Blocks:
         window = self.pixels(tile)
         return totals, np.full((1, 1), self.variance(window, [(window, 1.0)], monitor))
 
-    def write(self, means: Sink | None, sigmas: Sink | None, monitor: Monitor) -> BlockSurvey:
+    def write(self, means: Sink | None, sigmas: Sink | None, monitor: Monitor) -> BlockTally:
         """Write each block's mean and its σ."""
         most = int(np.clip(SAMPLED_PIXELS // self.factor**2, 4, SAMPLED_BLOCKS))
-        rng, sample, sums = generator(self.ensemble.seed, _SAMPLING_STREAM), np.empty((0, 3)), np.zeros(4)
+        rng, sample, sums = generator(self.ensemble.seed, Stream.BLOCK_SAMPLE), np.empty((0, 3)), np.zeros(4)
         results = run_pieces(partial(self._measure, monitor), self._tiles, monitor)
         for tile, ((count, heights, gains), variances) in zip(self._tiles, results):
             divisor = np.where(count > 0, count, np.nan)
@@ -141,7 +141,7 @@ class Blocks:
             if len(sample) > most:
                 sample = sample[np.argpartition(sample[:, 0], most)[:most]]
             sums += gains.sum(), count.sum(), len(rows), np.count_nonzero(count) - len(rows)
-        return BlockSurvey(sums[0] / sums[1], int(sums[2]), int(sums[3]), sample[:, 1:].astype(np.intp))
+        return BlockTally(sums[0] / sums[1], int(sums[2]), int(sums[3]), sample[:, 1:].astype(np.intp))
 
     def write_realisations(self, count: int, sink: Sink, monitor: Monitor) -> None:
         """Write the block means of `count` realisations of the DEM, a band each."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..grids.grid import Array, Grid, Window
 from ..grids.sources import Sink, Source
-from ..model import ErrorModel
+from ..model.error_model import ErrorModel
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces

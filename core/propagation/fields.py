@@ -10,8 +10,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..grids.grid import Array, Window
-from ..model import Component
-from ..runtime.parallel import generator
+from ..model.error_model import Component
+from ..runtime.streams import Stream, generator
 from .levels import Level, plan_levels, spline_filter
 
 NOISE_BLOCK = 64
@@ -64,7 +64,9 @@ class RandomField:
             return np.zeros(window.shape, np.float32)
         extra_rows, extra_cols = level.kernel.shape[0] - 1, level.kernel.shape[1] - 1
         around = Window(window.row, window.col, window.rows + extra_rows, window.cols + extra_cols)
-        noise = white_noise(generator(self._seed, self._stream, realisation, index), around)
+        noise = white_noise(
+            generator(self._seed, Stream.ERROR_FIELD, self._stream, realisation, index), around
+        )
         if level.kernel.size == 1:
             return noise * np.float32(level.kernel[0, 0])
         shape = tuple(fft.next_fast_len(size, real=True) for size in around.shape)

@@ -74,7 +74,7 @@ class Flood:
         """Write each cell's probability, and return the flooded area in m² of `count` realisations."""
         grid = self.ensemble.grid
         tiles, areas = grid.whole.tiles(side), np.zeros(count)
-        active = self._survey(tiles, monitor.part(0, 0.03))
+        active = self._reachable(tiles, monitor.part(0, 0.03))
         joined = self.sources is not None and len(active) > 1
         fed = self._join(active, count, monitor.part(0.03, 0.5)) if joined else {}
         parts = dict(by_area(active, monitor.part(0.5 if joined else 0.03, 1))) if active else {}
@@ -108,7 +108,7 @@ class Flood:
             sigma > 0, tile.depth / np.maximum(sigma, 1e-30), np.where(tile.depth > 0, np.inf, -np.inf)
         )
 
-    def _survey(self, tiles: list[Window], monitor: Monitor) -> list[Window]:
+    def _reachable(self, tiles: list[Window], monitor: Monitor) -> list[Window]:
         """The tiles that water can enter. A level or sources that make no sense get a message."""
 
         def count(window: Window) -> list[int]:

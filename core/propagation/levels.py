@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, special
 
 from ..grids.grid import Array
-from ..model import Component, correlation
+from ..model.error_model import Component, correlation
 
 COARSENING = 4
 # A lattice resolves exp(−(d/w)²) if the width w is this many cells or more.

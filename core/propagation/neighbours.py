@@ -9,11 +9,11 @@ import numpy as np
 from scipy import special
 
 from ..grids.grid import Array, Window
-from ..model import Component
+from ..linear.weighted_sums import block_covariance, weighted_variance
+from ..model.error_model import Component
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from ..weighted_sums import block_covariance, weighted_variance
-from .blocks import Blocks, BlockSurvey
+from .blocks import Blocks, BlockTally
 
 # Larger blocks have their long lags summed in groups, which is far quicker and nearly exact.
 EXACT_FACTOR = 128
@@ -54,20 +54,20 @@ class Neighbours:
     independent: Array
 
 
-def compare_neighbours(blocks: Blocks, survey: BlockSurvey, tolerance: float, monitor: Monitor) -> Neighbours:
+def compare_neighbours(blocks: Blocks, tally: BlockTally, tolerance: float, monitor: Monitor) -> Neighbours:
     """How much whole blocks that share an edge differ by error alone.
 
     With a precision raster, pairs of the DEM's own blocks are measured, and the curve has the mean variance.
     """
     ensemble, factor, grid = blocks.ensemble, blocks.factor, blocks.ensemble.grid
-    components = [replace(each, variance=each.variance * survey.gain_squared) for each in ensemble.scaled]
+    components = [replace(each, variance=each.variance * tally.gain_squared) for each in ensemble.scaled]
     components += ensemble.unscaled
     sigmas = neighbour_sigmas(components, grid.dx, grid.dy, factor)
-    if ensemble.sigma is not None and len(measured := _measured(blocks, survey, monitor)):
+    if ensemble.sigma is not None and len(measured := _measured(blocks, tally, monitor)):
         sigmas = measured
-        which = "all" if len(survey.sample) == survey.whole else "a random sample of"
+        which = "all" if len(tally.sample) == tally.whole else "a random sample of"
         monitor.info(f"Neighbours are compared over {which} {len(sigmas):,} pairs of whole blocks.")
-    elif survey.whole < 2 or ensemble.sigma is not None:
+    elif tally.whole < 2 or ensemble.sigma is not None:
         monitor.warn(
             f"No two whole blocks of {factor} × {factor} pixels were found side by side in '{ensemble.dem.name}'. "
             "The figures for neighbours are those that whole blocks of average precision would have."
@@ -85,7 +85,7 @@ def compare_neighbours(blocks: Blocks, survey: BlockSurvey, tolerance: float, mo
     )
 
 
-def _measured(blocks: Blocks, survey: BlockSurvey, monitor: Monitor) -> Array:
+def _measured(blocks: Blocks, tally: BlockTally, monitor: Monitor) -> Array:
     """The exact σ between each sampled block and the whole ones east and south of it."""
     size = blocks.factor**2
 
@@ -104,5 +104,5 @@ def _measured(blocks: Blocks, survey: BlockSurvey, monitor: Monitor) -> Array:
                 )
         return variances
 
-    found = [each for pair in run_pieces(measure, survey.sample.tolist(), monitor) for each in pair]
+    found = [each for pair in run_pieces(measure, tally.sample.tolist(), monitor) for each in pair]
     return np.sqrt(np.maximum(found, 0))

@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-import numpy as np
-
 from .monitor import Monitor
 
 Piece = TypeVar("Piece")
@@ -17,11 +15,6 @@ Result = TypeVar("Result")
 
 # Each worker holds a window's working arrays, so memory grows with this number.
 WORKERS = min(os.cpu_count() or 1, 4)
-
-
-def generator(seed: int, *key: int) -> np.random.Generator:
-    """The random stream of one piece of work, named by `key` and spawned from the run's seed."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
 def run_pieces(

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..grids.grid import Array
 from ..grids.resample import interpolate
-from ..model import Component
-from ..model_file import model_to_dict
-from ..runtime.parallel import generator
-from .scene import Recipe, Scene, make_scene
+from ..model.error_model import Component
+from ..model.file import model_to_dict
+from ..runtime.streams import generator
+from .scene import Recipe, Scene, SceneStream, make_scene
 
 RECIPE = Recipe(
     size=600,
@@ -39,7 +39,7 @@ class Example:
 
 def make_example(seed: int) -> Example:
     """Generate it. The same seed gives the same example."""
-    scene, rng, size = make_scene(RECIPE, seed), generator(seed, 3), RECIPE.size
+    scene, rng, size = make_scene(RECIPE, seed), generator(seed, SceneStream.POINTS), RECIPE.size
     areas = [shape.pixels * RECIPE.pixel**2 for shape in scene.shapes]
     means = [scene.mean_over(scene.change, n) for n in range(len(areas))]
     glaciers: dict[str, list[Any]] = {

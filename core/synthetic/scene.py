@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
 from ..grids.grid import Array, Grid
 from ..grids.shapes import Shape, coverage
-from ..model import Component, ErrorModel
-from ..runtime.parallel import generator
+from ..model.error_model import Component, ErrorModel
+from ..runtime.streams import generator
 from .surfaces import correlated_field, fractal_terrain, moved, outlines, slope_of
+
+SceneStream = IntEnum("SceneStream", "TERRAIN OUTLINES ERRORS POINTS", start=0)
 
 
 @dataclass(frozen=True)
@@ -78,9 +81,9 @@ class Scene:
 def make_scene(recipe: Recipe, seed: int) -> Scene:
     """Generate a scene. The reference is free of error, so all of it is the DEM's."""
     grid = Grid(recipe.size, recipe.size, recipe.pixel, recipe.pixel)
-    reference = fractal_terrain(grid, generator(seed, 0))
+    reference = fractal_terrain(grid, generator(seed, SceneStream.TERRAIN))
     slope = slope_of(reference, grid)
-    rng = generator(seed, 1)
+    rng = generator(seed, SceneStream.OUTLINES)
     areas = np.geomspace(recipe.largest, recipe.smallest, recipe.polygons)
     rings = outlines(grid, areas.tolist(), rng, -slope if recipe.gentle_polygons else None)
     shapes = [Shape.from_polygons([[ring]]) for ring in rings]
@@ -92,7 +95,7 @@ def make_scene(recipe: Recipe, seed: int) -> Scene:
         change[shape.window.slices] += share * (0.4 + 1.2 * lowness) * (1 - 14 * rng.random() ** 2)
         covered[shape.window.slices] += share
 
-    gain, rng = np.exp(slope / recipe.slope_scale), generator(seed, 2)
+    gain, rng = np.exp(slope / recipe.slope_scale), generator(seed, SceneStream.ERRORS)
     error = gain * correlated_field([c for c in recipe.components if c.scaled], grid, rng)
     error += correlated_field([c for c in recipe.components if not c.scaled], grid, rng)
     east, north, up = recipe.correction

@@ -13,7 +13,7 @@ from scipy import fft
 from ..grids import terrain
 from ..grids.grid import Array, Grid
 from ..grids.shapes import Shape, coverage
-from ..model import Component, covariance
+from ..model.error_model import Component, covariance
 
 
 def slope_of(heights: Array, grid: Grid) -> Array:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dem_uncertainty.core.alignment.align import align
-from dem_uncertainty.core.model import Component
+from dem_uncertainty.core.model.error_model import Component
 from dem_uncertainty.core.runtime.errors import InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, moved

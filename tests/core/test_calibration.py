@@ -7,7 +7,7 @@ from benchmarks.calibration import score, summary
 from benchmarks.families import SHORT, Family, make_case
 from dem_uncertainty.core import Cancelled, Component, ErrorModel, Monitor, Options, analyse_arrays
 from dem_uncertainty.core.change.validation import validate
-from dem_uncertainty.core.estimation.survey import take_survey
+from dem_uncertainty.core.estimation.scores import standardise
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 from support.arrays import square, stable_sample
@@ -38,7 +38,7 @@ def test_the_benchmarks_true_sigma_is_the_spread_of_simulated_means():
 def checked(difference, model):
     sample, monitor = stable_sample(difference), Monitor()
     return validate(
-        sample, take_survey(sample, None, 1, monitor), model, None, None, 1, monitor
+        sample, standardise(sample, None, 1, monitor), model, None, None, 1, monitor
     ), monitor.warnings
 
 

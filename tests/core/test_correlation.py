@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 
 from dem_uncertainty.core.change.workflow import correlation_stage
 from dem_uncertainty.core.estimation.correlation import CorrelationOptions
-from dem_uncertainty.core.estimation.estimators import ESTIMATORS, semivariance
 from dem_uncertainty.core.estimation.fit import fit_variogram
 from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.model import SHAPES, Component, ErrorModel, correlation
+from dem_uncertainty.core.linear.weighted_sums import weighted_variance
+from dem_uncertainty.core.model.error_model import SHAPES, Component, ErrorModel, correlation
 from dem_uncertainty.core.runtime.errors import InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
+from dem_uncertainty.core.statistics.robust import ESTIMATORS, semivariance
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, slope_of
-from dem_uncertainty.core.weighted_sums import weighted_variance
 from support.arrays import mountains, source, square, stable_sample
 
 SIZE = 500

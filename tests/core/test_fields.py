@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from benchmarks.field_accuracy import worst_error
 from dem_uncertainty.core.grids.grid import Window
-from dem_uncertainty.core.model import Component, ErrorModel
+from dem_uncertainty.core.model.error_model import Component, ErrorModel
 from dem_uncertainty.core.propagation.ensemble import Ensemble
 from dem_uncertainty.core.propagation.fields import RandomField, white_noise
 from support.arrays import covariance_matrix, rho, source

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dem_uncertainty.core import Component, ErrorModel, InputError, load_model, save_model
-from dem_uncertainty.core.model import SHAPES
-from dem_uncertainty.core.model_file import model_from_dict, model_to_dict
-from dem_uncertainty.core.precision_function import PrecisionFunction, Predictor
+from dem_uncertainty.core.model.error_model import SHAPES
+from dem_uncertainty.core.model.file import model_from_dict, model_to_dict
+from dem_uncertainty.core.model.precision_function import PrecisionFunction, Predictor
 
 # Version 1 as released: every later release must read this text to these values.
 TYPED = """{"format": "dem-uncertainty-model", "version": 1, "provenance": {"place": "Ötztal"},

@@ -5,12 +5,12 @@ from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource, Computed
 from dem_uncertainty.core.grids.stable import StableMask
 from dem_uncertainty.core.noise import patches
-from dem_uncertainty.core.noise.estimate import Options, estimate_noise
+from dem_uncertainty.core.noise.estimate import NoiseOptions, estimate_noise
 from dem_uncertainty.core.runtime.errors import Cancelled, InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from support.noise_scenes import PIXEL, fbm_patches, noise, scene, spectral
 
-WHITE, GAUSSIAN = Options(shapes=("nugget",)), Options(shapes=("gaussian",))
+WHITE, GAUSSIAN = NoiseOptions(shapes=("nugget",)), NoiseOptions(shapes=("gaussian",))
 
 
 @pytest.mark.parametrize(
@@ -66,7 +66,7 @@ def test_blunders_do_not_move_the_estimate():
 
 def test_downsampling_reaches_wide_correlation_and_keeps_the_meaning_of_sigma():
     dem = ArraySource(*scene(5, size=880, width=4, relief=0.2))
-    result = estimate_noise(dem, options=Options(every=5, shapes=("gaussian",)))
+    result = estimate_noise(dem, options=NoiseOptions(every=5, shapes=("gaussian",)))
     assert (result.sigma, result.width) == pytest.approx((2, 4 * PIXEL), rel=0.05)
 
 
@@ -129,7 +129,7 @@ def test_a_raster_beyond_memory_is_sampled_by_seed_with_steady_progress():
         return np.random.default_rng(window).normal(100, 3, window.shape)
 
     dem = Computed(Grid(20_000, 20_000, 1.0, 1.0), read, "huge")
-    options = [Options(1, ("nugget",), 200, seed) for seed in (1, 1, 2)]
+    options = [NoiseOptions(1, ("nugget",), 200, seed) for seed in (1, 1, 2)]
     first = estimate_noise(dem, options=options[0], monitor=Monitor(progress.append))
     assert sum(pixels) < 500_000
     assert first.sigma == pytest.approx(3, rel=0.02)

@@ -9,11 +9,11 @@ from scipy.stats import entropy, skew
 
 from dem_uncertainty.core import Component, InputError, Monitor
 from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.model import covariance
+from dem_uncertainty.core.model.error_model import covariance
 from dem_uncertainty.core.points import checks, simulation, summary
 from dem_uncertainty.core.points.cloud import centres, distinct, window_centres
 from dem_uncertainty.core.points.histogram import LocalDistributions
-from dem_uncertainty.core.points.kriging import Terrain
+from dem_uncertainty.core.points.kriging import Kriging
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain
 from support.files import real
 
@@ -29,7 +29,7 @@ def survey(ground, count, seed, allowed=None):
 
 def simulated(ground, cells, components=None, count=40, local=True, monitor=None):
     grid, monitor = Grid(*ground.shape, 1.0, 1.0), monitor or Monitor()
-    terrain = Terrain(centres(grid, *cells), ground[cells], components, local, 1, "points", monitor)
+    terrain = Kriging(centres(grid, *cells), ground[cells], components, local, 1, "points", monitor)
     return terrain, simulation.simulate(terrain, grid, count, 1, monitor)
 
 
@@ -80,7 +80,7 @@ def test_mean_and_spread_match_exact_conditioning():
     z = rng.multivariate_normal(np.full(150, 500.0), among)
     weights = np.linalg.solve(among, across)
     sigma = np.sqrt(4 - (weights * across).sum(axis=0))
-    values = simulation.simulate(Terrain(xy, z, MODEL, False, 1, "", Monitor()), grid, 1000, 1, Monitor())
+    values = simulation.simulate(Kriging(xy, z, MODEL, False, 1, "", Monitor()), grid, 1000, 1, Monitor())
     assert np.std((values.mean(axis=2).ravel() - 500 - (z - 500) @ weights) / sigma) < 0.15
     assert values.std(axis=2).ravel() / sigma == pytest.approx(1, abs=0.15)
     assert np.mean(values.std(axis=2).ravel() / sigma) == pytest.approx(1, abs=0.02)
@@ -107,7 +107,7 @@ def test_declustering_undoes_a_crowd_of_points_on_high_ground():
     ground = correlated_field(MODEL, GRID, np.random.default_rng(7))
     allowed = (ground > 2) | (np.random.default_rng(7).random(ground.shape) < 0.15)
     cells = survey(ground, 3000, 7, allowed)
-    terrain = Terrain(centres(GRID, *cells), ground[cells], MODEL, False, 1, "", Monitor())
+    terrain = Kriging(centres(GRID, *cells), ground[cells], MODEL, False, 1, "", Monitor())
     assert terrain.z.mean() - ground.mean() > 1
     assert terrain.weights @ terrain.z == pytest.approx(ground.mean(), abs=0.25)
 

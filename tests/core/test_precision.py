@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core.estimation.estimators import nmad
 from dem_uncertainty.core.estimation.precision import fit_precision
-from dem_uncertainty.core.precision_function import precision_map
+from dem_uncertainty.core.model.precision_function import precision_map
 from dem_uncertainty.core.runtime.monitor import Monitor
+from dem_uncertainty.core.statistics.robust import nmad
 from dem_uncertainty.core.synthetic.surfaces import slope_of
 from support.arrays import mountains, source, square, stable_sample
 

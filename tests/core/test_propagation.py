@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 
-from dem_uncertainty.core import presets
-from dem_uncertainty.core.model import Component, ErrorModel
+from dem_uncertainty.core.model import presets
+from dem_uncertainty.core.model.error_model import Component, ErrorModel
 from dem_uncertainty.core.propagation import blocks as blocks_module
 from dem_uncertainty.core.propagation import flood as flood_module
 from dem_uncertainty.core.propagation import neighbours as neighbours_module

@@ -1,14 +1,14 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core.alignment.record import AlignmentRecord
 from dem_uncertainty.core.change.inventory import Features, measure_inventory
 from dem_uncertainty.core.change.volumes import Propagator
 from dem_uncertainty.core.grids.grid import block_sums
 from dem_uncertainty.core.grids.shapes import Shape, coverage
-from dem_uncertainty.core.model import Component, ErrorModel
+from dem_uncertainty.core.linear.weighted_sums import weighted_variance
+from dem_uncertainty.core.model.error_model import Component, ErrorModel
+from dem_uncertainty.core.model.record import AlignmentRecord
 from dem_uncertainty.core.runtime.monitor import Monitor
-from dem_uncertainty.core.weighted_sums import weighted_variance
 from support.arrays import covariance_matrix, source
 
 PARTS = (Component("nugget", 0, 0.3), Component("gaussian", 35, 1.0), Component("spherical", 700, 0.5, False))

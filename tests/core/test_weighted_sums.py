@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dem_uncertainty.core.grids.grid import Window
-from dem_uncertainty.core.model import SHAPES, Component
+from dem_uncertainty.core.linear.weighted_sums import block_covariance, large_variances, weighted_variance
+from dem_uncertainty.core.model.error_model import SHAPES, Component
 from dem_uncertainty.core.runtime.monitor import Monitor
-from dem_uncertainty.core.weighted_sums import block_covariance, large_variances, weighted_variance
 from support.arrays import covariance_matrix
 
 components = st.builds(Component, st.sampled_from(SHAPES), st.floats(3, 5000), st.floats(0.1, 5))

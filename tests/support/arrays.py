@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dem_uncertainty.core.estimation.sampling import stable_differences
+from dem_uncertainty.core.estimation.differences import stable_differences
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.grids.stable import StableMask

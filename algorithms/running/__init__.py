@@ -1,0 +1,1 @@
+"""One run of any algorithm: its start, inputs, outputs and end."""

@@ -1,0 +1,303 @@
+"""A run's parameters as clean values, rasters on one grid, masks and models."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingContext, QgsProviderRegistry
+
+from ...core.grids.grid import Window
+from ...core.grids.shapes import ShapeSet
+from ...core.grids.sources import Computed, Source, multiplied
+from ...core.grids.stable import StableMask
+from ...core.model.error_model import ErrorModel
+from ...core.model.file import load_model
+from ...core.model.record import AlignmentRecord
+from ...core.runtime.errors import InputError
+from ...core.runtime.monitor import Monitor
+from ...layers import compat, tags
+from ...layers.frame import Frame
+from ...layers.placement import Placed, common_frame, footprint, no_overlap
+from ...layers.polygons import PolygonReader
+from ...layers.raster import Raster
+from ...layers.units import UNITS, Unit, named_unit
+
+
+class Inputs:
+    """Made in the main thread, where it takes what it needs of each layer; used in the worker."""
+
+    def __init__(
+        self, algorithm: Any, parameters: dict[str, Any], context: QgsProcessingContext, monitor: Monitor
+    ) -> None:
+        self.algorithm, self.parameters, self.context, self.monitor = algorithm, parameters, context, monitor
+        self.files: list[str] = []
+        self.tables: list[tuple[str, str]] = []
+        self._sources: dict[str, Any] = {}
+        self._placed: list[tuple[QgsCoordinateReferenceSystem, Any]] = []
+        layers: dict[str, list[Any]] = {}
+        for definition in algorithm.parameterDefinitions():
+            if self.given(definition.name()) and not definition.isDestination():
+                layers[definition.name()] = self._take(definition.name(), definition.type())
+        self._rasters = {
+            name: [Raster.of_layer(layer, self._crs_of(layer), monitor) for layer in found]
+            for name, found in layers.items()
+            if found
+        }
+        self.files += [file for found in self._rasters.values() for raster in found for file in raster.files]
+
+    def _take(self, name: str, kind: str) -> list[Any]:
+        """Note one input's files and CRS, and return its raster layers."""
+        arguments, rasters = (self.parameters, name, self.context), []
+        if kind == "file":
+            self.files.append(self.algorithm.parameterAsFile(*arguments))
+        elif kind == "raster":
+            rasters = [self.algorithm.parameterAsRasterLayer(*arguments)]
+        elif kind == "multilayer":
+            listed = (
+                self.parameters[name] if isinstance(self.parameters[name], list) else [self.parameters[name]]
+            )
+            found = [
+                self.algorithm.parameterAsLayerList({name: [each]}, name, self.context) for each in listed
+            ]
+            rasters = [layer for layers in found for layer in layers or [None]]
+        elif kind == "source":
+            source = self._sources[name] = self.algorithm.parameterAsSource(*arguments)
+            if source is None:
+                raise InputError(
+                    f"{self.algorithm.invalidSourceError(self.parameters, name)}. Check the layer."
+                )
+            self._placed.append((source.sourceCrs(), source.sourceExtent()))
+            value = self.parameters[name]
+            layer = self.algorithm.parameterAsVectorLayer(
+                {name: getattr(value, "source", value)}, name, self.context
+            )
+            if layer is not None:
+                uri = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
+                self.files.append(uri.get("path") or "")
+                self.tables.append((self.files[-1], uri.get("layerName") or ""))
+        if not all(hasattr(layer, "bandCount") for layer in rasters):
+            raise InputError(
+                f"'{self.parameters[name]}' ({name}) cannot be opened as one raster. Check the path. If it is a netCDF "
+                'file with several variables, name one as NETCDF:"file.nc":variable.'
+            )
+        self._placed[:0] = [(layer.crs(), layer.extent()) for layer in rasters]
+        return rasters
+
+    def _crs_of(self, layer: Any) -> QgsCoordinateReferenceSystem:
+        """The layer's CRS, else that of another input that it overlaps, else none."""
+        if layer.crs().isValid():
+            return layer.crs()
+        like_degrees = layer.rasterUnitsPerPixelX() < 0.01 and abs(layer.extent().center().y()) < 90
+        for crs, extent in self._placed:
+            # GeoJSON claims degrees whatever it holds, so a claim of degrees must suit the pixels.
+            if (
+                crs.isValid()
+                and extent.intersects(layer.extent())
+                and (like_degrees or not crs.isGeographic())
+            ):
+                self.monitor.warn(
+                    f"'{layer.name()}' has no CRS. It is assumed to be in {crs.authid() or crs.description()}, "
+                    "like another input that it overlaps."
+                )
+                return crs
+        hint = " Its numbers look like degrees: if they are, every result is wrong." if like_degrees else ""
+        self.monitor.warn(
+            f"'{layer.name()}' has no CRS, so its coordinates are taken as local metres.{hint} "
+            "If they are not, assign its CRS in the layer's properties."
+        )
+        return layer.crs()
+
+    def given(self, name: str) -> bool:
+        """Whether the user set this parameter."""
+        value = self.parameters.get(name)
+        return not (compat.is_null(value) or (isinstance(value, (str, list)) and not value))
+
+    def number(self, name: str) -> float:
+        """A real parameter."""
+        value = float(self.algorithm.parameterAsDouble(self.parameters, name, self.context))
+        if not np.isfinite(value):
+            raise InputError(
+                f"'{self.algorithm.parameterDefinition(name).description()}' is {value}. Give a number."
+            )
+        return value
+
+    def integer(self, name: str) -> int:
+        """A whole parameter, at any size: QGIS's own reader wraps at 2³¹."""
+        return round(self.number(name))
+
+    def flag(self, name: str) -> bool:
+        """A check box."""
+        return bool(self.algorithm.parameterAsBoolean(self.parameters, name, self.context))
+
+    def choice(self, name: str) -> int:
+        """The index of the chosen option."""
+        return int(self.algorithm.parameterAsEnum(self.parameters, name, self.context))
+
+    def text(self, name: str) -> str:
+        """A string or a field's name; empty if not given."""
+        return str(self.algorithm.parameterAsString(self.parameters, name, self.context))
+
+    def unit(self, name: str = "VERTICAL_UNIT") -> Unit | None:
+        """The vertical unit that the user chose, or None for automatic."""
+        index = self.choice(name) if self.algorithm.parameterDefinition(name) else 0
+        return UNITS[index - 1] if index else None
+
+    def source(self, name: str) -> Any:
+        """A vector input as the user sees it (filter, selection, unsaved edits); None if not given."""
+        return self._sources.get(name)
+
+    def field_index(self, name: str, layer: str) -> int | None:
+        """The index of the field that parameter `name` picks in the vector input `layer`, if any."""
+        source = self.source(layer)
+        if source is None or not self.text(name):
+            return None
+        index = int(source.fields().lookupField(self.text(name)))
+        if index < 0:
+            raise InputError(
+                f"'{source.sourceName()}' has no field '{self.text(name)}'. "
+                f"Choose one of: {', '.join(source.fields().names())}."
+            )
+        return index
+
+    def rasters(self, name: str) -> list[Raster]:
+        """The rasters of a parameter as they are, with no unit: none, one or several."""
+        return self._rasters.get(name, [])
+
+    def heights(self, name: str, unit: str = "VERTICAL_UNIT") -> Raster:
+        """A raster of heights or differences, read in metres. `unit` is its override parameter."""
+        (raster,) = self.rasters(name)
+        raster.settle_unit(self.unit(unit))
+        return raster
+
+    def frame(self, *rasters: Raster) -> Frame:
+        """The grid to work on: the rasters' overlap, with the coarsest one's pixels. It is logged."""
+        frame, chosen = common_frame(rasters, self.context.transformContext())
+        frame.announce(
+            f"from '{chosen.name}'" + (", over the overlap" if len(rasters) > 1 else ""), self.monitor
+        )
+        return frame
+
+    def place(self, raster: Raster, frame: Frame, classes: bool = False, cubic: bool = True) -> Placed:
+        """The raster on the frame. The options are those of `Placed`."""
+        if not footprint(raster, frame, self.context.transformContext()).size:
+            raise no_overlap(raster.name, next(iter(self._rasters.values()))[0].name)
+        return Placed(raster, frame, self.context.transformContext(), classes, cubic)
+
+    def predictors(self, frame: Frame, name: str = "PREDICTORS") -> list[Source]:
+        """Extra rasters on the frame. One that holds classes keeps them."""
+        return [
+            self.place(raster, frame, raster.holds_classes(), cubic=False) for raster in self.rasters(name)
+        ]
+
+    def sigma(self, name: str, frame: Frame) -> Source | None:
+        """A raster of σ on the frame, in metres; None if not given. Negative values stop the run."""
+        if not self.rasters(name):
+            return None
+        (raster,) = self.rasters(name)
+        raster.settle_unit(None if named_unit(raster.unit_label) else self.unit())
+        placed = self.place(raster, frame, cubic=False)
+
+        def read(window: Window) -> Any:
+            values = placed.read(window)
+            if (values < 0).any():
+                raise InputError(
+                    f"'{raster.name}' holds negative values, such as {np.nanmin(values):.4g}, so it is not a "
+                    "standard deviation. Choose a precision raster, or set that value as its nodata."
+                )
+            return values
+
+        return Computed(frame.grid, read, raster.name)
+
+    def difference_precision(self, frame: Frame) -> Source | None:
+        """`PRECISION` as σ of a difference, even if it was written for one DEM of the two."""
+        sigma = self.sigma("PRECISION", frame)
+        if sigma is None or not tags.is_one_of_two(self.rasters("PRECISION")[0]):
+            return sigma
+        self.monitor.info(
+            f"'{sigma.name}' describes one of two equally precise DEMs: the difference has √2 times it."
+        )
+        return multiplied(sigma, 2**0.5)
+
+    def model(self, name: str = "MODEL", with_caveats: bool = True) -> ErrorModel:
+        """A model file. Its caveats become warnings."""
+        model = load_model(self.algorithm.parameterAsFile(self.parameters, name, self.context))
+        for caveat in model.caveats if with_caveats else ():
+            self.monitor.warn(caveat)
+        return model
+
+    def alignment(self, frame: Frame, model: ErrorModel | None = None) -> AlignmentRecord | None:
+        """How `DIFFERENCE` was aligned: by its own record, else by the model's if that is of the same grid."""
+        (difference,) = self.rasters("DIFFERENCE")
+        record = tags.read_alignment(difference, frame, self.monitor)
+        if record is None and model is not None and model.alignment is not None:
+            place = model.alignment.georeference
+            if place is not None and np.allclose(place, frame.georeference, rtol=0, atol=frame.width * 1e-3):
+                self.monitor.info(
+                    f"'{difference.name}' records no alignment, so the model's, on the same grid, is used."
+                )
+                return model.alignment
+        return record
+
+    def polygons(self, name: str, frame: Frame) -> PolygonReader | None:
+        """A polygon input, to be read on the frame; None if not given."""
+        source = self.source(name)
+        return None if source is None else PolygonReader(source, frame, self.context, self.monitor)
+
+    def shapes(self, name: str, frame: Frame) -> tuple[ShapeSet, str] | None:
+        """A polygon input as a mask, and its name; None if not given."""
+        reader = self.polygons(name, frame)
+        if reader is None:
+            return None
+        outlines = reader.outlines(self.monitor.part(0, 0), always_repair=True)
+        shapes = ShapeSet([each.shape for each in outlines if each.shape is not None])
+        if not len(shapes.touching(frame.grid.whole)):
+            self.monitor.warn(
+                f"No polygon of '{reader.name}' lies on the grid. Check its CRS, filter and selection."
+            )
+        return shapes, reader.name
+
+    def stable(self, frame: Frame) -> StableMask:
+        """The three mask parameters together."""
+        mask = StableMask()
+        if found := self.shapes("STABLE", frame):
+            mask = mask.inside(*found)
+        if found := self.shapes("UNSTABLE", frame):
+            mask = mask.outside(*found)
+        for raster in self.rasters("STABLE_RASTER"):
+            mask = mask.where(self.place(raster, frame, classes=True))
+        words = " and ".join(words for words, _ in mask.steps)
+        self.monitor.info(
+            f"Stable terrain: {words}." if words else "No mask was given: all terrain counts as stable."
+        )
+        return mask.held(frame.grid)
+
+    def provenance(self) -> dict[str, Any]:
+        """The inputs by name, without their folders, and the options."""
+        inputs: dict[str, Any] = {
+            name: ", ".join(r.name for r in found) for name, found in self._rasters.items()
+        }
+        inputs.update({name: source.sourceName() for name, source in self._sources.items()})
+        readers = {
+            "number": self.number,
+            "boolean": self.flag,
+            "enum": self.choice,
+            "field": self.text,
+            "string": self.text,
+        }
+        options = {}
+        for definition in self.algorithm.parameterDefinitions():
+            name, kind = definition.name(), definition.type()
+            if kind == "file" and self.given(name):
+                inputs[name] = os.path.basename(self.text(name))
+            elif kind in readers and (self.given(name) or not compat.is_null(definition.defaultValue())):
+                options[name] = readers[kind](name)
+        return {"algorithm": self.algorithm.name(), "inputs": inputs, "parameters": options}
+
+    def close(self) -> None:
+        """Let go of every file."""
+        for found in self._rasters.values():
+            for raster in found:
+                raster.close()
+        self._sources.clear()

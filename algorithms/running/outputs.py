@@ -1,0 +1,232 @@
+"""A run's outputs: checked before the work, written aside, then published, named and styled."""
+
+from __future__ import annotations
+
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsFeatureSink,
+    QgsProcessingContext,
+    QgsProcessingUtils,
+    QgsProperty,
+)
+
+from ... import __version__
+from ...core.grids.sources import Source, copy
+from ...core.model.error_model import ErrorModel
+from ...core.model.file import save_model
+from ...core.runtime.errors import InputError
+from ...core.runtime.monitor import Monitor
+from ...layers import compat
+from ...layers.frame import Frame
+from ...layers.staging import Staging, refuse_input_table
+from ...layers.styles import Style, Styler, raster_style
+from ...layers.tables import Columns, Table, check_vector_file
+from ...layers.units import METRE, Unit
+from ...layers.writer import RasterWriter
+from .inputs import Inputs
+
+# A destination that is not a plain file, such as "memory:" or "ogr:dbname=…". "C:" is a drive.
+_PROVIDER = re.compile(r"TEMPORARY_OUTPUT$|[A-Za-z]{2,}:|.*\|layername=")
+
+
+class Outputs:
+    """Every method does nothing for an output that the user skipped."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._algorithm, self._monitor = inputs, inputs.algorithm, inputs.monitor
+        self._staging = Staging(filter(None, inputs.files))
+        self._paths: dict[str, str] = {}
+        self._writers: dict[str, tuple[RasterWriter, str]] = {}
+        self._styles: dict[str, Style] = {}
+        self._scratch: str | None = None
+        self.results: dict[str, Any] = {}
+
+    def reserve(self) -> None:
+        """Refuse any destination that cannot be used, before the work starts."""
+        arguments = self._inputs.parameters, self._inputs.context
+        for definition in self._algorithm.destinationParameterDefinitions():
+            name, kind = definition.name(), definition.type()
+            if not self.wanted(name):
+                continue
+            if kind == "sink" and _PROVIDER.match(self._typed(name)):
+                refuse_input_table(self._typed(name), self._inputs.tables)
+                continue
+            is_layer = kind in ("sink", "rasterDestination")
+            read = (
+                self._algorithm.parameterAsOutputLayer if is_layer else self._algorithm.parameterAsFileOutput
+            )
+            self.results[name] = read(arguments[0], name, arguments[1])
+            if kind != "folderDestination":
+                self._paths[name] = self._staging.reserve(self.results[name])
+
+    def _typed(self, name: str) -> str:
+        value = self._inputs.parameters[name]
+        value = getattr(value, "sink", value)
+        if isinstance(value, QgsProperty):
+            value = value.valueAsString(self._inputs.context.expressionContext())[0]
+        return str(value)
+
+    def wanted(self, name: str) -> bool:
+        """Whether the user asked for this output."""
+        return self._inputs.given(name) and bool(self._typed(name))
+
+    def in_folder(self, name: str, file: str) -> str:
+        """The path to write to for one file of a folder output."""
+        return self._staging.reserve(os.path.join(self.results[name], file))
+
+    def folder_layer(self, name: str, folder: str, file: str, label: str, style: Style | None) -> None:
+        """Return one file of a folder output as the result `name`. With a style, it loads into the project."""
+        context, path = self._inputs.context, os.path.join(self.results[folder], file)
+        self.results[name] = path
+        if style is not None and context.project() is not None:
+            self._styles[name] = style
+            context.addLayerToLoadOnCompletion(
+                path, QgsProcessingContext.LayerDetails(label, context.project(), name)
+            )
+
+    def scratch(self, file: str) -> str:
+        """A path for a working file, removed when the run ends."""
+        self._scratch = self._scratch or tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())
+        return os.path.join(self._scratch, file)
+
+    def number(self, name: str, value: float) -> None:
+        """Set a numeric output."""
+        self.results[name] = float(value)
+
+    def store(
+        self,
+        name: str,
+        frame: Frame,
+        style: str,
+        unit: Unit | str = METRE,
+        bands: int = 1,
+        tags: Mapping[str, str] | None = None,
+    ) -> RasterWriter:
+        """A raster to write by windows, in one of the `styles.RAMPS`. If skipped, it is a working file."""
+        path = self._paths.get(name) or self.scratch(f"{name}.tif")
+        label = self._algorithm.parameterDefinition(name).description()
+        self._writers[name] = RasterWriter(path, label, frame, unit, self._monitor, bands, tags), style
+        return self._writers[name][0]
+
+    def sink(
+        self, name: str, frame: Frame, style: str, unit: Unit | str = METRE, bands: int = 1
+    ) -> RasterWriter | None:
+        """Like `store`, but None if the output is skipped."""
+        return self.store(name, frame, style, unit, bands) if self.wanted(name) else None
+
+    def raster(
+        self,
+        name: str,
+        source: Source,
+        frame: Frame,
+        style: str,
+        monitor: Monitor,
+        unit: Unit | str = METRE,
+        tags: Mapping[str, str] | None = None,
+    ) -> None:
+        """Write a whole source, as `store` would."""
+        if self.wanted(name):
+            copy(source, self.store(name, frame, style, unit, tags=tags), monitor)
+
+    def model(self, model: ErrorModel, name: str = "OUTPUT_MODEL") -> None:
+        """Write a model file that says how it was made."""
+        if self.wanted(name):
+            provenance = {**model.provenance, "plugin_version": __version__, **self._inputs.provenance()}
+            save_model(replace(model, provenance=provenance), self._paths[name])
+
+    def plot(self, figure: Any, caption: str, name: str = "OUTPUT_PLOT") -> None:
+        """Write a figure: as an image, or in an HTML page with its caption and the run's warnings."""
+        if self.wanted(name):
+            from ...report.page import save_plot
+
+            title = self._algorithm.parameterDefinition(name).description()
+            save_plot(figure, self._paths[name], title, caption, self._monitor.warnings)
+
+    def report(self, html: str, name: str = "OUTPUT_REPORT") -> None:
+        """Write an HTML page."""
+        if self.wanted(name):
+            Path(self._paths[name]).write_text(html, encoding="utf-8")
+
+    def table(
+        self,
+        name: str,
+        columns: Columns,
+        source: Any = None,
+        features: Sequence[Any] | None = None,
+        kinds: Mapping[str, type] | None = None,
+        style: Callable[[Mapping[str, str]], Style] | None = None,
+    ) -> None:
+        """Write columns as a table, or after the attributes of these `features` of `source`.
+
+        `style` gets the columns' final names, which differ where the input has them already.
+        """
+        if not self.wanted(name):
+            return
+        table = Table(columns, self._monitor, features, None if source is None else source.fields(), kinds)
+        geometry = (compat.NO_GEOMETRY, QgsCoordinateReferenceSystem())
+        if source is not None:
+            geometry = source.wkbType(), source.sourceCrs()
+        path = self._paths.get(name, "")
+        parameters = {name: path} if path else self._inputs.parameters
+        sink, destination = self._algorithm.parameterAsSink(
+            parameters, name, self._inputs.context, table.fields, *geometry
+        )
+        self.results.setdefault(name, destination)
+        written = sink is not None
+        for row in table.rows(for_spreadsheet=path.lower().endswith(".csv")):
+            self._monitor.check()
+            written = written and sink.addFeature(row, QgsFeatureSink.Flag.FastInsert)
+        if not (written and sink.flushBuffer()):
+            raise InputError(
+                f"The output '{self.results[name]}' cannot be written: {sink and sink.lastError()}. "
+                "Check the free disk space, or choose a GeoPackage."
+            )
+        del sink
+        if path:
+            check_vector_file(path, len(next(iter(columns.values()))))
+        if style is not None:
+            self._styles[name] = style(table.names)
+
+    def publish(self) -> dict[str, Any]:
+        """Complete the files, move them into place, and return the algorithm's results."""
+        for name, (writer, kind) in self._writers.items():
+            writer.close()
+            self._styles[name] = raster_style(kind, writer.sample())
+        self._monitor.check()
+        context = self._inputs.context
+        for name, path in self._paths.items():
+            if not os.path.exists(path):
+                self._forget(self.results.pop(name))
+        self._staging.publish()
+        for name, destination in self.results.items():
+            if isinstance(destination, str) and context.willLoadLayerOnCompletion(destination):
+                details = context.layerToLoadOnCompletionDetails(destination)
+                details.forceName = True
+                # From QGIS 3.32, a higher key loads higher up: features above rasters, each in the dialog's order.
+                details.layerSortKey = 100 * (name not in self._writers) - list(self.results).index(name)
+                if name in self._styles:
+                    details.setPostProcessor(Styler(self._styles[name]))
+        return self.results
+
+    def _forget(self, destination: str) -> None:
+        """Keep QGIS from loading an output that this run had nothing for."""
+        layers = self._inputs.context.layersToLoadOnCompletion()
+        if layers.pop(destination, None) is not None:
+            self._inputs.context.setLayersToLoadOnCompletion(layers)
+
+    def discard(self) -> None:
+        """Remove working files, and outputs that were not published."""
+        for writer, _ in self._writers.values():
+            writer.release()
+        self._staging.discard()
+        if self._scratch:
+            shutil.rmtree(self._scratch, ignore_errors=True)

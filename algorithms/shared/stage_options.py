@@ -1,0 +1,133 @@
+"""Options that `analyse` shares with the single stages: their parameters, and how they are read."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from ...core.runtime.errors import InputError
+from ...layers import compat
+from . import parameters as p
+
+if TYPE_CHECKING:
+    from ...core.estimation.correlation import CorrelationOptions
+    from ...core.grids.sources import Source
+    from ...layers.frame import Frame
+    from ...layers.units import Unit
+    from ..running.job import Job
+
+
+def pair() -> list[Any]:
+    """`DEM`, `REFERENCE` and which is newer."""
+    return [
+        p.raster("DEM", "DEM to align (usually the newer)"),
+        p.raster("REFERENCE", "Reference DEM (stays in place)", "Change is the DEM minus the reference."),
+        p.flag(
+            "REFERENCE_IS_NEWER",
+            "The reference is the newer one",
+            False,
+            "Turns the difference round, so that loss is negative.",
+        ),
+    ]
+
+
+def alignment() -> list[Any]:
+    """The advanced options of alignment."""
+    return [
+        *p.advanced(
+            p.flag("SHIFT", "Correct a horizontal shift", True),
+            p.flag("TILT", "Correct a tilt", True),
+            p.flag(
+                "OFFSET",
+                "Correct a vertical offset",
+                True,
+                "Untick to keep the heights as surveyed. No tilt is corrected then.",
+            ),
+        ),
+        p.vertical_unit(),
+        p.vertical_unit("REFERENCE_VERTICAL_UNIT", "the reference"),
+    ]
+
+
+def read_pair(job: Job) -> tuple[Source, Source, Frame, Unit]:
+    """The DEM and the reference on one frame, the frame, and the DEM's own vertical unit."""
+    dem, reference = job.read.heights("DEM"), job.read.heights("REFERENCE", "REFERENCE_VERTICAL_UNIT")
+    frame = job.read.frame(reference, dem)
+    return job.read.place(dem, frame), job.read.place(reference, frame), frame, dem.unit
+
+
+def difference() -> Any:
+    """`DIFFERENCE`."""
+    return p.raster(
+        "DIFFERENCE",
+        "Elevation difference",
+        "Best as 'Align two DEMs' wrote it: it then records the alignment.",
+    )
+
+
+def read_difference(job: Job) -> tuple[Source, Frame]:
+    """`DIFFERENCE` in metres, and its frame."""
+    raster = job.read.heights("DIFFERENCE")
+    frame = job.read.frame(raster)
+    return job.read.place(raster, frame), frame
+
+
+def same_precision() -> Any:
+    """`SAME_PRECISION`, for the stages that measure precision."""
+    tip = (
+        "Tick if both come from the same sensor and processing. The precision raster is then that of one DEM: "
+        "the difference's divided by √2. Error bars of change stay the same."
+    )
+    return p.flag("SAME_PRECISION", "The two DEMs are equally precise", False, tip)
+
+
+def correlation() -> list[Any]:
+    """The advanced options of the variogram and its fit."""
+    return p.advanced(
+        p.choice("ESTIMATOR", "Variogram estimator", ("Dowd (robust)", "Matheron", "Cressie–Hawkins")),
+        p.number("COMPONENTS", "Number of components (0 for automatic)", 0, 0, 4, whole=True),
+        p.text(
+            "SHAPES",
+            "Component shapes, shortest range first",
+            "Such as 'gaussian, spherical'. Choose from nugget, gaussian, exponential and spherical. "
+            "Empty for automatic.",
+        ),
+        p.number(
+            "EXTRA_RANGE", "Added long range (m)", None, 0, optional=True,
+            tip="A correlation that you know of but the scene is too small to show, such as a satellite's swath.",
+        ),
+        p.number("EXTRA_SIGMA", "σ of the added long range (m)", None, 0, optional=True),
+    )  # fmt: skip
+
+
+def read_correlation(job: Job) -> CorrelationOptions:
+    """The options of `correlation`."""
+    from ...core.estimation.correlation import CorrelationOptions
+    from ...core.model.error_model import Component
+    from ...core.statistics.robust import ESTIMATORS
+
+    range_, sigma = (
+        job.read.number(name) if job.read.given(name) else 0 for name in ("EXTRA_RANGE", "EXTRA_SIGMA")
+    )
+    if bool(range_) != bool(sigma):
+        raise InputError("An added long range needs both its range and its σ. Give both, or neither.")
+    return CorrelationOptions(
+        ESTIMATORS[job.read.choice("ESTIMATOR")],
+        job.read.integer("COMPONENTS"),
+        tuple(job.read.text("SHAPES").lower().replace(",", " ").replace(";", " ").replace("+", " ").split()),
+        Component("spherical", range_, sigma**2, scaled=False, in_precision=0.0) if range_ else None,
+    )
+
+
+def group_field() -> Any:
+    """`GROUP_FIELD`."""
+    return p.field(
+        "GROUP_FIELD", "Field to group totals by", "POLYGONS", "Each of its values gets a row in the totals."
+    )
+
+
+def polygon_outputs() -> list[Any]:
+    """`OUTPUT` and `OUTPUT_TOTALS`."""
+    return [
+        p.features_output("OUTPUT", "Change by polygon", compat.POLYGON_SOURCE),
+        p.features_output("OUTPUT_TOTALS", "Total change"),
+    ]

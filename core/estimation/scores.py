@@ -1,0 +1,165 @@
+"""One bounded summary of the standardised differences, which is all that the variogram needs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..grids.grid import Array, Grid, Window
+from ..grids.sources import Source, cell_sums, factor_for
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..runtime.streams import Stream, generator
+from ..statistics.robust import dithered, median, nmad, undithered
+from .differences import LEAST_PIXELS, StableDifferences
+
+CELLS = 512
+LATTICE = 1024
+# Cell sums leave out differences beyond this many NMADs. The model's tails account for those.
+OUTLIER_NMADS = 4.5
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Tiles of z = difference / σ and of 1 / σ, NaN off stable terrain.
+
+    `corners` holds each tile's first (row, column); neighbours in a tile are `stride` pixels apart.
+    """
+
+    z: Array
+    inverse: Array
+    corners: Array
+    stride: int = 1
+
+    def keeping(self, keep: Callable[[Array, Array], Array]) -> Stack:
+        """Only where `keep(rows, columns)` holds."""
+        rows = self.corners[:, 0, None, None] + self.stride * np.arange(self.z.shape[1])[:, None]
+        cols = self.corners[:, 1, None, None] + self.stride * np.arange(self.z.shape[2])
+        return replace(self, z=np.where(keep(rows, cols), self.z, np.float32(np.nan)))
+
+
+@dataclass(frozen=True)
+class Scores:
+    """`near` is at full resolution. `far` spans a grid too large for that, and is None otherwise.
+
+    `sums` holds, for cells of `factor` pixels a side and with b = 1 / σ: the count, Σz, Σb, Σb² and
+    Σzb. `offset` is the median difference in metres, taken off first, and `spread` the NMAD of z.
+    With no precision raster, σ = 1 m.
+    """
+
+    grid: Grid
+    near: Stack
+    far: Stack | None
+    sums: Array
+    factor: int
+    step: float
+    offset: float
+    spread: float
+    mean_variance: float
+    standardised: bool
+
+    @property
+    def pixels(self) -> int:
+        """How many stable pixels there are, outliers aside."""
+        return int(self.sums[0].sum())
+
+    @property
+    def mean_inverse_variance(self) -> float:
+        """The mean of 1 / σ², which turns an unscaled variance in m² into one of z."""
+        return float(self.sums[3].sum() / self.sums[0].sum())
+
+    @cached_property
+    def extent(self) -> float:
+        """The diagonal of stable terrain's bounds, in metres."""
+        rows, cols = (np.ptp(np.flatnonzero(self.sums[0].any(axis))) + 1 for axis in (1, 0))
+        return float(self.factor * np.hypot(rows * self.grid.dy, cols * self.grid.dx))
+
+    def keeping(self, keep: Callable[[Array, Array], Array]) -> Scores:
+        """Only where `keep(rows, columns)` holds."""
+        rows, cols = (self.factor * np.arange(size) for size in self.sums.shape[1:])
+        far = self.far and self.far.keeping(keep)
+        return replace(
+            self, near=self.near.keeping(keep), far=far, sums=self.sums * keep(rows[:, None], cols)
+        )
+
+
+def _inverse(precision: Source | None, window: Window) -> Array:
+    if precision is None:
+        return np.ones(window.shape, np.float32)
+    sigma = precision.read(window).astype(np.float32, copy=False)
+    return 1 / np.where(sigma > 1e-9, sigma, np.float32(np.nan))
+
+
+def standardise(stable: StableDifferences, precision: Source | None, seed: int, monitor: Monitor) -> Scores:
+    """Standardise the differences (Hugonnet, eq. 12) and summarise them, in one pass."""
+    grid, rng = stable.source.grid, generator(seed, Stream.SCORE_DITHER)
+    inverse = np.array([_inverse(precision, each) for each in stable.windows])
+    z = dithered(stable.values.astype(np.float32, copy=False), stable.step, rng) * inverse
+    valid = np.isfinite(z)
+    if precision is not None and valid.sum() < LEAST_PIXELS:
+        raise InputError(
+            f"'{precision.name}' is positive on only {valid.sum():,} of the stable pixels of "
+            f"'{stable.source.name}'; {LEAST_PIXELS} are needed. Use the precision raster made for this difference."
+        )
+    every = int(valid.sum()) // 200_000 | 1
+    values, inverses = z[valid][::every], inverse[valid][::every]
+    # An offset in metres, divided by a σ that varies, would pass for noise. So it goes first.
+    offset = median(values / inverses)
+    z -= offset * inverse
+    spread = nmad(values - offset * inverses)
+    if not spread > 1e-6 * abs(offset) * median(inverses):
+        raise InputError(
+            f"'{stable.source.name}' is the same on most stable pixels, so it shows no error to measure. "
+            "Use two independent DEMs."
+        )
+    stride = factor_for(grid, LATTICE) if stable.windows != [grid.whole] else 0
+    lattice = (
+        np.full((2, 1, -(-grid.rows // stride), -(-grid.cols // stride)), np.nan, np.float32)
+        if stride
+        else None
+    )
+
+    def layers(window: Window) -> Sequence[Array]:
+        if lattice is None:
+            b, values = inverse[0][window.slices], stable.values[0][window.slices]
+        else:
+            b, values = _inverse(precision, window), stable.source.read(window)
+        z = (values - offset) * b
+        if lattice is not None:
+            picked = np.array(
+                [each[-window.row % stride :: stride, -window.col % stride :: stride] for each in (z, b)]
+            )
+            picked[0] += (
+                dithered(
+                    picked[0] * 0, stable.step, generator(seed, Stream.SCORE_DITHER, window.row, window.col)
+                )
+                * picked[1]
+            )
+            lattice[
+                (
+                    slice(None),
+                    0,
+                    *Window(-(-window.row // stride), -(-window.col // stride), *picked.shape[1:]).slices,
+                )
+            ] = picked
+        used = np.abs(z) < OUTLIER_NMADS * spread
+        z, b = np.where(used, z, 0), np.where(used, b, 0)
+        return used, z, b, b * b, z * b
+
+    factor = factor_for(grid, CELLS)
+    sums = cell_sums(grid, layers, factor, monitor)
+    return Scores(
+        grid,
+        Stack(z, inverse, np.array(stable.windows)[:, :2]),
+        None if lattice is None else Stack(lattice[0], lattice[1], np.zeros((1, 2), int), stride),
+        sums,
+        factor,
+        stable.step,
+        offset,
+        float(np.sqrt(undithered(spread**2, stable.step * median(inverses)))),
+        float(np.mean(inverses.astype(float) ** -2)),
+        precision is not None,
+    )

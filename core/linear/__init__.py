@@ -1,0 +1,1 @@
+"""The variance of weighted sums of pixels, before and after alignment."""

@@ -1,0 +1,1 @@
+"""What errors are: components, their covariance, what they describe, and the file that holds them."""

@@ -1,0 +1,149 @@
+"""σ as a function of terrain and other rasters: the forms that a model file can hold."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..grids import terrain
+from ..grids.grid import Array, Window
+from ..grids.sources import Computed, Source
+from ..runtime.errors import InputError
+
+KINDS = ("slope", "curvature", "height", "raster")
+FORMS = ("table", "loglinear", "variance_terms", "constant")
+MOST_CLASSES = 32
+
+
+def are_classes(values: Array) -> bool:
+    """Whether finite values are a few whole numbers, which must not be blended or binned together."""
+    return bool((values == np.rint(values)).all()) and len(np.unique(values)) <= MOST_CLASSES
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """One variable that σ depends on.
+
+    `kind` is one of `KINDS`: the first three come from the DEM, a `raster` from the user.
+    `low` and `high` bound the values the fit saw; σ is held constant beyond them. `typical` stands
+    in where the variable is missing. `nodes` are the table's positions along this variable.
+    """
+
+    name: str
+    kind: str
+    low: float
+    high: float
+    typical: float
+    nodes: tuple[float, ...] = ()
+    classes: bool = False
+
+    def covers(self, values: Array) -> Array:
+        """Which values the fit saw the like of."""
+        return np.isin(values, self.nodes) if self.classes else (values >= self.low) & (values <= self.high)
+
+
+@dataclass(frozen=True)
+class PrecisionFunction:
+    """Total σ in metres at a pixel, in one of the `FORMS`.
+
+    - `table`: `values` are σ at the predictors' nodes (last predictor fastest); ln σ is
+      interpolated linearly.
+    - `loglinear`: ln σ = values[0] + Σ values[k + 1] · predictor k.
+    - `variance_terms`: σ² = Σ values[t] · Π predictor k ^ powers[t][k].
+    - `constant`: σ = values[0].
+
+    `pixel_size` is the grid spacing in metres that it was fitted at, if any.
+
+    >>> stack = Predictor("stack count", "raster", low=1, high=50, typical=10)
+    >>> function = PrecisionFunction("variance_terms", (stack,), (1.0, 24.0), ((0,), (-1,)))
+    >>> function.sigma([np.array([1.0, 8.0])])
+    array([5., 2.])
+    """
+
+    form: str
+    predictors: tuple[Predictor, ...]
+    values: tuple[float, ...]
+    powers: tuple[tuple[float, ...], ...] = ()
+    pixel_size: float | None = None
+
+    @property
+    def rasters(self) -> tuple[Predictor, ...]:
+        """The predictors that the user must supply, in order."""
+        return tuple(each for each in self.predictors if each.kind == "raster")
+
+    def times(self, factor: float) -> PrecisionFunction:
+        """The function with σ multiplied by `factor`."""
+        if self.form == "loglinear":
+            return replace(self, values=(self.values[0] + float(np.log(factor)), *self.values[1:]))
+        gain = factor**2 if self.form == "variance_terms" else factor
+        return replace(self, values=tuple(float(value * gain) for value in self.values))
+
+    def sigma(self, variables: Sequence[Array]) -> Array:
+        """σ for one array per predictor. A constant gives a scalar array."""
+        known = [np.where(np.isnan(x), p.typical, x) for p, x in zip(self.predictors, variables)]
+        if self.form == "table":
+            return np.exp(self._log_table(known))
+        held = [np.clip(x, p.low, p.high) for p, x in zip(self.predictors, known)]
+        if self.form == "loglinear":
+            return np.exp(self.values[0] + sum(b * x for b, x in zip(self.values[1:], held)))
+        if self.form == "constant":
+            return np.asarray(self.values[0])
+        variance = np.zeros(())
+        for value, powers in zip(self.values, self.powers):
+            term = np.asarray(value)
+            for x, power in zip(held, powers):
+                term = term * x.astype(np.float64) ** power
+            variance = variance + term
+        return np.sqrt(np.maximum(variance, 1e-12))
+
+    def _log_table(self, variables: Sequence[Array]) -> Array:
+        table = np.log(np.array(self.values, np.float32))
+        start, stride, axes = np.zeros((), np.intp), len(table), []
+        for predictor, x in zip(self.predictors, variables):
+            nodes = np.array(predictor.nodes)
+            stride //= len(nodes)
+            if predictor.classes:
+                x = np.where(np.isin(x, nodes), x, predictor.typical)
+            position = np.interp(x, nodes, np.arange(len(nodes))).astype(np.float32)
+            below = np.minimum(np.floor(position), max(len(nodes) - 2, 0))
+            start = start + below.astype(np.intp) * stride
+            if len(nodes) > 1:
+                share = position - below
+                axes.append(((0, 1 - share), (stride, share)))
+        total = np.zeros(start.shape, np.float32)
+        for corner in itertools.product(*axes):
+            value = table.take(start + sum(step for step, _ in corner))
+            for _, weight in corner:
+                value *= weight
+            total += value
+        return total
+
+
+def read_variables(
+    predictors: Sequence[Predictor], dem: Source, rasters: Sequence[Source], window: Window
+) -> tuple[list[Array], Array]:
+    """Each predictor's values in a window, and the heights."""
+    z = terrain.neighbourhoods(dem.read(window.grown(1)))
+    needs_terrain = any(each.kind in ("slope", "curvature") for each in predictors)
+    found = terrain.attributes(z, *dem.grid.spacing(window)) if needs_terrain else {"height": z[4]}
+    extra = iter(rasters)
+    return [next(extra).read(window) if p.kind == "raster" else found[p.kind] for p in predictors], z[4]
+
+
+def precision_map(function: PrecisionFunction, dem: Source, rasters: Sequence[Source] = ()) -> Source:
+    """σ wherever the DEM has a height, computed as it is read."""
+    if len(rasters) != len(function.rasters):
+        names = ", ".join(f"'{each.name}'" for each in function.rasters) or "none"
+        raise InputError(
+            f"The model's precision function needs {len(function.rasters)} extra raster(s) "
+            f"({names}) but {len(rasters)} were given. Give the same kinds, in that order."
+        )
+
+    def read(window: Window) -> Array:
+        variables, heights = read_variables(function.predictors, dem, rasters, window)
+        return np.where(np.isnan(heights), np.nan, function.sigma(variables)).astype(np.float32)
+
+    return Computed(dem.grid, read, "precision")

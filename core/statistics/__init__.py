@@ -1,0 +1,1 @@
+"""Robust estimators, samples, pairs and empirical variograms."""
