@@ -3,7 +3,7 @@ PYTHON = $(VENV)/bin/python
 export VENV
 export QT_QPA_PLATFORM = offscreen
 
-.PHONY: demo test zip lint setup reference test-3.22 test-3.40 benchmark calibration benchmark-size
+.PHONY: demo test zip lint setup reference test-3.22 test-3.40 benchmark calibration benchmark-size mutation
 
 demo:
 	@tools/setup.sh qgis
@@ -40,3 +40,6 @@ calibration: setup
 
 benchmark-size: setup
 	$(PYTHON) -m benchmarks.size
+
+mutation: setup
+	$(PYTHON) -m benchmarks.mutation

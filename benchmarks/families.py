@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage, special, stats
 
 from dem_uncertainty.core.grids.shapes import coverage
-from dem_uncertainty.core.model.error_model import Component, covariance
+from dem_uncertainty.core.model.components import Component, covariance
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 

@@ -6,7 +6,7 @@ Run: python -m benchmarks.field_accuracy
 import numpy as np
 from scipy import signal
 
-from dem_uncertainty.core.model.error_model import Component, covariance
+from dem_uncertainty.core.model.components import Component, covariance
 from dem_uncertainty.core.propagation.levels import plan_levels, spline_filter
 
 from .measuring import print_table

@@ -7,7 +7,8 @@ import time
 import numpy as np
 
 from dem_uncertainty.core.grids.grid import Window
-from dem_uncertainty.core.model.error_model import Component, ErrorModel
+from dem_uncertainty.core.model.components import Component
+from dem_uncertainty.core.model.error_model import ErrorModel
 from dem_uncertainty.core.propagation.fields import RandomField
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 

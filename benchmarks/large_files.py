@@ -5,7 +5,7 @@ from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem
 
 from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.model.error_model import Component
+from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain, moved, slope_of
 from dem_uncertainty.layers.frame import Frame

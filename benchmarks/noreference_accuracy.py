@@ -8,12 +8,14 @@ from osgeo import gdal
 
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource
-from dem_uncertainty.core.noise.estimate import NoiseOptions, estimate_noise
+from dem_uncertainty.core.noise.estimate import estimate_noise
+from dem_uncertainty.core.noise.patches import NoiseOptions
 from dem_uncertainty.core.runtime.errors import InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from tools.checkout import ROOT
 
 sys.path.append(str(ROOT / "tests"))
+from dem_uncertainty.core.noise.estimate import NoiseRasters
 from support.noise_scenes import PIXEL, fbm_patches, noise, scene, smoothed, spectral, stacked_scene
 
 # Generator, Hurst exponent and increment in metres. The noise has σ = 2 m.
@@ -38,7 +40,7 @@ def attempt(heights, grid, stack=None, options=None):
     monitor, count = Monitor(), None if stack is None else ArraySource(stack, grid)
     try:
         dem = ArraySource(heights.astype(np.float32), grid)
-        return estimate_noise(dem, count, options=options, monitor=monitor), monitor.warnings
+        return estimate_noise(dem, NoiseRasters(count), options=options, monitor=monitor), monitor.warnings
     except InputError as error:
         return None, [str(error)]
 

@@ -15,6 +15,7 @@ from dem_uncertainty.core.runtime.monitor import Monitor
 from tools.checkout import ROOT
 
 sys.path.append(str(ROOT / "tests"))
+from dem_uncertainty.core.noise.estimate import NoiseRasters
 from support import direct_likelihood as direct
 from support.noise_scenes import scene, stacked_scene
 
@@ -31,7 +32,7 @@ def convergence(label, heights, grid, stack=None):
     monitor = Monitor(is_cancelled=lambda: checks.append(time.perf_counter()))
     count = None if stack is None else ArraySource(stack, grid)
     result, clock, processor = timed(
-        lambda: estimate_noise(ArraySource(heights, grid), count, monitor=monitor)
+        lambda: estimate_noise(ArraySource(heights, grid), NoiseRasters(count), monitor=monitor)
     )
     rounds = result.solution.rounds if result.solution.converged else "not converged"
     cells = f"{len(result.patches.heights):,} | {rounds} | {clock:.1f} | {processor:.1f} | {np.diff(checks).max():.2f}"

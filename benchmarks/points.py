@@ -19,8 +19,9 @@ from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.points import checks, simulation, summary
 from dem_uncertainty.core.points.cloud import distinct, spacing, window_centres
-from dem_uncertainty.core.points.kriging import Kriging
+from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.tin import PointErrors, Tin
+from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 from tools import headless
@@ -82,16 +83,16 @@ def simulate(seed):
 
     def ours(compiled):
         points = distinct(xy, z, "", Monitor())
-        terrain = Kriging(*points, None, True, seed, "", Monitor())
-        checks.withhold(*points, None, True, seed, Monitor())
-        values = simulation.simulate(terrain, PAPER, 100, seed, Monitor(), compiled)
+        terrain = Kriging(*points, KrigingOptions(seed=seed), "", Monitor())
+        checks.withhold(terrain, PAPER, Monitor())
+        values = simulation.simulate(terrain, PAPER, 100, Monitor(), compiled=compiled)
         maps = [ArraySource.empty(PAPER) for _ in range(4)]
         summary.write_statistics(values, summary.default_class_width(values), maps, Monitor())
         return (
             maps[0].values,
             maps[1].values,
             values[..., 0].copy(),
-            checks.reproduction(terrain, PAPER, values, seed, Monitor()),
+            checks.reproduction(terrain, PAPER, values, Monitor()),
         )
 
     rows = []
@@ -131,7 +132,7 @@ def lidar(seed):
         xy, z = distinct(table[:, :2] - [table[:, 0].min(), table[:, 1].max()], table[:, 2], name, Monitor())
         rng, size = np.random.default_rng(seed), spacing(xy) / 3
         grid = Grid(*(int(side / size) + 1 for side in np.ptp(xy, axis=0)[::-1]), size, size)
-        own = checks.withhold(xy, z, None, True, seed, Monitor())
+        own = checks.withhold(Kriging(xy, z, KrigingOptions(seed=seed), name, Monitor()), grid, Monitor())
         rows.append(
             (
                 name,
@@ -145,10 +146,10 @@ def lidar(seed):
         )
         holes = cKDTree(rng.random((40, 2)) * np.ptp(xy, axis=0) * [1, -1]).query(xy)[0] < 3 * spacing(xy)
         for way, out in (("A tenth, from rasters", rng.random(len(z)) < 0.1), ("Holes, from rasters", holes)):
-            terrain = Kriging(xy[~out], z[~out], None, True, seed, name, Monitor())
-            values = simulation.simulate(terrain, grid, 100, seed, Monitor())
+            terrain = Kriging(xy[~out], z[~out], KrigingOptions(seed=seed), name, Monitor())
+            values = simulation.simulate(terrain, grid, 100, Monitor())
             linear = Tin(xy[~out], z[~out], PointErrors())
-            linear.add_interpolation_error(seed, Monitor())
+            linear.interpolation = interpolation_error(linear, seed, Monitor())
             found = linear.at(xy[out])
             inside = np.isfinite(found[:, 0])
             places, truth, found = xy[out][inside], z[out][inside], found[inside]

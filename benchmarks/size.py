@@ -16,7 +16,7 @@ import numpy as np
 from osgeo import gdal, ogr
 from qgis.core import QgsApplication
 
-from dem_uncertainty.core.model.error_model import Component, covariance
+from dem_uncertainty.core.model.components import Component, covariance
 from tools import headless
 from tools.checkout import ROOT
 

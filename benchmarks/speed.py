@@ -4,14 +4,18 @@ import statistics
 
 import numpy as np
 
-from dem_uncertainty.core.alignment.align import align
+from dem_uncertainty.core.alignment.align import AlignOptions, align
 from dem_uncertainty.core.api import analyse_arrays
 from dem_uncertainty.core.change.volumes import Propagator
-from dem_uncertainty.core.change.workflow import Options, correlation_stage, precision_stage
+from dem_uncertainty.core.change.workflow import Options, correlation_stage
 from dem_uncertainty.core.estimation.correlation import CorrelationOptions
 from dem_uncertainty.core.estimation.differences import stable_differences
+from dem_uncertainty.core.estimation.precision import fit_precision
 from dem_uncertainty.core.grids.sources import ArraySource, held
 from dem_uncertainty.core.grids.stable import StableMask
+from dem_uncertainty.core.model.errors import Errors, Given, Precision, Use
+from dem_uncertainty.core.model.precision_function import precision_map
+from dem_uncertainty.core.model.support import Support
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
@@ -41,20 +45,28 @@ def ours(scene, stable, polygon):
         return runs[0][0]
 
     def aligned():
-        alignment = align(dem, reference, mask, monitor, SEED)
+        alignment = align(dem, reference, mask, AlignOptions(seed=SEED), monitor)
         return alignment.record, held(alignment.difference, monitor)
 
     def precision():
         sample = stable_differences(difference, mask, [difference], SEED, monitor)
-        return sample, held(precision_stage(sample, reference, [], False, SEED, monitor)[2], monitor)
+        function = fit_precision(sample, reference, [], SEED, monitor).function
+        return sample, held(precision_map(function, reference), monitor)
 
     record, difference = timed("align", aligned)
     sample, sigma = timed("precision", precision)
     _, fit = timed(
         "correlation",
-        lambda: correlation_stage(sample, sigma, record, None, CorrelationOptions(), SEED, monitor),
+        lambda: correlation_stage(
+            sample,
+            Given(None, Precision(sigma, Support.of(grid))),
+            record,
+            CorrelationOptions(),
+            SEED,
+            monitor,
+        ),
     )
-    propagator = Propagator(difference, fit.model, sigma, record, monitor)
+    propagator = Propagator(Errors(difference, fit.model, sigma, Use.MEANS), record, monitor)
     timed("polygon", lambda: propagator.measure(scene.shapes[polygon], 1.0, monitor))
     for name, check in (("whole", False), ("checked", True)):
         options = Options(check=check)

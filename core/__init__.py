@@ -13,7 +13,7 @@ _HOMES = {
     "Analysis": "change.workflow",
     "Options": "change.workflow",
     "CorrelationOptions": "estimation.correlation",
-    "Component": "model.error_model",
+    "Component": "model.components",
     "ErrorModel": "model.error_model",
     "load_model": "model.file",
     "save_model": "model.file",

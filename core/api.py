@@ -7,18 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from .change.inventory import Features
-from .change.workflow import Analysis, Options, analyse
+from .change.workflow import Analysis, Comparison, Options, analyse
 from .grids.grid import Array, Grid
 from .grids.shapes import Shape, ShapeSet
-from .grids.sources import ArraySource
+from .grids.sources import ArraySource, Store
 from .grids.stable import StableMask
+from .model.errors import Precision
+from .model.record import AlignmentRecord
 from .runtime.blas import one_blas_thread
 from .runtime.errors import InputError
 from .runtime.monitor import Monitor
 
 
 @one_blas_thread()
-def analyse_arrays(
+def analyse_arrays(  # noqa: PLR0913 - released as it is
     dem: Array,
     reference: Array,
     pixel_size: float | tuple[float, float],
@@ -60,15 +62,17 @@ def analyse_arrays(
     elif shapes:
         mask = mask.outside(members, "polygons")
     names = [str(number) for number in range(len(shapes))]
-    return analyse(
+    features = Features(shapes, [each.pixels * dx * dy for each in shapes], [""] * len(shapes), names)
+    rasters = [source(each, f"predictor {number}") for number, each in enumerate(predictors, 1)]
+    pair = Comparison(
         source(dem, "dem"),
         source(reference, "reference"),
         mask.held(grid),
-        Features(shapes, [each.pixels * dx * dy for each in shapes], [""] * len(shapes), names)
-        if shapes
-        else None,
-        [source(each, f"predictor {number}") for number, each in enumerate(predictors, 1)],
-        options or Options(),
-        lambda name, _: ArraySource.empty(grid, name),
-        monitor or Monitor(),
+        features if shapes else None,
+        rasters,
     )
+
+    def store(what: AlignmentRecord | Precision) -> Store:
+        return ArraySource.empty(grid, "precision" if isinstance(what, Precision) else "difference")
+
+    return analyse(pair, options or Options(), store, monitor or Monitor())

@@ -117,6 +117,7 @@ class Placed(Source):
         raster: Raster,
         frame: Frame,
         context: QgsCoordinateTransformContext,
+        *,
         classes: bool = False,
         cubic: bool = True,
     ) -> None:
@@ -154,7 +155,7 @@ class Placed(Source):
         # lose a wide rim of the grid, nor σ any of it.
         self._keeps_edges = not cubic or self._ratio < 1 / FINER
 
-    def shifted(self, rows: float, cols: float, cubic: bool = True) -> Source:
+    def shifted(self, rows: float, cols: float, *, cubic: bool = True) -> Source:
         """See `Source.shifted`. The shift joins the change of grid, so there is one resampling."""
         moved = copy.copy(self)
         moved._shift = (self._shift[0] + rows, self._shift[1] + cols)
@@ -233,6 +234,6 @@ class Placed(Source):
         if self.classes:
             return nearest()
         smooth = (resample.interpolate_lattice if self._aligned else resample.interpolate)(
-            values, rows, cols, self._cubic
+            values, rows, cols, cubic=self._cubic
         )
         return np.where(np.isnan(smooth), nearest(), smooth) if self._keeps_edges else smooth

@@ -72,7 +72,7 @@ class _Collector:
         )
 
 
-def source_rows(source: Any, indices: Sequence[int], keep: bool, monitor: Monitor) -> Rows:
+def source_rows(source: Any, indices: Sequence[int], monitor: Monitor, *, keep: bool) -> Rows:
     """Through QGIS, so with the layer's filter, selection and unsaved edits. `keep` keeps the features."""
     request = QgsFeatureRequest() if keep else QgsFeatureRequest().setSubsetOfAttributes(list(indices))
     found, blobs, features = _Collector(len(indices), source.featureCount(), monitor), [], []

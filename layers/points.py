@@ -111,7 +111,9 @@ def _find(names: Sequence[str], given: str, role: str, layer: str) -> int | None
     raise InputError(f"'{layer}' has no field '{given}'. Choose one of: {', '.join(names)}.")
 
 
-def _roles(names: Sequence[str], request: Request, located: bool, has_z: bool, layer: str) -> dict[str, int]:
+def _roles(
+    names: Sequence[str], request: Request, layer: str, *, located: bool, has_z: bool
+) -> dict[str, int]:
     """Which field holds x, y and z, for those that the geometry does not give."""
     wanted = {} if located else {"x": request.x_field, "y": request.y_field}
     if request.with_heights and (request.z_field or not has_z):
@@ -145,17 +147,17 @@ def read_points(
         if not text.has_header and text.names == ["x", "y", "z"]:
             monitor.warn(f"'{name}' has no header. Its columns are taken as x (east), y (north) and z.")
     names = text.names if text else source.fields().names()
-    roles = _roles(names, request, located, QgsWkbTypes.hasZ(kind), name)
+    roles = _roles(names, request, name, located=located, has_z=QgsWkbTypes.hasZ(kind))
     extra = {each: _find(names, each, "", name) or 0 for each in request.extra_fields}
     indices = sorted({*roles.values(), *extra.values()})
 
-    rows, reading = None, monitor.part(0, 0.8)
+    rows, reading = None, monitor.steps(read=4, clean=1)["read"]
     if text:
         cells = text.columns(indices, reading)
         rows = Rows(np.empty(0), np.empty(0), cells, len(cells[0]), [])
     elif located and path.lower().endswith(".gpkg") and not request.keep_features:
         rows = file_rows(path, table, [names[i] for i in indices], source.featureCount(), reading)
-    rows = rows or source_rows(source, indices, request.keep_features, reading)
+    rows = rows or source_rows(source, indices, reading, keep=request.keep_features)
     values = {
         i: numbers(each, f"'{names[i]}' in '{name}'", monitor) for i, each in zip(indices, rows.columns)
     }

@@ -74,17 +74,17 @@ class PolygonReader:
             if not self._ellipsoid.setEllipsoid(frame.crs.ellipsoidAcronym()):
                 self._ellipsoid.setEllipsoid("EPSG:7030")
 
-    def outlines(self, monitor: Monitor, always_repair: bool = False) -> list[Outline]:
+    def outlines(self, monitor: Monitor, *, always_repair: bool = False) -> list[Outline]:
         """Every feature that the user sees, in order."""
         outlines, total = [], max(self.source.featureCount(), 1)
         for feature in self.source.getFeatures(QgsFeatureRequest(), compat.UNCHECKED_GEOMETRY):
-            outlines.append(self._outline(feature, always_repair or not self._skip_invalid))
+            outlines.append(self._outline(feature, repair=always_repair or not self._skip_invalid))
             monitor.progress(min(len(outlines) / total, 1))
         if repaired := sum(each.note.startswith("geometry repaired") for each in outlines):
             monitor.warn(f"{repaired:,} invalid polygon(s) of '{self.name}' were repaired for measuring.")
         return outlines
 
-    def _outline(self, feature: QgsFeature, repair: bool) -> Outline:
+    def _outline(self, feature: QgsFeature, *, repair: bool) -> Outline:
         if feature.geometry().isEmpty():
             return Outline(feature, note="no geometry")
         geometry, note = QgsGeometry(feature.geometry().constGet().segmentize()), ""

@@ -167,7 +167,7 @@ class Raster:
     def _read(self, window: Window) -> Array:
         self._monitor.check()
         box = window.col, window.row, window.cols, window.rows
-        values = np.empty(window.shape, self.dtype)
+        values: Array = np.empty(window.shape, self.dtype)
         with self._dataset() as dataset:
             band = dataset.GetRasterBand(self.band)
             band.ReadAsArray(*box, buf_obj=values)

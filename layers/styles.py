@@ -56,7 +56,9 @@ def raster_style(kind: str, sample: Array) -> Style:
     def apply(layer: Any) -> None:
         colours = [QColor(name) for name in RAMPS[kind]]
         stops = [QgsGradientStop(n / 4, colour) for n, colour in enumerate(colours)][1:-1]
-        ramp = QgsColorRampShader(low, high, QgsGradientColorRamp(colours[0], colours[-1], False, stops))
+        ramp = QgsColorRampShader(
+            low, high, QgsGradientColorRamp(colours[0], colours[-1], discrete=False, stops=stops)
+        )
         ramp.setColorRampType(compat.LINEAR_RAMP)
         values = np.linspace(low, high, len(colours)).tolist()
         ramp.setColorRampItemList(

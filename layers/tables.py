@@ -63,7 +63,7 @@ class Table:
         self._taken.add(candidate.lower())
         return candidate
 
-    def rows(self, for_spreadsheet: bool = False) -> Iterator[QgsFeature]:
+    def rows(self, *, for_spreadsheet: bool = False) -> Iterator[QgsFeature]:
         """The output features. For a spreadsheet, text that would run as a formula gets an apostrophe."""
         for index, new in enumerate(zip(*self._columns)):
             row, values = QgsFeature(self.fields), list(new)

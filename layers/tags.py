@@ -3,27 +3,86 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 
+from ..core.grids.sources import Source
+from ..core.model.error_model import DEM, DIFFERENCE, ErrorModel
+from ..core.model.errors import Precision
+from ..core.model.file import model_from_dict, model_to_dict, support_from_json, support_to_json
 from ..core.model.record import AlignmentRecord
+from ..core.model.support import POINT, Support
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame
+from .placement import own_frame
 from .raster import Raster
 
 ALIGNMENT = "DEM_UNCERTAINTY_ALIGNMENT"
+SUBJECT, SUPPORT, MODEL = "DEM_UNCERTAINTY_SUBJECT", "DEM_UNCERTAINTY_SUPPORT", "DEM_UNCERTAINTY_MODEL"
+DERIVED = {"DEM_UNCERTAINTY_DERIVED": "interpolated or averaged"}
 # On a precision raster: σ is of one of two equally precise DEMs, so their difference has √2 times it.
 ONE_OF_TWO = {"DEM_UNCERTAINTY_SIGMA_OF": "one of two equally precise DEMs"}
 
 
-def is_one_of_two(raster: Raster) -> bool:
-    """Whether a precision raster has been divided by √2 already."""
-    return ONE_OF_TWO.items() <= raster.tags.items()
+def subject_of(raster: Raster) -> str | None:
+    """Whether a raster says that it is, or gives the σ of, one DEM or a difference."""
+    if ONE_OF_TWO.items() <= raster.tags.items():
+        return DEM
+    stated = raster.tags.get(SUBJECT, DIFFERENCE if ALIGNMENT in raster.tags else "").strip().lower()
+    return stated if stated in (DEM, DIFFERENCE) else None
+
+
+def is_derived(raster: Raster) -> bool:
+    """Whether it is a DEM that was interpolated or averaged here, or the σ of one."""
+    return DERIVED.items() <= raster.tags.items()
+
+
+def subject_tags(subject: str | None, support: Support | None) -> dict[str, str]:
+    """The metadata that says those two things, as far as they are known."""
+    stated = {SUBJECT: subject, SUPPORT: support and json.dumps(support_to_json(support))}
+    return {key: value for key, value in stated.items() if value}
+
+
+def precision_tags(precision: Precision) -> dict[str, str]:
+    """The metadata of a precision raster."""
+    tags = {
+        **subject_tags(precision.subject, precision.support),
+        **(ONE_OF_TWO if precision.one_of_two else {}),
+    }
+    return {**tags, **model_tags(precision.model)}
+
+
+def model_tags(model: ErrorModel | None) -> dict[str, str]:
+    """The metadata by which a precision raster holds the covariance that goes with it."""
+    bare = model and replace(model, precision=None, alignment=None, variogram=None, provenance={})
+    return {MODEL: json.dumps(model_to_dict(bare))} if bare else {}
+
+
+def read_precision(raster: Raster, sigma: Source) -> Precision:
+    """What those tags say of a raster that is read as `sigma`."""
+    try:
+        support = support_from_json(json.loads(raster.tags.get(SUPPORT, '"unknown"')))
+        model = model_from_dict(json.loads(raster.tags[MODEL])) if MODEL in raster.tags else None
+    except ValueError as error:
+        raise InputError(
+            f"The metadata of '{raster.name}' is damaged ({error}). Make that raster again."
+        ) from error
+    pixel, one_of_two = Support.of(own_frame(raster).grid), ONE_OF_TWO.items() <= raster.tags.items()
+    return Precision(
+        sigma,
+        pixel,
+        subject_of(raster),
+        None if support == POINT else support,
+        one_of_two,
+        model,
+        is_derived(raster),
+    )
 
 
 def alignment_tags(record: AlignmentRecord, frame: Frame) -> dict[str, str]:
     """The metadata of an aligned difference."""
     content = {**record.on(frame.georeference).to_dict(), "crs": frame.crs.authid()}
-    return {ALIGNMENT: json.dumps(content, separators=(",", ":"))}
+    return {SUBJECT: DIFFERENCE, ALIGNMENT: json.dumps(content, separators=(",", ":"))}
 
 
 def read_alignment(raster: Raster, frame: Frame, monitor: Monitor) -> AlignmentRecord | None:

@@ -34,14 +34,7 @@ class RasterWriter:
     """A Float32 `Store`. It takes metres and writes `unit`; a plain label, like "degree", converts nothing."""
 
     def __init__(
-        self,
-        path: str,
-        name: str,
-        frame: Frame,
-        unit: Unit | str,
-        monitor: Monitor,
-        bands: int = 1,
-        tags: Mapping[str, str] | None = None,
+        self, path: str, name: str, frame: Frame, unit: Unit | str, monitor: Monitor, bands: int = 1
     ) -> None:
         self.path, self.name, self.frame, self._monitor = path, name, frame, monitor
         self._unit = Unit(unit, 1.0) if isinstance(unit, str) else unit
@@ -65,7 +58,7 @@ class RasterWriter:
                 # The frame may come from a layer in another vertical datum or unit than these values.
                 reference.StripVertical()
                 self._dataset.SetSpatialRef(reference)
-            self.tag(tags or {})
+
             for number in range(1, bands + 1):
                 self._dataset.GetRasterBand(number).SetNoDataValue(self._nodata)
                 self._dataset.GetRasterBand(number).SetUnitType(self._unit.name)

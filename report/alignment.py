@@ -24,10 +24,11 @@ def alignment_plot(
     reach = float(
         f"{max(2.5 * min(result.nmad_before, 3 * result.nmad_after), 4 * result.nmad_after, 1e-3):.2g}"
     )
-    maps = [
-        overview(each, monitor.part(0.4 * n, 0.4 * n + 0.4), MAP_SIDE)
-        for n, each in enumerate((result.unaligned, difference))
-    ]
+    steps = monitor.steps(before=2, after=2, mask=1)
+    maps = (
+        overview(result.unaligned, steps["before"], MAP_SIDE),
+        overview(difference, steps["after"], MAP_SIDE),
+    )
     aspect = np.clip(grid.rows * grid.dy / (grid.cols * grid.dx), 0.45, 1.3)
     figure, (before, after, histogram) = new_figure(
         0.9 + 2.6 * aspect, 1, 3, gridspec_kw={"width_ratios": [1, 1, 0.75]}
@@ -39,7 +40,7 @@ def alignment_plot(
     figure.colorbar(image, ax=after, label="Difference (m)", extend="both", shrink=0.8)
     if mask.steps:
         stable = Computed(grid, lambda window: mask.read(window).astype(np.float32), "stable")
-        share = overview(stable, monitor.part(0.8, 1), MAP_SIDE)
+        share = overview(stable, steps["mask"], MAP_SIDE)
         if share.min() < 0.5 < share.max() and min(share.shape) > 1:
             after.contour(share, [0.5], colors=INK, linewidths=0.4, extent=image.get_extent(), origin="upper")
 

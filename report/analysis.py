@@ -52,7 +52,9 @@ def analysis_report(result: Analysis, names: tuple[str, str], mask: StableMask, 
         _results(page, inventory)
 
     page.heading("Alignment")
-    page.figure(*alignment_plot(result.alignment, result.difference, mask, monitor.part(0, 0.9)))
+    page.figure(
+        *alignment_plot(result.alignment, result.difference, mask, monitor.steps(maps=9, rest=1)["maps"])
+    )
     page.heading("Precision")
     page.figure(*precision_plot(result.precision))
     monitor.check()

@@ -59,18 +59,18 @@ def checkpoints_report(result: CheckPoints, dem: str, points: str, warnings: lis
         "Residuals; those beyond six NMADs are drawn at that limit. The points' own errors are part of them.",
     )
     page.heading("What these points cannot show")
-    for text in result.limits or [
+    for text in result.model.caveats or [
         "Nothing is missing from the model, but it describes only terrain like that at the points."
     ]:
-        page.paragraph(text, "warning" if result.limits else "")
+        page.paragraph(text, "warning" if result.model.caveats else "")
     page.heading("Error model")
     page.model(result.model)
     if result.precision.function.form != "constant":
         page.figure(*precision_plot(result.precision))
     if result.variogram is not None:
-        figure = variogram_figure(*result.variogram, result.components, "standardised")
+        figure = variogram_figure(result.variogram, result.components, "standardised")
         page.figure(
             figure, "Variogram of the standardised residuals by Dowd's estimator, with two standard errors."
         )
-    page.warnings([text for text in warnings if text not in result.limits])
+    page.warnings([text for text in warnings if text not in result.model.caveats])
     return page.html()

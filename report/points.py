@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ..core.grids.grid import Array, Grid
-from ..core.model.error_model import Component
-from ..core.points.checks import Reproduction, Withheld
+from ..core.model.components import Component
+from ..core.points.checks import Reproduction, Simulation, Withheld
 from ..core.points.kriging import Kriging
-from ..core.points.structure import PointVariogram
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
+from ..core.statistics.variogram import Variogram
 from .figures import BLUE, GREEN, GREY, INK, ORANGE, PALE, PINK, SKY, draw_map, log_axis, new_figure
 from .page import Page
 from .variogram import draw_components
@@ -25,12 +25,12 @@ if TYPE_CHECKING:
 _DIRECTIONS = {0: "North–south", 45: "North-east", 90: "East–west", 135: "South-east"}
 
 
-def _draw_variogram(axes: Any, found: PointVariogram, components: Sequence[Component]) -> None:
+def _draw_variogram(axes: Any, found: Variogram, components: Sequence[Component]) -> None:
     axes.plot(found.lags, found.gamma, "o", color=INK, markersize=3.5, label="Points", zorder=3)
     draw_components(axes, components, found.lags[0] * 0.8, found.lags[-1] * 1.2)
 
 
-def _finish_variogram(axes: Any, found: PointVariogram) -> None:
+def _finish_variogram(axes: Any, found: Variogram) -> None:
     positive = found.gamma[found.gamma > 0]
     axes.set(xlabel="Distance between pairs (m)", ylabel="Semivariance (m²)")
     axes.set_xlim(found.lags[0] * 0.7, found.lags[-1] * 1.3)
@@ -112,21 +112,14 @@ def _maps(values: Array, grid: Grid) -> Any:
     return figure
 
 
-def simulation_report(
-    name: str,
-    terrain: Kriging,
-    grid: Grid,
-    values: Array,
-    withheld: Withheld | None,
-    reproduction: Reproduction | None,
-    monitor: Monitor,
-) -> str:
+def simulation_report(name: str, simulation: Simulation, monitor: Monitor) -> str:
     """The HTML report of `simulate`."""
+    terrain, grid, values, withheld, reproduction = simulation
     monitor.check()
     page = Page(f"Conditional simulation of {name}")
     if withheld is not None:
         page.paragraph(
-            f"At {len(withheld.errors):,} withheld points, the RMSE is {rounded(withheld.rmse)} m, against "
+            f"{len(withheld.errors):,} withheld points put the DEM's RMSE at {rounded(withheld.rmse)} m, against "
             f"{rounded(withheld.tin_rmse)} m for a TIN. {withheld.coverage():.1%} fall inside the 95% interval.",
             "lead",
         )
@@ -141,7 +134,9 @@ def simulation_report(
         page.figure(
             _accuracy_figure(withheld),
             "Left: the accuracy plot. Below the grey band, the intervals are too narrow; above it, too wide. The "
-            "analysis was redone without these points. The rasters use every point.",
+            "analysis was redone without these points, and without their neighbours as far as the DEM's pixels lie "
+            f"from a point. The pixels' σ is {withheld.carried[0]:.2f} times theirs, which the RMSE allows for. The "
+            "rasters use every point.",
         )
     monitor.check()
     if reproduction is not None:
@@ -150,7 +145,9 @@ def simulation_report(
             _reproduction_figure(terrain, reproduction),
             f"The realisations' variance is {reproduction.variance_ratio:.1%} of the declustered points'. They "
             "should agree if the grid covers the same ground as the points. The variogram of the points is not "
-            "declustered, so it leans towards the ground where they are dense.",
+            "declustered, so it leans towards the ground where they are dense."
+            + " The variograms are of heights less the model's trend."
+            * bool(terrain.options.trend),
         )
     page.heading("Variogram model")
     page.table(

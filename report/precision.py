@@ -38,8 +38,11 @@ def precision_plot(fit: PrecisionFit) -> tuple[Any, str]:
     for axes, profile in zip(panels, fit.profiles):
         _draw_profile(axes, profile)
     panels[0].legend(fontsize=8, frameon=False, loc="upper left")
-    for axes in panels[count + 1 :]:
+    for axes in panels[count + (count > 1) :]:
         axes.remove()
+    caption = f"Bars count the samples. The model is {_FORMS[fit.function.form]}."
+    if count == 1:
+        return figure, f"Robust spread of {fit.samples:,} stable differences in bins of slope. {caption}"
 
     heat = panels[count]
     heat.set_facecolor(GREY)
@@ -55,5 +58,5 @@ def precision_plot(fit: PrecisionFit) -> tuple[Any, str]:
         figure.colorbar(image, ax=heat, label="NMAD (m)")
     return figure, (
         f"Robust spread of {fit.samples:,} stable differences in bins of each predictor, and of slope and curvature "
-        f"together (grey: too few samples). Bars count the samples. The model is {_FORMS[fit.function.form]}."
+        f"together (grey: too few samples). {caption}"
     )

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.grids.grid import Array
-from ..core.model.error_model import Component, covariance
+from ..core.model.components import Component, covariance
 from ..core.runtime.wording import rounded
+from ..core.statistics.variogram import Variogram
 from .figures import BLUE, GREEN, INK, ORANGE, PINK, SKY, draw_counts, log_axis, new_figure
 
 if TYPE_CHECKING:
@@ -29,15 +30,13 @@ def draw_components(axes: Any, components: Sequence[Component], shortest: float,
 
 
 def variogram_figure(
-    lags: Array,
-    gamma: Array,
-    error: Array,
-    pairs: Array,
+    found: Variogram,
     components: Sequence[Component],
     unit: str = "m²",
     lowering: Array | None = None,
 ) -> Any:
     """Points with two standard errors, the components, and pair counts, on a log lag axis."""
+    lags, gamma, error, pairs = found.lags, found.gamma, found.error, found.pairs
     figure, (axes,) = new_figure(3.4)
     draw_counts(axes, lags, pairs, "Pairs")
     axes.errorbar(
@@ -55,9 +54,8 @@ def variogram_figure(
 
 def correlation_plot(fit: CorrelationFit) -> tuple[Any, str]:
     """The figure of `correlation`, and its caption."""
-    found, unit = fit.variogram, "standardised" if fit.standardised else "m²"
     figure = variogram_figure(
-        found.lags, found.gamma, found.error, found.pairs, fit.components, unit, fit.lowering
+        fit.variogram, fit.components, "standardised" if fit.standardised else "m²", fit.lowering
     )
     return figure, (
         f"Variogram of stable terrain by {fit.estimator.capitalize()}'s estimator. Errors are correlated as far as it "

@@ -54,19 +54,17 @@ class Coregister(Algorithm):
         from ...core.alignment.align import align
         from ...layers.tags import alignment_tags
 
+        steps = job.monitor.steps(align=5, dem=2, difference=2, plot=1)
         dem, reference, frame, unit = stage.read_pair(job)
-        flags = (job.read.flag(name) for name in ("SHIFT", "TILT", "REFERENCE_IS_NEWER", "OFFSET"))
-        mask, monitor = job.read.stable(frame), job.monitor
-        result = align(dem, reference, mask, monitor.part(0, 0.5), job.read.integer("SEED"), *flags)
+        mask = job.read.stable(frame)
+        result = align(dem, reference, mask, stage.read_alignment_options(job), steps["align"])
 
         for name, value in zip(self.numbers, (*result.record.shift, result.nmad_before, result.nmad_after)):
             job.write.number(name, value)
-        job.write.raster("OUTPUT", result.dem, frame, "height", monitor.part(0.5, 0.7), unit)
-        tags = alignment_tags(result.record, frame)
-        job.write.raster(
-            "OUTPUT_DIFFERENCE", result.difference, frame, "difference", monitor.part(0.7, 0.9), tags=tags
-        )
+        job.write.raster("OUTPUT", result.dem, frame, "height", steps["dem"], unit)
+        job.write.raster("OUTPUT_DIFFERENCE", result.difference, frame, "difference", steps["difference"])
+        job.write.tag("OUTPUT_DIFFERENCE", alignment_tags(result.record, frame))
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.alignment import alignment_plot
 
-            job.write.plot(*alignment_plot(result, result.difference, mask, monitor.part(0.9, 1)))
+            job.write.plot(*alignment_plot(result, result.difference, mask, steps["plot"]))

@@ -53,15 +53,16 @@ class Correlation(Algorithm):
     def work(self, job: Job) -> None:
         from ...core.change.workflow import correlation_stage
         from ...core.estimation.differences import stable_differences
+        from ...core.model.errors import Given
+        from ..shared.error_inputs import read_alignment, read_precision
 
+        steps = job.monitor.steps(sample=2, fit=17, plot=1)
         difference, frame = stage.read_difference(job)
         options, seed = stage.read_correlation(job), job.read.integer("SEED")
-        base = job.read.model(with_caveats=False) if job.read.given("MODEL") else None
-        sigma, alignment = job.read.difference_precision(frame), job.read.alignment(frame, base)
-        stable = stable_differences(
-            difference, job.read.stable(frame), [difference], seed, job.monitor.part(0, 0.1)
-        )
-        _, fit = correlation_stage(stable, sigma, alignment, base, options, seed, job.monitor.part(0.1, 0.95))
+        given = Given(job.read.model(), read_precision(job.read, frame))
+        alignment = read_alignment(job.read, difference, frame, given.model)
+        stable = stable_differences(difference, job.read.stable(frame), [difference], seed, steps["sample"])
+        _, fit = correlation_stage(stable, given, alignment, options, seed, steps["fit"])
 
         job.write.model(fit.model)
         job.write.table("OUTPUT_TABLE", fit.columns())

@@ -42,21 +42,29 @@ class Polygons(Algorithm):
             p.precision(),
             stage.group_field(),
             p.confidence(),
+            stage.errors_of(),
             p.vertical_unit(of="the difference"),
             *stage.polygon_outputs(),
         ]
 
     def work(self, job: Job) -> None:
-        from ...core.change.workflow import polygon_stage
+        from ...core.change.inventory import measure_inventory
+        from ...core.change.volumes import Propagator
+        from ...core.grids.sources import held
+        from ...core.model.errors import Use
+        from ..shared.error_inputs import difference_errors, read_alignment
         from ..shared.inventory import read_features, write_inventory
 
-        model = job.read.model()
+        steps = job.monitor.steps(read=2, errors=3, features=8, plane=2, measure=80, write=5)
         difference, frame = stage.read_difference(job)
-        sigma, alignment = job.read.difference_precision(frame), job.read.alignment(frame, model)
-        features, originals = read_features(job, frame, job.monitor.part(0, 0.1))
-        confidence = job.read.number("CONFIDENCE")
+        errors = difference_errors(
+            job.read, held(difference, steps["read"]), frame, Use.MEANS, steps["errors"]
+        )
+        alignment = read_alignment(job.read, errors.data, frame, errors.model)
+        features, originals = read_features(job, frame, steps["features"])
         if features is not None:
-            inventory = polygon_stage(
-                features, difference, model, sigma, alignment, confidence, job.monitor.part(0.1, 0.95)
+            propagator = Propagator(errors, alignment, steps["plane"])
+            inventory = measure_inventory(
+                propagator, features, job.read.number("CONFIDENCE"), steps["measure"]
             )
             write_inventory(job, inventory, originals)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ..running.job import Job
 
 
-class Precision(Algorithm):
+class MapPrecision(Algorithm):
     """Measures how precision varies over the terrain."""
 
     key = "precision"
@@ -48,24 +48,23 @@ class Precision(Algorithm):
     def work(self, job: Job) -> None:
         from dataclasses import replace
 
-        from ...core.change.workflow import precision_stage
         from ...core.estimation.differences import stable_differences
-        from ...layers.tags import ONE_OF_TWO
+        from ...core.estimation.precision import fit_precision
+        from ...core.model.errors import as_written
+        from ...core.model.precision_function import precision_map
+        from ..shared.error_inputs import read_alignment
 
+        steps, seed = job.monitor.steps(sample=2, fit=2, write=15, plot=1), job.read.integer("SEED")
         difference, frame = stage.read_difference(job)
         terrain = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
-        seed, same, monitor = job.read.integer("SEED"), job.read.flag("SAME_PRECISION"), job.monitor
-        stable = stable_differences(
-            difference, job.read.stable(frame), [difference], seed, monitor.part(0, 0.1)
-        )
-        fit, model, sigma = precision_stage(
-            stable, terrain, job.read.predictors(frame), same, seed, monitor.part(0.1, 0.2)
-        )
+        stable = stable_differences(difference, job.read.stable(frame), [difference], seed, steps["sample"])
+        rasters = job.read.predictors(frame)
+        fit = fit_precision(stable, terrain, rasters, seed, steps["fit"])
+        sigma = precision_map(fit.function, terrain, rasters)
+        model = replace(fit.model(frame.grid), same_precision=job.read.flag("SAME_PRECISION"))
 
-        job.write.raster(
-            "OUTPUT", sigma, frame, "sigma", monitor.part(0.2, 0.95), tags=ONE_OF_TWO if same else None
-        )
-        job.write.model(replace(model, alignment=job.read.alignment(frame)))
+        job.write.precision("OUTPUT", as_written(model, sigma), frame, steps["write"])
+        job.write.model(replace(model, alignment=read_alignment(job.read, difference, frame, None)))
         job.write.table("OUTPUT_TABLE", fit.columns())
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.precision import precision_plot

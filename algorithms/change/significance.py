@@ -8,9 +8,12 @@ from ...core.runtime.errors import InputError
 from ...layers import compat
 from ..running.base import Algorithm
 from ..shared import parameters as p
+from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
     from ...core.grids.sources import Source
+    from ...core.model.errors import Errors
+    from ...core.runtime.monitor import Monitor
     from ...layers.frame import Frame
     from ..running.job import Job
 
@@ -24,7 +27,7 @@ class Significance(Algorithm):
     help = """
     Keeps the pixels whose change is larger than their noise, and maps the probability that each change is real.
 
-    Give a precision raster or an error model. If each survey has its own error raster (1σ), give both: they are
+    Give a precision raster, an error model, or both. If each survey has its own error raster (1σ), give both: they are
     combined as independent errors. If you have two DEMs and no difference, give the later one as the difference
     and the earlier one to subtract.
 
@@ -51,9 +54,14 @@ class Significance(Algorithm):
             ),
             p.precision("Of the difference; or of the later survey, if you give the earlier one's below."),
             p.raster("PRECISION_2", "Precision raster of the earlier survey (1σ)", optional=True),
-            p.model("Error model (if there is no precision raster)", optional=True),
+            p.model(
+                "Error model",
+                "Alone, it gives every pixel one σ. With a precision raster, it adds what that lacks.",
+                optional=True,
+            ),
             p.confidence(),
             p.polygons("POLYGONS", "Polygons for gain and loss", optional=True),
+            stage.errors_of(),
             p.vertical_unit(of="the rasters"),
             p.raster_output("OUTPUT", "Significant change (m)"),
             p.raster_output("OUTPUT_PROBABILITY", "Probability of real change"),
@@ -67,30 +75,25 @@ class Significance(Algorithm):
         from ...core.grids.sources import combined, require_data
         from ...layers.styles import signed_style
 
+        steps = job.monitor.steps(errors=5, pixels=65, outlines=5, polygons=25)
         rasters = [job.read.heights(name) for name in ("DIFFERENCE", "SUBTRACT") if job.read.given(name)]
         frame = job.read.frame(*rasters)
         difference, *earlier = (job.read.place(each, frame) for each in rasters)
         change = combined(np.subtract, difference, earlier[0]) if earlier else difference
-        budget = Budget(change, _sigma(job, frame), job.read.number("CONFIDENCE"))
         require_data(change, job.monitor)
+        budget = Budget(_errors(job, change, frame, steps["errors"]), job.read.number("CONFIDENCE"))
 
         kept = job.write.sink("OUTPUT", frame, "difference")
         probability = job.write.sink("OUTPUT_PROBABILITY", frame, "probability", unit="")
-        total = budget.write(kept, probability, job.monitor.part(0, 0.7))
-        if not total["valid_m2"]:
-            raise InputError(
-                f"'{budget.sigma.name}' has no value where '{change.name}' has. Use a matching precision raster."
-            )
+        total = budget.write(kept, probability, steps["pixels"])
         job.write.number("GAIN", total["gain_vol"])
         job.write.number("LOSS", total["loss_vol"])
         job.monitor.info(
             f"{(total['gain_m2'] + total['loss_m2']) / total['valid_m2']:.1%} of the area changed significantly."
         )
         if reader := job.read.polygons("POLYGONS", frame):
-            outlines = reader.outlines(job.monitor.part(0.7, 0.75))
-            columns: dict[str, Any] = budget.by_shape(
-                [each.shape for each in outlines], job.monitor.part(0.75, 0.98)
-            )
+            outlines = reader.outlines(steps["outlines"])
+            columns: dict[str, Any] = budget.by_shape([each.shape for each in outlines], steps["polygons"])
             depth = np.array(columns["net_vol"]) / columns["valid_m2"]
             columns.update(net_depth=depth.tolist(), note=[each.note or None for each in outlines])
             job.write.table(
@@ -99,29 +102,24 @@ class Significance(Algorithm):
             )  # fmt: skip
 
 
-def _sigma(job: Job, frame: Frame) -> Source:
-    """σ of the difference, from two rasters, one, or the model."""
-    import numpy as np
+def _errors(job: Job, change: Source, frame: Frame, monitor: Monitor) -> Errors:
+    """From the model and one precision raster, or one for each survey."""
+    from ...core.model.errors import Use, errors_of_two
+    from ...layers.tags import subject_of
+    from ..shared.error_inputs import difference_errors, read_model, read_precision
 
-    from ...core.grids.sources import Computed, combined
-
-    second = job.read.sigma("PRECISION_2", frame)
-    first = job.read.sigma("PRECISION", frame) if second else job.read.difference_precision(frame)
-    if first is not None:
-        if job.read.given("SUBTRACT") and second is None:
-            job.monitor.warn(
-                f"'{first.name}' is taken as the error of the difference. If it is one survey's, give the other's too."
+    second = read_precision(job.read, frame, "PRECISION_2")
+    if second is not None:
+        if (first := read_precision(job.read, frame)) is None:
+            raise InputError(
+                f"'{second.sigma.name}' is the earlier survey's precision. Give the later one's too."
             )
-        return first if second is None else combined(np.hypot, first, second)
-    if second is not None or not job.read.given("MODEL"):
-        raise InputError(
-            "Nothing says how noisy the difference is. Give a precision raster, one for each survey, or an error model."
-        )
-    model = job.read.model()
-    if model.precision is not None:
+        return errors_of_two(change, read_model(job.read), (first, second), monitor)
+    errors = difference_errors(job.read, change, frame, Use.PIXELS, monitor)
+    untagged = errors.precision and not subject_of(job.read.rasters("PRECISION")[0])
+    if errors.precision and untagged and job.read.given("SUBTRACT") and not errors.model.same_precision:
         job.monitor.warn(
-            "Without its precision raster, the model gives flat and steep terrain the same σ. Give that raster."
+            f"'{errors.precision.name}' is taken as the error of the difference. If it is one survey's, give the "
+            "other's too."
         )
-    return Computed(
-        frame.grid, lambda window: np.full(window.shape, model.variance**0.5, np.float32), "the model"
-    )
+    return errors

@@ -41,6 +41,7 @@ class Validate(Algorithm):
             *p.masks(),
             p.polygons("POLYGONS", "Polygons to compare with stable terrain", optional=True),
             p.raster("TERRAIN", "DEM for their slope and curvature", optional=True),
+            stage.errors_of(),
             p.vertical_unit(of="the difference"),
             p.vertical_unit("TERRAIN_VERTICAL_UNIT"),
             p.seed(),
@@ -53,23 +54,25 @@ class Validate(Algorithm):
         from ...core.change.validation import validate
         from ...core.estimation.differences import stable_differences
         from ...core.estimation.scores import standardise
+        from ...core.model.errors import Use
+        from ..shared.error_inputs import difference_errors, read_alignment
 
-        model, seed, monitor = job.read.model(), job.read.integer("SEED"), job.monitor
-        difference, frame = stage.read_difference(job)
-        sigma, alignment = job.read.difference_precision(frame), job.read.alignment(frame, model)
-        stable = stable_differences(
-            difference, job.read.stable(frame), [difference], seed, monitor.part(0, 0.1)
+        steps, seed = (
+            job.monitor.steps(errors=1, sample=1, scores=6, check=10, terrain=1, plot=1),
+            job.read.integer("SEED"),
         )
-        scores = standardise(stable, sigma, seed, monitor.part(0.1, 0.4))
-        result = validate(stable, scores, model, sigma, alignment, seed, monitor.part(0.4, 0.9))
+        difference, frame = stage.read_difference(job)
+        errors = difference_errors(job.read, difference, frame, Use.PIXELS, steps["errors"])
+        alignment = read_alignment(job.read, difference, frame, errors.model)
+        stable = stable_differences(difference, job.read.stable(frame), [difference], seed, steps["sample"])
+        scores = standardise(stable, errors.precision, seed, steps["scores"])
+        result = validate(stable, scores, errors, alignment, seed, steps["check"])
         representation, shapes = None, job.read.shapes("POLYGONS", frame)
         if shapes and job.read.given("TERRAIN"):
             dem = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
-            representation = compare_terrain(
-                stable, difference, dem, shapes[0], seed, monitor.part(0.9, 0.95)
-            )
+            representation = compare_terrain(stable, dem, shapes[0], seed, steps["terrain"])
         elif shapes or job.read.given("TERRAIN"):
-            monitor.warn("Comparing the polygons with stable terrain needs both the polygons and a DEM.")
+            job.monitor.warn("Comparing the polygons with stable terrain needs both the polygons and a DEM.")
 
         job.write.number("COVERAGE", result.coverage / 100)
         job.write.table("OUTPUT_TABLE", result.columns())

@@ -38,15 +38,14 @@ class ApplyModel(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
-        from ...core.estimation.transfer import transfer_precision
-        from ...core.grids.sources import multiplied
-        from ...layers.tags import ONE_OF_TWO
+        from ...core.estimation.transfer import transferred
+        from ..shared.error_inputs import read_model
 
-        model, terrain = job.read.model(), job.read.heights("TERRAIN")
+        steps, model = job.monitor.steps(check=1, write=4), read_model(job.read)
+        terrain = job.read.heights("TERRAIN")
         frame = job.read.frame(terrain)
-        dem, predictors = job.read.place(terrain, frame), job.read.predictors(frame)
-        sigma = transfer_precision(model, dem, predictors, job.monitor.part(0, 0.2))
-        if model.same_precision:
-            sigma = multiplied(sigma, 0.5**0.5)
-        tags = ONE_OF_TWO if model.same_precision else None
-        job.write.raster("OUTPUT", sigma, frame, "sigma", job.monitor.part(0.2, 1), tags=tags)
+        if model is not None:
+            precision = transferred(
+                model, job.read.place(terrain, frame), job.read.predictors(frame), steps["check"]
+            )
+            job.write.precision("OUTPUT", precision, frame, steps["write"])

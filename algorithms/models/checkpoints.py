@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from ..running.job import Job
 
 
-class CheckPoints(PointAlgorithm):
+class AccuracyAtPoints(PointAlgorithm):
     """Measures accuracy, precision and correlation at check points."""
 
     key = "checkpoints"
@@ -52,29 +52,23 @@ class CheckPoints(PointAlgorithm):
         ]
 
     def work(self, job: Job) -> None:
+        from ...core.model.errors import as_written
         from ...core.model.precision_function import precision_map
-        from ...core.points.checkpoints import check_points
+        from ...core.points.checkpoints import Heights, check_points
         from ...layers.styles import signed_style
 
-        raster, monitor = job.read.heights("DEM"), job.monitor
+        steps, raster = job.monitor.steps(read=2, check=3, sigma=4, report=1), job.read.heights("DEM")
         frame = job.read.frame(raster)
         dem = job.read.place(raster, frame)
-        points = read_points(job.read, monitor.part(0, 0.2), frame, keep_features=job.write.wanted("OUTPUT"))
+        points = read_points(job.read, steps["read"], frame, keep_features=job.write.wanted("OUTPUT"))
         cols, rows = frame.to_pixels(points.x, points.y)
-        seed = job.read.integer("SEED")
-        result = check_points(
-            dem, job.read.stable(frame), rows, cols, points.z, points.name, seed, monitor.part(0.2, 0.5)
-        )
+        heights = Heights(rows, cols, points.z, points.name)
+        result = check_points(dem, job.read.stable(frame), heights, job.read.integer("SEED"), steps["check"])
 
         for name in self.numbers:
             job.write.number(name, result.statistics[name])
-        job.write.raster(
-            "OUTPUT_PRECISION",
-            precision_map(result.precision.function, dem),
-            frame,
-            "sigma",
-            monitor.part(0.5, 0.9),
-        )
+        precision = as_written(result.model, precision_map(result.precision.function, dem), result.model)
+        job.write.precision("OUTPUT_PRECISION", precision, frame, steps["sigma"])
         job.write.model(result.model)
         if job.write.wanted("OUTPUT"):
             features, columns = points.rows(
@@ -88,4 +82,4 @@ class CheckPoints(PointAlgorithm):
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.checkpoints import checkpoints_report
 
-            job.write.report(checkpoints_report(result, dem.name, points.name, monitor.warnings))
+            job.write.report(checkpoints_report(result, dem.name, points.name, job.monitor.warnings))

@@ -13,12 +13,20 @@ from ..running.base import Algorithm
 from ..shared import parameters as p
 
 if TYPE_CHECKING:
-    from ...core.model.error_model import Component, ErrorModel
+    from ...core.model.components import Component
+    from ...core.model.error_model import ErrorModel
     from ..running.job import Job
 
 REGIONS = ("Italy", "Spain", "Tunisia", "West Africa")
 PRESETS = (*(f"SRTM 30 m, {region}" for region in REGIONS), "ASTER GDEM2")
 COLUMNS = ("Shape", "Range (m)", "Variance (m²)", "Scaled (yes or no)")
+SUBJECTS = {
+    "Unstated": None,
+    "The errors of one DEM": "dem",
+    "The errors of a difference": "difference",
+    "The errors of survey points": "points",
+    "The terrain itself": "terrain",
+}
 ANSWERS = ("yes", "no", "true", "false")
 
 
@@ -35,7 +43,7 @@ class DefineModel(Algorithm):
     fitted to GPS tracks in four regions. One pixel's σ is 3.4 m in Italy, 3.5 m in Spain, 2.0 m in Tunisia and 2.2 m
     in West Africa; elsewhere, take the most similar. They hold for 30 m pixels and distances up to 3 km. They leave
     out the long undulations of about 2 m from the shuttle's mast, and know nothing of slope, forest, buildings,
-    snow or filled voids, so expect larger errors there. On SRTM averaged to 90 m, they overstate the noise.
+    snow or filled voids, so expect larger errors there. On coarser SRTM, they are averaged as its pixels were.
 
     The ASTER GDEM2 preset is from equations 16 and 17 of Uss and others, who estimated it from the DEM alone. Give
     the typical stack count (the NUM layer, 1 to 50) and height of your area. It is fine-scale noise only, measured
@@ -49,7 +57,7 @@ class DefineModel(Algorithm):
 
     def parameters(self) -> list[Any]:
         table = QgsProcessingParameterMatrix(
-            "COMPONENTS", "Or your own components", 1, False, list(COLUMNS), None, True
+            "COMPONENTS", "Or your own components", 1, headers=list(COLUMNS), optional=True
         )
         return [
             p.explained(
@@ -57,6 +65,21 @@ class DefineModel(Algorithm):
                 "Leave it empty to type your own components.",
             ),
             p.explained(table, f"One row each: {', '.join(COLUMNS).lower()}."),
+            p.choice(
+                "SUBJECT",
+                "Your components describe",
+                list(SUBJECTS),
+                optional=True,
+                tip="Unstated, they describe whatever they are used on.",
+            ),
+            p.number(
+                "PIXEL_SIZE",
+                "Pixel size that they hold on (m)",
+                None,
+                0,
+                optional=True,
+                tip="With it, they are converted for rasters with other pixels.",
+            ),
             p.number(
                 "STACK_COUNT", "Stack count (ASTER GDEM2 only)", 10, 1, tip="The number of stereo pairs."
             ),
@@ -66,7 +89,7 @@ class DefineModel(Algorithm):
                 0,
                 -500,
                 9000,
-                "Of the area, above sea level.",
+                tip="Of the area, above sea level.",
             ),
             p.model_output(),
             p.plot_output("Variogram and correlation"),
@@ -91,16 +114,27 @@ class DefineModel(Algorithm):
 
 def _model(job: Job) -> ErrorModel:
     from ...core.model import presets
-    from ...core.model.error_model import ErrorModel
+    from ...core.model.error_model import POINTS, TERRAIN, ErrorModel
+    from ...core.model.support import POINT, Support
 
-    rows = _rows(job)
+    rows, subject, size = (
+        _rows(job),
+        list(SUBJECTS.values())[job.read.choice("SUBJECT")],
+        job.read.number("PIXEL_SIZE"),
+    )
     if bool(rows) == job.read.given("PRESET"):
         found = (
             "Both a preset and a table of components were" if rows else "Neither a preset nor components were"
         )
         raise InputError(f"{found} given. Give one of the two.")
     if rows:
-        return ErrorModel(tuple(_component(row, number) for number, row in enumerate(rows, 1)))
+        components = tuple(_component(row, number) for number, row in enumerate(rows, 1))
+        support = (
+            POINT if subject in (POINTS, TERRAIN) else Support(size, size, nominal=True) if size else None
+        )
+        return ErrorModel(components, subject=subject, support=support)
+    if subject or size:
+        raise InputError("A preset has its own subject and pixel size. Leave those two empty.")
     if job.read.choice("PRESET") < len(REGIONS):
         return presets.srtm_model(REGIONS[job.read.choice("PRESET")])
     stacked, height = job.read.number("STACK_COUNT"), job.read.number("HEIGHT")

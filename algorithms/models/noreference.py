@@ -61,9 +61,9 @@ class NoReference(Algorithm):
             p.predictors(others),
             *p.masks("Terrain to leave out (forest, buildings, water)", "Only terrain inside"),
             *p.advanced(
-                p.number("DOWNSAMPLE", "Downsampling factor", 1, 1, 32, every, whole=True),
+                p.number("DOWNSAMPLE", "Downsampling factor", 1, 1, 32, tip=every, whole=True),
                 p.choice("CORRELATION", "Shape of the noise's correlation", list(CORRELATIONS)),
-                p.number("MOST_PATCHES", "Most patches to use", 10_000, 100, 50_000, most, whole=True),
+                p.number("MOST_PATCHES", "Most patches to use", 10_000, 100, 50_000, tip=most, whole=True),
             ),
             p.vertical_unit(),
             p.seed(),
@@ -73,28 +73,27 @@ class NoReference(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
-        from ...core.estimation.transfer import transfer_precision
+        from ...core.estimation.transfer import transferred
         from ...core.grids.sources import require_data
-        from ...core.noise.estimate import NoiseOptions, estimate_noise
+        from ...core.noise.estimate import NoiseRasters, estimate_noise
+        from ...core.noise.patches import NoiseOptions
 
-        read, heights = job.read, job.read.heights("DEM")
+        steps, read = job.monitor.steps(estimate=75, check=3, sigma=20, report=2), job.read
+        heights = read.heights("DEM")
         frame = read.frame(heights)
         dem = read.place(heights, frame)
         require_data(dem, job.monitor)
         shapes = list(CORRELATIONS.values())[read.choice("CORRELATION")]
-        noise = estimate_noise(
-            dem,
-            next(iter(read.predictors(frame, "STACK_COUNT")), None),
-            read.sigma("HEIGHT_ERROR", frame),
-            read.predictors(frame),
-            read.stable(frame),
-            NoiseOptions(
-                read.integer("DOWNSAMPLE"), shapes, read.integer("MOST_PATCHES"), read.integer("SEED")
-            ),
-            job.monitor.part(0, 0.75),
+        options = NoiseOptions(
+            read.integer("DOWNSAMPLE"), shapes, read.integer("MOST_PATCHES"), read.integer("SEED")
         )
-        sigma = transfer_precision(noise.model, dem, noise.rasters, job.monitor.part(0.75, 0.78))
-        job.write.raster("OUTPUT", sigma, frame, "sigma", job.monitor.part(0.78, 0.98))
+        stack_count = next(iter(read.predictors(frame, "STACK_COUNT")), None)
+        rasters = NoiseRasters(stack_count, read.sigma("HEIGHT_ERROR", frame), read.predictors(frame))
+        noise = estimate_noise(dem, rasters, read.stable(frame), options, steps["estimate"])
+
+        job.write.precision(
+            "OUTPUT", transferred(noise.model, dem, noise.rasters, steps["check"]), frame, steps["sigma"]
+        )
         job.write.model(noise.model)
         job.write.number("SIGMA", noise.sigma)
         job.write.number("CORRELATION_WIDTH", noise.width)

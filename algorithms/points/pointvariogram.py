@@ -21,7 +21,7 @@ class VariogramOfPoints(PointAlgorithm):
     Measures how much the ground's height changes with distance and direction, and fits a model to it.
 
     Use it to look at the structure of a survey, or to make a model for 'DEM and uncertainty by simulation'. The
-    model describes the terrain, not its errors, so do not use it to put error bars on change.
+    model describes the terrain, not its errors, so no other algorithm takes it.
 
     Matheron's estimator is the one to use for simulation. The others give less weight to blunders and cliffs, and
     so describe smoother ground. Removing a trend takes out a general slope or bowl, which otherwise hides any
@@ -35,7 +35,7 @@ class VariogramOfPoints(PointAlgorithm):
             *point_parameters(),
             p.choice("ESTIMATOR", "Estimator", ("Matheron", "Cressie and Hawkins", "Dowd", "Genton")),
             p.choice("TREND", "Trend to remove", ("None", "Plane", "Quadratic surface")),
-            p.flag("DIRECTIONAL", "Add variograms in four directions", True),
+            p.flag("DIRECTIONAL", "Add variograms in four directions", on=True),
             *p.advanced(
                 p.number(
                     "MAX_LAG",
@@ -54,24 +54,28 @@ class VariogramOfPoints(PointAlgorithm):
 
     def work(self, job: Job) -> None:
         from ...core.points.cloud import distinct
-        from ...core.points.scikit import SCIKIT_ESTIMATORS, analyse_structure, load_estimator
+        from ...core.points.scikit import (
+            SCIKIT_ESTIMATORS,
+            StructureOptions,
+            analyse_structure,
+            load_estimator,
+        )
         from ...layers.point_grid import point_frame, positions
         from ...report.points import structure_plot
 
-        estimator = SCIKIT_ESTIMATORS[job.read.choice("ESTIMATOR")]
-        load_estimator(estimator, job.monitor.part(0, 0.2))
-        points = read_points(job.read, job.monitor.part(0.2, 0.35))
-        frame = point_frame(points, None, None, job.monitor)
-        structure = analyse_structure(
-            *distinct(positions(points, frame), points.z, points.name, job.monitor.part(0.35, 0.4)),
-            estimator,
-            job.read.choice("TREND"),
-            job.read.flag("DIRECTIONAL"),
-            job.read.number("MAX_LAG"),
-            job.read.integer("SEED"),
-            points.name,
-            job.monitor.part(0.4, 0.9),
+        steps, read = job.monitor.steps(load=4, read=3, merge=1, analyse=10, plot=2), job.read
+        options = StructureOptions(
+            SCIKIT_ESTIMATORS[read.choice("ESTIMATOR")],
+            read.choice("TREND"),
+            read.flag("DIRECTIONAL"),
+            read.number("MAX_LAG"),
+            read.integer("SEED"),
         )
+        load_estimator(options.estimator, steps["load"])
+        points = read_points(read, steps["read"])
+        frame = point_frame(points, None, None, job.monitor)
+        xy, z = distinct(positions(points, frame), points.z, points.name, steps["merge"])
+        structure = analyse_structure(xy, z, options, points.name, steps["analyse"])
         job.write.model(structure.model)
         job.write.table("OUTPUT_TABLE", structure.table())
         job.write.plot(*structure_plot(structure))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from ...core.runtime.errors import InputError
 from ..running.settings import numba_allowed
 from ..shared import parameters as p
 from ..shared.gridding import grid_parameters, read_frame
 from ..shared.point_inputs import PointAlgorithm, point_parameters, read_points
 
 if TYPE_CHECKING:
-    from ...core.model.error_model import Component
+    from ...core.points.kriging import KrigingOptions
     from ..running.job import Job
 
 
@@ -33,11 +34,12 @@ class Simulate(PointAlgorithm):
     Leave the model empty to have one fitted, or give one from 'Variogram of survey points'. The report redoes the
     analysis without some of the points, and shows whether they fall where the simulation says they should.
 
-    The mean and the realisations keep the points' vertical unit. The spreads are in metres.
+    The mean and the realisations keep the points' vertical unit. The spreads are in metres. For volumes and
+    floods, go on with the mean, its precision and the error model written here.
     """
     numbers = {
-        "RMSE": "RMSE at withheld points (m)",
-        "TIN_RMSE": "RMSE of a TIN at the same points (m)",
+        "RMSE": "RMSE of the DEM, from withheld points (m)",
+        "TIN_RMSE": "RMSE of a TIN, from the same points (m)",
         "COVERAGE": "Share of withheld points inside the 95% interval",
     }
 
@@ -48,7 +50,7 @@ class Simulate(PointAlgorithm):
             *grid_parameters(),
             p.number("REALISATIONS", "Realisations", 100, 1, tip="100 give each pixel's σ to about 7%.", whole=True),
             *p.advanced(
-                p.flag("LOCAL_ROUGHNESS", "Let uncertainty follow the local roughness", True),
+                p.flag("LOCAL_ROUGHNESS", "Let uncertainty follow the local roughness", on=True),
                 p.number(
                     "ENTROPY_CLASS", "Height class for entropy (m)", None, 0, optional=True,
                     tip="If empty, half the typical σ. Use the same value to compare runs.",
@@ -60,18 +62,22 @@ class Simulate(PointAlgorithm):
             p.raster_output("OUTPUT_IQR", "Interquartile range (m)"),
             p.raster_output("OUTPUT_ENTROPY", "Entropy (nats)"),
             p.raster_output("OUTPUT_REALISATIONS", "Realisations", by_default=False),
+            p.model_output("Error model of the mean DEM"),
             p.report_output(),
         ]  # fmt: skip
 
     def work(self, job: Job) -> None:
         from ...core.points import checks, simulation, summary
         from ...core.points.cloud import distinct
+        from ...core.points.dem_errors import simulation_model
         from ...core.points.kriging import Kriging
         from ...layers.point_grid import positions
 
-        monitor, seed, count = job.monitor, job.read.integer("SEED"), job.read.integer("REALISATIONS")
-        components, local = _components(job), job.read.flag("LOCAL_ROUGHNESS")
-        points = read_points(job.read, monitor.part(0, 0.04))
+        monitor, options, count = job.monitor, _options(job), job.read.integer("REALISATIONS")
+        steps = monitor.steps(
+            read=4, merge=1, fit=13, check=12, simulate=53, maps=5, bands=7, model=2, report=3
+        )
+        points = read_points(job.read, steps["read"])
         frame = read_frame(job.read, points)
         simulation.check_size(frame.grid, count)
         sinks = [
@@ -82,36 +88,45 @@ class Simulate(PointAlgorithm):
         ]
         bands = job.write.sink("OUTPUT_REALISATIONS", frame, "height", points.unit, count)
 
-        xy, z = distinct(positions(points, frame), points.z, points.name, monitor.part(0.04, 0.05))
-        terrain = Kriging(xy, z, components, local, seed, points.name, monitor.part(0.05, 0.18))
-        withheld = checks.withhold(xy, z, components, local, seed, monitor.part(0.18, 0.3))
+        xy, z = distinct(positions(points, frame), points.z, points.name, steps["merge"])
+        terrain = Kriging(xy, z, options, points.name, steps["fit"])
+        withheld = checks.withhold(terrain, frame.grid, steps["check"])
         if withheld is not None:
             for name, value in zip(self.numbers, (withheld.rmse, withheld.tin_rmse, withheld.coverage())):
                 job.write.number(name, value)
         compiled = frame.grid.whole.size * count >= simulation.WORTH_COMPILING and numba_allowed()
-        values = simulation.simulate(terrain, frame.grid, count, seed, monitor.part(0.3, 0.85), compiled)
+        values = simulation.simulate(terrain, frame.grid, count, steps["simulate"], compiled=compiled)
 
         width = job.read.number("ENTROPY_CLASS") or summary.default_class_width(values)
         monitor.info(f"Entropy uses height classes of {width:g} m.")
-        summary.write_statistics(values, width, sinks, monitor.part(0.85, 0.9))
+        summary.write_statistics(values, width, terrain.noise, sinks, steps["maps"])
         if bands is not None:
-            summary.write_realisations(values, bands, monitor.part(0.9, 0.97))
-        reproduction = checks.reproduction(terrain, frame.grid, values, seed, monitor)
+            summary.write_realisations(values, bands, steps["bands"])
+        job.write.derived(simulation_model(terrain, frame.grid, values, steps["model"]), frame)
+        reproduction = checks.reproduction(terrain, frame.grid, values, monitor)
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.points import simulation_report
 
-            found = points.name, terrain, frame.grid, values, withheld, reproduction, monitor
-            job.write.report(simulation_report(*found))
+            found = checks.Simulation(terrain, frame.grid, values, withheld, reproduction)
+            job.write.report(simulation_report(points.name, found, monitor))
 
 
-def _components(job: Job) -> tuple[Component, ...] | None:
-    """Those of `MODEL`. Here, a model of the terrain is the right kind, so that caveat is not repeated."""
-    from ...core.points.scikit import TERRAIN_CAVEAT
+def _options(job: Job) -> KrigingOptions:
+    """With the components of `MODEL`, and the trend that its variogram was taken without."""
+    from ...core.model.error_model import TERRAIN
+    from ...core.model.errors import Given, of_subject
+    from ...core.points.kriging import KrigingOptions
+    from ..shared.error_inputs import read_model
 
-    if not job.read.given("MODEL"):
-        return None
-    model = job.read.model(with_caveats=False)
-    for caveat in model.caveats:
-        if caveat != TERRAIN_CAVEAT:
-            job.monitor.warn(caveat)
-    return model.components
+    model, _ = of_subject(TERRAIN, Given(read_model(job.read)), job.monitor)
+    trend = (model.variogram or {}).get("trend", 0) if model else 0
+    if trend not in (0, 1, 2):
+        raise InputError(
+            f"The model's 'trend' is {trend!r}. Give 0 (none), 1 (a plane) or 2 (a quadratic surface)."
+        )
+    return KrigingOptions(
+        model.components if model else None,
+        int(trend),
+        job.read.flag("LOCAL_ROUGHNESS"),
+        job.read.integer("SEED"),
+    )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..running.base import Algorithm
 from ..shared import parameters as p
-from ..shared.uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+from ..shared.uncertain_dem import HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
     from ..running.job import Job
@@ -25,15 +25,16 @@ class ErrorFields(Algorithm):
     your own analysis on each band, and look at the spread of the answers.
 
     Each band is one realisation. Added to the DEM, it keeps the DEM's vertical unit; the errors alone are in metres.
-    Nodata stays nodata. The same seed gives the same bands, and asking for more leaves the first ones unchanged.
-    The file takes up to 4 bytes per pixel and band.
+    Nodata stays nodata. The same DEM and seed give the same bands, and asking for more leaves the first ones
+    unchanged. Another DEM gets independent errors, even with the same seed. The file takes up to 4 bytes per pixel
+    and band.
     {HELP}"""
 
     def parameters(self) -> list[Any]:
         return [
             *dem_and_model(),
             p.flag(
-                "ADD_TO_DEM", "Add the errors to the DEM", True, "If off, the bands hold the errors alone."
+                "ADD_TO_DEM", "Add the errors to the DEM", "If off, the bands hold the errors alone.", on=True
             ),
             *error_options(10, 1, "One band each; at most 65,535."),
             p.raster_output("OUTPUT", "Realisations"),
@@ -43,7 +44,7 @@ class ErrorFields(Algorithm):
         from ...core.propagation.ensemble import write_realisations
         from ...layers.units import METRE
 
-        dem, added = read_uncertain_dem(job), job.read.flag("ADD_TO_DEM")
+        dem, added = read_uncertain_dem(job, "fields"), job.read.flag("ADD_TO_DEM")
         style, unit = ("height", dem.unit) if added else ("difference", METRE)
         if sink := job.write.sink("OUTPUT", dem.frame, style, unit, dem.realisations):
-            write_realisations(dem.ensemble, dem.realisations, added, sink, job.monitor.part(CHECKED, 1))
+            write_realisations(dem.ensemble, dem.realisations, sink, dem.monitor, add_to_dem=added)

@@ -11,7 +11,7 @@ from ...layers import compat
 from ..running.base import Algorithm
 from ..shared import parameters as p
 from ..shared.point_inputs import read_positions
-from ..shared.uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+from ..shared.uncertain_dem import HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
     from ...core.propagation.flood import WaterSources
@@ -58,8 +58,8 @@ class FloodProbability(Algorithm):
             ),
             *error_options(200, 2, "With sources, 200 give each probability to ±0.035 (1σ) or better."),
             *p.advanced(
-                p.flag("DIAGONAL", "Water passes between cells that share only a corner", False),
-                p.flag("LEVEL_IN_DEM_UNIT", "The level is in the DEM's vertical unit, not metres", False),
+                p.flag("DIAGONAL", "Water passes between cells that share only a corner"),
+                p.flag("LEVEL_IN_DEM_UNIT", "The level is in the DEM's vertical unit, not metres"),
             ),
             p.raster_output("OUTPUT", "Flood probability"),
             p.plot_output("Distribution of flooded area"),
@@ -73,14 +73,14 @@ class FloodProbability(Algorithm):
         from ...core.propagation.flood import Flood
         from ...core.runtime.wording import area_words
 
-        dem = read_uncertain_dem(job)
+        dem = read_uncertain_dem(job, "fields")
         flood = Flood(
-            dem.ensemble, _level(job, dem.unit), _sources(job, dem.frame), job.read.flag("DIAGONAL")
+            dem.ensemble, _level(job, dem.unit), _sources(job, dem.frame), diagonal=job.read.flag("DIAGONAL")
         )
         what = "the probabilities and the areas are" if flood.sources else "the distribution of area is"
         warn_if_few(dem.realisations, what, job.monitor)
         sink = job.write.sink("OUTPUT", dem.frame, "probability", unit="")
-        areas = flood.write(dem.realisations, sink, job.monitor.part(CHECKED, 0.98))
+        areas = flood.write(dem.realisations, sink, dem.monitor)
 
         low, high = np.percentile(areas, [2.5, 97.5])
         for name, value in zip(self.numbers, (areas.mean(), areas.std(ddof=1), low, high)):
@@ -118,7 +118,7 @@ def _sources(job: Job, frame: Frame) -> WaterSources | None:
     if source is None:
         return None
     if QgsWkbTypes.geometryType(source.wkbType()) == compat.POINT_GEOMETRY:
-        points = read_positions(job.read, "SOURCES", frame, job.monitor.part(CHECKED, CHECKED))
+        points = read_positions(job.read, "SOURCES", frame, job.monitor.still())
         cols, rows = frame.to_pixels(points.x, points.y)
         outside = int((~((cols >= 0) & (cols < frame.cols) & (rows >= 0) & (rows < frame.rows))).sum())
         if outside:

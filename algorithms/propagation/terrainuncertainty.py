@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ...core.runtime.errors import InputError
 from ..running.base import Algorithm
 from ..shared import parameters as p
-from ..shared.uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+from ..shared.uncertain_dem import HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
     from ..running.job import Job
@@ -47,7 +47,7 @@ class TerrainUncertainty(Algorithm):
             p.raster_output("OUTPUT_EASTNESS", "Eastness uncertainty"),
             *(
                 p.raster_output(
-                    f"OUTPUT_{name.upper()}_DETAIL", f"{name.title()}: {', '.join(DETAILS)}", False
+                    f"OUTPUT_{name.upper()}_DETAIL", f"{name.title()}: {', '.join(DETAILS)}", by_default=False
                 )
                 for name in UNITS
             ),
@@ -59,7 +59,7 @@ class TerrainUncertainty(Algorithm):
         from ...core.propagation.ensemble import warn_if_few
         from ...core.propagation.slopes import terrain_spreads
 
-        dem, halves, details, measured = read_uncertain_dem(job), {}, {}, False
+        dem, halves, details, measured = read_uncertain_dem(job, "slopes"), {}, {}, False
         warn_if_few(dem.realisations, "the percentiles are", job.monitor)
         for name, unit in UNITS.items():
             output = f"OUTPUT_{name.upper()}"
@@ -67,7 +67,7 @@ class TerrainUncertainty(Algorithm):
             details[name] = job.write.sink(f"{output}_DETAIL", dem.frame, "difference", unit, len(DETAILS))
         for detail in filter(None, details.values()):
             detail.tag({"BANDS": ", ".join(DETAILS)})
-        for tile, spreads in terrain_spreads(dem.ensemble, dem.realisations, job.monitor.part(CHECKED, 1)):
+        for tile, spreads in terrain_spreads(dem.ensemble, dem.realisations, dem.monitor):
             measured |= bool(np.isfinite(spreads["slope"].low).any())
             for name, spread in spreads.items():
                 if half := halves[name]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..running.base import Algorithm
 from ..shared import parameters as p
-from ..shared.uncertain_dem import CHECKED, HELP, dem_and_model, error_options, read_uncertain_dem
+from ..shared.uncertain_dem import HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
     from ..running.job import Job
@@ -29,7 +29,8 @@ class Upscale(Algorithm):
     are all plausible, with the right correlation between blocks.
 
     A block with voids, or at the east or south edge, is the mean of the pixels that it has, and its σ is that of
-    this mean. The coarse DEM and its realisations keep the DEM's vertical unit.
+    this mean. The coarse DEM and its realisations keep the DEM's vertical unit. To go on with the coarse DEM, use
+    the precision raster and the model written here.
     {HELP}"""
     numbers = {
         "NEIGHBOUR_SIGMA": "σ of the difference between neighbouring blocks (m)",
@@ -49,6 +50,7 @@ class Upscale(Algorithm):
             p.raster_output("OUTPUT", "Coarse DEM"),
             p.raster_output("OUTPUT_PRECISION", "Precision of the coarse DEM (1σ, m)"),
             p.raster_output("OUTPUT_REALISATIONS", "Realisations of the coarse DEM"),
+            p.model_output("Error model of the coarse DEM"),
             p.plot_output("Error between neighbours against block size"),
         ]
 
@@ -56,21 +58,18 @@ class Upscale(Algorithm):
         from ...core.propagation.blocks import Blocks
         from ...core.propagation.neighbours import compare_neighbours
         from ...core.runtime.wording import rounded
-        from ...layers.tags import ONE_OF_TWO
 
-        dem, factor = read_uncertain_dem(job, for_means=True), job.read.integer("FACTOR")
+        dem, factor = read_uncertain_dem(job, "means"), job.read.integer("FACTOR")
         blocks, coarse, count = Blocks(dem.ensemble, factor), dem.frame.coarsened(factor), dem.realisations
         bands = job.write.sink("OUTPUT_REALISATIONS", coarse, "height", dem.unit, count) if count else None
         means = job.write.sink("OUTPUT", coarse, "height", dem.unit)
-        sigmas = job.write.store("OUTPUT_PRECISION", coarse, "sigma", tags=ONE_OF_TWO if dem.halved else None)
-        exact = CHECKED + (0.98 - CHECKED) * (4 / (4 + count) if bands else 1)
+        steps = dem.monitor.steps(blocks=3.2, neighbours=0.8, realisations=count if bands else 0)
 
-        tally = blocks.write(means, sigmas, job.monitor.part(CHECKED, exact).part(0, 0.8))
-        found = compare_neighbours(
-            blocks, tally, job.read.number("TOLERANCE"), job.monitor.part(CHECKED, exact).part(0.8, 1)
-        )
+        tally = blocks.write(means, job.write.sink("OUTPUT_PRECISION", coarse, "sigma"), steps["blocks"])
+        job.write.derived(blocks.model(tally), coarse)
+        found = compare_neighbours(blocks, tally, job.read.number("TOLERANCE"), steps["neighbours"])
         if bands:
-            blocks.write_realisations(count, bands, job.monitor.part(exact, 0.98))
+            blocks.write_realisations(count, bands, steps["realisations"])
         job.write.number("NEIGHBOUR_SIGMA", found.sigma)
         job.write.number("PROBABILITY_WITHIN", found.probability)
         caption = (
@@ -81,5 +80,7 @@ class Upscale(Algorithm):
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.propagation import neighbour_figure
 
-            varying = " The curves give every pixel the mean variance." if dem.ensemble.sigma else ""
+            varying = (
+                " The curves give every pixel the mean variance." if dem.ensemble.errors.precision else ""
+            )
             job.write.plot(neighbour_figure(found), caption + varying)

@@ -10,14 +10,13 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingContext, QgsPro
 
 from ...core.grids.grid import Window
 from ...core.grids.shapes import ShapeSet
-from ...core.grids.sources import Computed, Source, multiplied
+from ...core.grids.sources import Computed, Source
 from ...core.grids.stable import StableMask
 from ...core.model.error_model import ErrorModel
 from ...core.model.file import load_model
-from ...core.model.record import AlignmentRecord
 from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
-from ...layers import compat, tags
+from ...layers import compat
 from ...layers.frame import Frame
 from ...layers.placement import Placed, common_frame, footprint, no_overlap
 from ...layers.polygons import PolygonReader
@@ -179,16 +178,17 @@ class Inputs:
         )
         return frame
 
-    def place(self, raster: Raster, frame: Frame, classes: bool = False, cubic: bool = True) -> Placed:
+    def place(self, raster: Raster, frame: Frame, *, classes: bool = False, cubic: bool = True) -> Placed:
         """The raster on the frame. The options are those of `Placed`."""
         if not footprint(raster, frame, self.context.transformContext()).size:
             raise no_overlap(raster.name, next(iter(self._rasters.values()))[0].name)
-        return Placed(raster, frame, self.context.transformContext(), classes, cubic)
+        return Placed(raster, frame, self.context.transformContext(), classes=classes, cubic=cubic)
 
     def predictors(self, frame: Frame, name: str = "PREDICTORS") -> list[Source]:
         """Extra rasters on the frame. One that holds classes keeps them."""
         return [
-            self.place(raster, frame, raster.holds_classes(), cubic=False) for raster in self.rasters(name)
+            self.place(raster, frame, classes=raster.holds_classes(), cubic=False)
+            for raster in self.rasters(name)
         ]
 
     def sigma(self, name: str, frame: Frame) -> Source | None:
@@ -210,35 +210,13 @@ class Inputs:
 
         return Computed(frame.grid, read, raster.name)
 
-    def difference_precision(self, frame: Frame) -> Source | None:
-        """`PRECISION` as σ of a difference, even if it was written for one DEM of the two."""
-        sigma = self.sigma("PRECISION", frame)
-        if sigma is None or not tags.is_one_of_two(self.rasters("PRECISION")[0]):
-            return sigma
-        self.monitor.info(
-            f"'{sigma.name}' describes one of two equally precise DEMs: the difference has √2 times it."
+    def model(self) -> ErrorModel | None:
+        """`MODEL`, as its file has it; None if not given."""
+        return (
+            load_model(self.algorithm.parameterAsFile(self.parameters, "MODEL", self.context))
+            if self.given("MODEL")
+            else None
         )
-        return multiplied(sigma, 2**0.5)
-
-    def model(self, name: str = "MODEL", with_caveats: bool = True) -> ErrorModel:
-        """A model file. Its caveats become warnings."""
-        model = load_model(self.algorithm.parameterAsFile(self.parameters, name, self.context))
-        for caveat in model.caveats if with_caveats else ():
-            self.monitor.warn(caveat)
-        return model
-
-    def alignment(self, frame: Frame, model: ErrorModel | None = None) -> AlignmentRecord | None:
-        """How `DIFFERENCE` was aligned: by its own record, else by the model's if that is of the same grid."""
-        (difference,) = self.rasters("DIFFERENCE")
-        record = tags.read_alignment(difference, frame, self.monitor)
-        if record is None and model is not None and model.alignment is not None:
-            place = model.alignment.georeference
-            if place is not None and np.allclose(place, frame.georeference, rtol=0, atol=frame.width * 1e-3):
-                self.monitor.info(
-                    f"'{difference.name}' records no alignment, so the model's, on the same grid, is used."
-                )
-                return model.alignment
-        return record
 
     def polygons(self, name: str, frame: Frame) -> PolygonReader | None:
         """A polygon input, to be read on the frame; None if not given."""
@@ -250,7 +228,7 @@ class Inputs:
         reader = self.polygons(name, frame)
         if reader is None:
             return None
-        outlines = reader.outlines(self.monitor.part(0, 0), always_repair=True)
+        outlines = reader.outlines(self.monitor.still(), always_repair=True)
         shapes = ShapeSet([each.shape for each in outlines if each.shape is not None])
         if not len(shapes.touching(frame.grid.whole)):
             self.monitor.warn(

@@ -21,8 +21,10 @@ from qgis.core import (
 
 from ... import __version__
 from ...core.grids.sources import Source, copy
-from ...core.model.error_model import ErrorModel
+from ...core.model.error_model import DEM, ErrorModel
+from ...core.model.errors import Precision
 from ...core.model.file import save_model
+from ...core.model.support import Support
 from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
 from ...layers import compat
@@ -30,6 +32,7 @@ from ...layers.frame import Frame
 from ...layers.staging import Staging, refuse_input_table
 from ...layers.styles import Style, Styler, raster_style
 from ...layers.tables import Columns, Table, check_vector_file
+from ...layers.tags import DERIVED, model_tags, precision_tags, subject_tags
 from ...layers.units import METRE, Unit
 from ...layers.writer import RasterWriter
 from .inputs import Inputs
@@ -114,7 +117,8 @@ class Outputs:
         """A raster to write by windows, in one of the `styles.RAMPS`. If skipped, it is a working file."""
         path = self._paths.get(name) or self.scratch(f"{name}.tif")
         label = self._algorithm.parameterDefinition(name).description()
-        self._writers[name] = RasterWriter(path, label, frame, unit, self._monitor, bands, tags), style
+        self._writers[name] = RasterWriter(path, label, frame, unit, self._monitor, bands), style
+        self._writers[name][0].tag(tags or {})
         return self._writers[name][0]
 
     def sink(
@@ -124,18 +128,31 @@ class Outputs:
         return self.store(name, frame, style, unit, bands) if self.wanted(name) else None
 
     def raster(
-        self,
-        name: str,
-        source: Source,
-        frame: Frame,
-        style: str,
-        monitor: Monitor,
-        unit: Unit | str = METRE,
-        tags: Mapping[str, str] | None = None,
+        self, name: str, source: Source, frame: Frame, style: str, monitor: Monitor, unit: Unit | str = METRE
     ) -> None:
         """Write a whole source, as `store` would."""
         if self.wanted(name):
-            copy(source, self.store(name, frame, style, unit, tags=tags), monitor)
+            copy(source, self.store(name, frame, style, unit), monitor)
+
+    def precision(self, name: str, precision: Precision, frame: Frame, monitor: Monitor) -> None:
+        """Write a precision raster that says what it describes."""
+        self.raster(name, precision.sigma, frame, "sigma", monitor)
+        self.tag(name, precision_tags(precision))
+
+    def tag(self, name: str, tags: Mapping[str, str]) -> None:
+        """Add metadata to a raster that is being written."""
+        if name in self._writers:
+            self._writers[name][0].tag(tags)
+
+    def derived(self, model: ErrorModel | None, frame: Frame) -> None:
+        """`OUTPUT_MODEL`, of the DEM in `OUTPUT`. `OUTPUT_PRECISION` holds it too, as no other model suits it."""
+        tags = {**subject_tags(model.subject if model else DEM, Support.of(frame.grid)), **DERIVED}
+        self.tag("OUTPUT", tags)
+        self.tag("OUTPUT_PRECISION", {**tags, **model_tags(model)})
+        if model is not None:
+            self.model(model)
+        elif self.wanted("OUTPUT_MODEL"):
+            self._monitor.warn("No pixel has a known error above zero, so no error model is written.")
 
     def model(self, model: ErrorModel, name: str = "OUTPUT_MODEL") -> None:
         """Write a model file that says how it was made."""

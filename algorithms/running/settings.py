@@ -25,7 +25,7 @@ def add(group: str, icon: Any) -> None:
 
         ProcessingConfig.settingIcons[group] = icon
         text = "Use numba, if installed, to speed up simulation (crashes QGIS on some systems)"
-        ProcessingConfig.addSetting(Setting(group, USE_NUMBA, text, False))
+        ProcessingConfig.addSetting(Setting(group, USE_NUMBA, text, default=False))
         ProcessingConfig.readSettings()
 
 

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 
 def grid_parameters() -> list[Any]:
     """Both optional."""
-    size = QgsProcessingParameterDistance("PIXEL_SIZE", "Pixel size", None, "POINTS", True, 0)
+    size = QgsProcessingParameterDistance(
+        "PIXEL_SIZE", "Pixel size", None, "POINTS", optional=True, minValue=0
+    )
     return [
         p.explained(size, "In the units of the points' CRS. If empty, about the spacing of the points."),
         p.explained(

@@ -39,7 +39,7 @@ def advanced(*parameters: Any) -> list[Any]:
     return list(parameters)
 
 
-def raster(name: str, label: str, tip: str = "", optional: bool = False) -> Any:
+def raster(name: str, label: str, tip: str = "", *, optional: bool = False) -> Any:
     """A raster layer."""
     return explained(QgsProcessingParameterRasterLayer(name, label, optional=optional), tip)
 
@@ -51,7 +51,7 @@ def rasters(name: str, label: str, tip: str = "") -> Any:
     )
 
 
-def polygons(name: str, label: str, tip: str = "", optional: bool = False) -> Any:
+def polygons(name: str, label: str, tip: str = "", *, optional: bool = False) -> Any:
     """A polygon layer."""
     return explained(
         QgsProcessingParameterFeatureSource(name, label, [compat.POLYGON_SOURCE], optional=optional), tip
@@ -65,12 +65,13 @@ def field(name: str, label: str, parent: str, tip: str = "") -> Any:
     )
 
 
-def number(
+def number(  # noqa: PLR0913 - one for each property of the widget
     name: str,
     label: str,
     default: float | None,
     low: float | None = None,
     high: float | None = None,
+    *,
     tip: str = "",
     optional: bool = False,
     whole: bool = False,
@@ -88,9 +89,9 @@ def number(
     return explained(parameter, tip)
 
 
-def flag(name: str, label: str, default: bool, tip: str = "") -> Any:
+def flag(name: str, label: str, tip: str = "", *, on: bool = False) -> Any:
     """A check box."""
-    return explained(QgsProcessingParameterBoolean(name, label, default), tip)
+    return explained(QgsProcessingParameterBoolean(name, label, on), tip)
 
 
 def text(name: str, label: str, tip: str = "") -> Any:
@@ -98,12 +99,16 @@ def text(name: str, label: str, tip: str = "") -> Any:
     return explained(QgsProcessingParameterString(name, label, optional=True), tip)
 
 
-def choice(name: str, label: str, options: Sequence[str], default: int = 0, tip: str = "") -> Any:
+def choice(
+    name: str, label: str, options: Sequence[str], default: int = 0, tip: str = "", *, optional: bool = False
+) -> Any:
     """One of several options. Their order is public: add new ones at the end."""
-    return explained(QgsProcessingParameterEnum(name, label, list(options), defaultValue=default), tip)
+    return explained(
+        QgsProcessingParameterEnum(name, label, list(options), defaultValue=default, optional=optional), tip
+    )
 
 
-def model(label: str = "Error model", tip: str = "", optional: bool = False) -> Any:
+def model(label: str = "Error model", tip: str = "", *, optional: bool = False) -> Any:
     """`MODEL`: an error model file."""
     parameter = QgsProcessingParameterFile(
         "MODEL", label, optional=optional, fileFilter="Error models (*.json *.JSON);;All files (*.*)"
@@ -134,20 +139,20 @@ def masks(
             "UNSTABLE",
             unstable,
             "Glaciers, landslides, water, forest: left out of the error statistics.",
-            True,
+            optional=True,
         ),
         polygons(
             "STABLE",
             stable,
             "If given, only terrain inside these counts as stable.",
-            True,
+            optional=True,
         ),
         *advanced(
             raster(
                 "STABLE_RASTER",
                 "Stable terrain as a raster",
                 "Non-zero is stable; zero and nodata are not.",
-                True,
+                optional=True,
             )
         ),
     ]
@@ -170,20 +175,22 @@ def seed() -> Any:
     return advanced(number("SEED", "Random seed", DEFAULT_SEED, 0, tip=tip, whole=True))[0]
 
 
-def raster_output(name: str, label: str, by_default: bool = True) -> Any:
+def raster_output(name: str, label: str, *, by_default: bool = True) -> Any:
     """A raster to write. Its label becomes the layer's name."""
     return QgsProcessingParameterRasterDestination(name, label, optional=True, createByDefault=by_default)
 
 
-def features_output(name: str, label: str, kind: Any = compat.TABLE_SOURCE, by_default: bool = True) -> Any:
+def features_output(
+    name: str, label: str, kind: Any = compat.TABLE_SOURCE, *, by_default: bool = True
+) -> Any:
     """A vector layer to write; a table unless `kind` says otherwise."""
     return QgsProcessingParameterFeatureSink(name, label, kind, optional=True, createByDefault=by_default)
 
 
-def model_output() -> Any:
+def model_output(label: str = "Error model") -> Any:
     """`OUTPUT_MODEL`."""
     return QgsProcessingParameterFileDestination(
-        "OUTPUT_MODEL", "Error model", "Error models (*.json)", optional=True
+        "OUTPUT_MODEL", label, "Error models (*.json)", optional=True
     )
 
 

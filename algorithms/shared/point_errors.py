@@ -81,7 +81,11 @@ def read_errors(read: Inputs, sigmas: dict[str, float | str], points: Points) ->
     """The errors of points that were read with the fields that `sigmas` names."""
     import numpy as np
 
+    from ...core.model.error_model import POINTS
+    from ...core.model.errors import Given, of_subject
+    from ...core.model.support import POINT
     from ...core.points.tin import PointErrors
+    from .error_inputs import read_model
 
     values: dict[str, Any] = dict(sigmas)
     for axis, field in sigmas.items():
@@ -99,10 +103,9 @@ def read_errors(read: Inputs, sigmas: dict[str, float | str], points: Points) ->
     if len({"X", "Y"} & set(sigmas)) == 1:
         read.monitor.info("Only one horizontal error is given. The other is taken as zero.")
     xy, xz, yz = (read.number(f"CORRELATION_{pair}") for pair in _PAIRS)
-    model = read.model() if read.given("MODEL") else None
-    if model is not None and model.same_precision:
-        model = model.halved()
-        read.monitor.info(
-            "The model describes the difference of two equally precise surveys: half its variance is used."
+    model, _ = of_subject(POINTS, Given(read_model(read)), read.monitor)
+    if model is not None and model.support not in (None, POINT):
+        read.monitor.warn(
+            f"The model holds on pixels of {model.support}. Each point is given the error of one such pixel."
         )
     return PointErrors(values.get("X", 0.0), values.get("Y", 0.0), values.get("Z"), xy, xz, yz, model)

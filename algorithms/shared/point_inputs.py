@@ -50,7 +50,7 @@ class PointAlgorithm(Algorithm):
         return super()._open(self._readable(parameters), context, feedback)
 
 
-def point_layer(name: str, label: str, tip: str, optional: bool = False) -> Any:
+def point_layer(name: str, label: str, tip: str, *, optional: bool = False) -> Any:
     """A point layer, or a table with coordinates in its columns."""
     kinds = [compat.POINT_SOURCE, compat.TABLE_SOURCE]
     return p.explained(QgsProcessingParameterFeatureSource(name, label, kinds, optional=optional), tip)
@@ -101,6 +101,7 @@ def read_points(
     read: Inputs,
     monitor: Monitor,
     frame: Frame | None = None,
+    *,
     keep_features: bool = False,
     extra_fields: Sequence[str] = (),
 ) -> Points:

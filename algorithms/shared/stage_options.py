@@ -9,6 +9,7 @@ from ...layers import compat
 from . import parameters as p
 
 if TYPE_CHECKING:
+    from ...core.alignment.align import AlignOptions
     from ...core.estimation.correlation import CorrelationOptions
     from ...core.grids.sources import Source
     from ...layers.frame import Frame
@@ -24,7 +25,6 @@ def pair() -> list[Any]:
         p.flag(
             "REFERENCE_IS_NEWER",
             "The reference is the newer one",
-            False,
             "Turns the difference round, so that loss is negative.",
         ),
     ]
@@ -34,13 +34,13 @@ def alignment() -> list[Any]:
     """The advanced options of alignment."""
     return [
         *p.advanced(
-            p.flag("SHIFT", "Correct a horizontal shift", True),
-            p.flag("TILT", "Correct a tilt", True),
+            p.flag("SHIFT", "Correct a horizontal shift", on=True),
+            p.flag("TILT", "Correct a tilt", on=True),
             p.flag(
                 "OFFSET",
                 "Correct a vertical offset",
-                True,
                 "Untick to keep the heights as surveyed. No tilt is corrected then.",
+                on=True,
             ),
         ),
         p.vertical_unit(),
@@ -64,6 +64,23 @@ def difference() -> Any:
     )
 
 
+def errors_of() -> Any:
+    """`ERRORS_OF`, advanced."""
+    options = "Automatic", "Two DEMs", "One DEM (the other surface is exact)"
+    tip = "A model of one DEM is doubled for two. Automatic takes two, unless the raster is a DEM made here."
+    return p.advanced(
+        p.choice("ERRORS_OF", "The difference holds the errors of", options, tip=tip, optional=True)
+    )[0]
+
+
+def read_alignment_options(job: Job) -> AlignOptions:
+    """The options of `pair` and `alignment`, and the seed."""
+    from ...core.alignment.align import AlignOptions
+
+    flags = {name: job.read.flag(name.upper()) for name in ("shift", "tilt", "offset", "reference_is_newer")}
+    return AlignOptions(**flags, seed=job.read.integer("SEED"))
+
+
 def read_difference(job: Job) -> tuple[Source, Frame]:
     """`DIFFERENCE` in metres, and its frame."""
     raster = job.read.heights("DIFFERENCE")
@@ -77,7 +94,7 @@ def same_precision() -> Any:
         "Tick if both come from the same sensor and processing. The precision raster is then that of one DEM: "
         "the difference's divided by √2. Error bars of change stay the same."
     )
-    return p.flag("SAME_PRECISION", "The two DEMs are equally precise", False, tip)
+    return p.flag("SAME_PRECISION", "The two DEMs are equally precise", tip)
 
 
 def correlation() -> list[Any]:
@@ -102,7 +119,7 @@ def correlation() -> list[Any]:
 def read_correlation(job: Job) -> CorrelationOptions:
     """The options of `correlation`."""
     from ...core.estimation.correlation import CorrelationOptions
-    from ...core.model.error_model import Component
+    from ...core.model.components import Component
     from ...core.statistics.robust import ESTIMATORS
 
     range_, sigma = (

@@ -53,46 +53,42 @@ class Analyse(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
-        from dataclasses import replace
+        from dataclasses import asdict, replace
 
-        from ...core.change.workflow import Options, analyse
-        from ...layers.tags import ONE_OF_TWO, alignment_tags
+        from ...core.change.workflow import Comparison, Options, analyse
+        from ...core.model.errors import Precision
+        from ...layers.tags import alignment_tags, precision_tags
         from ..shared.inventory import read_features, write_inventory
 
         # Imported first, so that a missing matplotlib stops the run before the work and not after.
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.analysis import analysis_report
 
-        read, monitor = job.read, job.monitor
+        steps, read = job.monitor.steps(features=2, analyse=88, report=10), job.read
         dem, reference, frame, _ = stage.read_pair(job)
         options = Options(
-            shift=read.flag("SHIFT"),
-            tilt=read.flag("TILT"),
-            offset=read.flag("OFFSET"),
-            reference_is_newer=read.flag("REFERENCE_IS_NEWER"),
+            **asdict(stage.read_alignment_options(job)),
             same_precision=read.flag("SAME_PRECISION"),
             correlation=stage.read_correlation(job),
             confidence=read.number("CONFIDENCE"),
-            seed=read.integer("SEED"),
         )
 
-        def store(name: str, record: Any) -> Any:
-            if name == "difference":
-                return job.write.store(
-                    "OUTPUT_DIFFERENCE", frame, "difference", tags=alignment_tags(record, frame)
-                )
-            return job.write.store(
-                "OUTPUT_PRECISION", frame, "sigma", tags=ONE_OF_TWO if options.same_precision else None
-            )
+        def store(what: Any) -> Any:
+            if isinstance(what, Precision):
+                return job.write.store("OUTPUT_PRECISION", frame, "sigma", tags=precision_tags(what))
+            return job.write.store("OUTPUT_DIFFERENCE", frame, "difference", tags=alignment_tags(what, frame))
 
-        features, originals = read_features(job, frame, monitor.part(0, 0.02))
+        features, originals = read_features(job, frame, steps["features"])
         mask = read.stable(frame)
         result = analyse(
-            dem, reference, mask, features, read.predictors(frame), options, store, monitor.part(0.02, 0.9)
+            Comparison(dem, reference, mask, features, read.predictors(frame)),
+            options,
+            store,
+            steps["analyse"],
         )
 
         job.write.model(replace(result.model, alignment=result.alignment.record.on(frame.georeference)))
         if result.inventory is not None:
             write_inventory(job, result.inventory, originals)
         if job.write.wanted("OUTPUT_REPORT"):
-            job.write.report(analysis_report(result, (dem.name, reference.name), mask, monitor.part(0.9, 1)))
+            job.write.report(analysis_report(result, (dem.name, reference.name), mask, steps["report"]))

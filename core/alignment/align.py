@@ -7,21 +7,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import DEFAULT_SEED
 from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
 from ..estimation.units import require_one_unit
 from ..grids import terrain
 from ..grids.grid import Array, Grid, block_means
 from ..grids.plane import plane_over
-from ..grids.sources import Computed, Source, combined, held, overview
+from ..grids.sources import Computed, Source, combined, held, multiplied, overview
 from ..grids.stable import StableMask, on_stable
 from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..statistics.robust import robust_spread
 from .plane import SUPPORT, Plane, fit_plane
-from .shift import Shift, measure_shift
+from .shift import NO_SHIFT, Shift, measure_shift
 
 GRADIENT_CELLS = 32
 NOTABLE_OFFSET = 10.0
+
+
+@dataclass(frozen=True)
+class AlignOptions:
+    """What to correct. Without `offset`, heights are neither raised nor tilted."""
+
+    shift: bool = True
+    tilt: bool = True
+    offset: bool = True
+    reference_is_newer: bool = False
+    seed: int = DEFAULT_SEED
 
 
 @dataclass(frozen=True)
@@ -46,96 +58,118 @@ class Alignment:
     after: Array
 
 
-def align(
-    dem: Source,
-    reference: Source,
-    mask: StableMask,
-    monitor: Monitor,
-    seed: int,
-    shift: bool = True,
-    tilt: bool = True,
-    reference_is_newer: bool = False,
-    offset: bool = True,
-) -> Alignment:
-    """Align `dem` to `reference`, both on one grid. The DEM is resampled once, or not at all.
+@dataclass(frozen=True)
+class _Trial:
+    """The DEM moved by a shift, its difference, the plane in that, and a sample of what is left on stable terrain."""
 
-    Without `offset`, heights are neither raised nor tilted.
-    """
-    grid, sign = dem.grid, -1 if reference_is_newer else 1
-    unmoved, reference = held(dem, monitor.part(0, 0.02)), held(reference, monitor.part(0.02, 0.04))
-    raw = combined(np.subtract, unmoved, reference)
-    before = stable_differences(raw, mask, [dem, reference], seed, monitor.part(0.04, 0.07))
-    _check_units(unmoved, reference, before)
-    copied = before.copied
+    shift: Shift
+    moved: Source
+    difference: Source
+    plane: Plane | None
+    left: Array
 
-    def trial(shift: Shift, part: Monitor) -> tuple[Source, Source, Plane | None]:
-        """The moved DEM, its difference without the copied pixels, and the plane in that."""
-        pixels = shift.pixels
+
+@dataclass(frozen=True)
+class _Pair:
+    """The two DEMs, held in memory if small, and their differences on stable terrain `before` alignment."""
+
+    dem: Source
+    unmoved: Source
+    reference: Source
+    mask: StableMask
+    before: StableDifferences
+    options: AlignOptions
+
+    def shift(self, monitor: Monitor) -> Shift:
+        if not self.options.shift:
+            return NO_SHIFT
+        copied = self.before.copied
+        ground = on_stable(
+            self.reference if copied is None else combined(np.add, self.reference, copied), self.mask
+        )
+        return _supported(
+            measure_shift(self.unmoved, ground, self.options.seed, monitor), self.dem.grid, monitor
+        )
+
+    def trial(self, shift: Shift, monitor: Monitor) -> _Trial:
+        (rows, cols), options, copied = shift.pixels, self.options, self.before.copied
         moved = (
-            held(dem.shifted(pixels[0], pixels[1], shift.cubic), part.part(0, 0)) if pixels.any() else unmoved
+            held(self.dem.shifted(rows, cols, cubic=shift.cubic), monitor.still())
+            if rows or cols
+            else self.unmoved
         )
-        difference = combined(np.subtract, moved, reference)
+        difference = combined(np.subtract, moved, self.reference)
         if copied is not None:
-            difference = combined(
-                np.add, difference, combined(np.add, copied, copied.shifted(pixels[0], pixels[1]))
-            )
-        step = 0 if pixels.any() else before.step
-        plane = fit_plane(on_stable(difference, mask), tilt and offset, step, seed, part)
-        return (
-            moved,
-            difference,
-            plane if offset or plane is None else replace(plane, coefficients=np.zeros(3)),
+            difference = combined(np.add, difference, combined(np.add, copied, copied.shifted(rows, cols)))
+        stable = on_stable(difference, self.mask)
+        plane = fit_plane(
+            stable, self.step(shift), options.seed, monitor, tilt=options.tilt and options.offset
         )
-
-    def remaining(difference: Source, plane: Plane | None) -> Array:
         if plane is None:
-            return np.empty(0)
-        stable = on_stable(difference, mask)
-        return _finite(
-            [stable.read(each) - plane_over(plane.coefficients, grid, each) for each in before.windows]
-        )
+            return _Trial(shift, moved, difference, None, np.empty(0))
+        plane = plane if options.offset else replace(plane, coefficients=np.zeros(3))
+        left = [
+            stable.read(each) - plane_over(plane.coefficients, stable.grid, each)
+            for each in self.before.windows
+        ]
+        return _Trial(shift, moved, difference, plane, _finite(left))
 
-    found = Shift(np.zeros(2), np.zeros((2, 2)), 0)
-    if shift:
-        ground = on_stable(reference if copied is None else combined(np.add, reference, copied), mask)
-        found = _supported(measure_shift(unmoved, ground, seed, monitor.part(0.07, 0.55)), grid, monitor)
-    moved, difference, plane = trial(found, monitor.part(0.55, 0.95))
-    values, after = _finite([before.values]), remaining(difference, plane)
-    nmad_before = robust_spread(values, before.step)
-    if found.pixels.any() and (len(after) < LEAST_PIXELS or robust_spread(after, 0) > nmad_before):
+    def step(self, shift: Shift) -> float:
+        """What the differences are rounded to. Resampling blurs that."""
+        return 0 if shift.pixels.any() else self.before.step
+
+
+def align(
+    dem: Source, reference: Source, mask: StableMask, options: AlignOptions, monitor: Monitor
+) -> Alignment:
+    """Align `dem` to `reference`, both on one grid. The DEM is resampled once, or not at all."""
+    steps = monitor.steps(dem=2, reference=2, sample=3, shift=48, plane=40, retry=2, record=3)
+    unmoved, reference = held(dem, steps["dem"]), held(reference, steps["reference"])
+    raw = combined(np.subtract, unmoved, reference)
+    before = stable_differences(raw, mask, [dem, reference], options.seed, steps["sample"])
+    _check_units(unmoved, reference, before)
+    pair, values = _Pair(dem, unmoved, reference, mask, before, options), _finite([before.values])
+
+    trial, nmad_before = (
+        pair.trial(pair.shift(steps["shift"]), steps["plane"]),
+        robust_spread(values, before.step),
+    )
+    if trial.shift.pixels.any() and (
+        len(trial.left) < LEAST_PIXELS or robust_spread(trial.left, 0) > nmad_before
+    ):
         monitor.info("The horizontal shift is left out: it would widen the spread on stable terrain.")
-        found = Shift(np.zeros(2), np.zeros((2, 2)), 0)
-        moved, difference, plane = trial(found, monitor.part(0.95, 0.97))
-        after = remaining(difference, plane)
+        trial = pair.trial(NO_SHIFT, steps["retry"])
+    plane, shift, grid = trial.plane, trial.shift, dem.grid
     if plane is None:
         raise mask.too_little([dem, reference], 0, LEAST_PIXELS, monitor)
     if plane.verdict:
         monitor.info(f"The tilt is left out: {plane.verdict}.")
-    correction = -plane.coefficients
 
-    def corrected(source: Source, factor: int, name: str) -> Source:
-        return Computed(
-            grid, lambda window: factor * (source.read(window) + plane_over(correction, grid, window)), name
-        )
-
-    nmad_after = nmad_before
-    if correction[1:].any() or found.pixels.any():
-        nmad_after = robust_spread(after, 0 if found.pixels.any() else before.step)
+    sign, (_, east, north) = -1 if options.reference_is_newer else 1, (-plane.coefficients).tolist()
+    difference = multiplied(_levelled(trial.difference, plane, "difference"), sign)
+    record = replace(_record(shift, plane, reference, steps["record"]), offset=options.offset)
     result = Alignment(
-        corrected(moved, 1, dem.name),
-        corrected(difference, sign, "difference"),
-        Computed(grid, lambda window: sign * raw.read(window), "difference"),
-        replace(_record(found, plane, reference, monitor), offset=offset),
-        (float(correction[1] / (grid.cols * grid.dx)), float(correction[2] / (grid.rows * grid.dy))),
-        ("cubic convolution" if found.cubic else "bilinear interpolation") if found.pixels.any() else "",
+        _levelled(trial.moved, plane, dem.name),
+        difference,
+        multiplied(raw, sign),
+        replace(record, witness=tuple(record.probe(difference).tolist())),
+        (east / (grid.cols * grid.dx), north / (grid.rows * grid.dy)),
+        ("cubic convolution" if shift.cubic else "bilinear interpolation") if shift.pixels.any() else "",
         nmad_before,
-        nmad_after,
+        robust_spread(trial.left, pair.step(shift)) if east or north or shift.pixels.any() else nmad_before,
         int(plane.stable.sum()),
         sign * values,
-        sign * after,
+        sign * trial.left,
     )
     _report(result, monitor)
     return result
+
+
+def _levelled(source: Source, plane: Plane, name: str) -> Source:
+    grid = source.grid
+    return Computed(
+        grid, lambda window: source.read(window) - plane_over(plane.coefficients, grid, window), name
+    )
 
 
 def _finite(arrays: Sequence[Array], most: int = 300_000) -> Array:
@@ -155,20 +189,20 @@ def _check_units(dem: Source, reference: Source, stable: StableDifferences) -> N
 
 def _supported(shift: Shift, grid: Grid, monitor: Monitor) -> Shift:
     """The shift if the data support it; else none, with the reason in the log."""
-    none = Shift(np.zeros(2), np.zeros((2, 2)), 0)
+
     if not shift.directions:
         monitor.warn(
             "The horizontal shift cannot be measured, and is left out: the stable terrain is flat or one "
             "plane, or the DEMs show no relief in common."
         )
-        return none
+        return NO_SHIFT
     error = float(np.sqrt(np.trace(shift.covariance)))
     if shift.pixels @ np.linalg.inv(shift.covariance + 1e-7 * np.eye(2)) @ shift.pixels < SUPPORT:
         monitor.info(
             f"The horizontal shift is left out: at {np.hypot(*shift.pixels) * grid.dx:.2g} m, it is within "
             f"its own uncertainty (σ = {error * grid.dx:.2g} m)."
         )
-        return none
+        return NO_SHIFT
     if shift.directions == 1:
         monitor.warn("The relief runs one way, so the shift along it cannot be measured and is left out.")
     if error > 0.5:
@@ -183,9 +217,7 @@ def _record(shift: Shift, plane: Plane, reference: Source, monitor: Monitor) -> 
     to_metres = np.array([[0, grid.dx], [-grid.dy, 0]])
     gradient = np.zeros((2, 1, 1))
     if shift.pixels.any():
-        heights = np.pad(
-            overview(reference, monitor.part(0.97, 1), max(plane.stable.shape)), 1, constant_values=np.nan
-        )
+        heights = np.pad(overview(reference, monitor, max(plane.stable.shape)), 1, constant_values=np.nan)
         cell = -(-max(grid.whole.shape) // max(plane.stable.shape))
         rise = terrain.horn_gradient(
             terrain.rises(terrain.neighbourhoods(heights)), cell * grid.dx, cell * grid.dy

@@ -43,10 +43,10 @@ class Plane:
     """
 
     coefficients: Array
-    free_of_tilt: bool
-    verdict: str
     stable: Array
     factor: int
+    free_of_tilt: bool = False
+    verdict: str = ""
 
 
 def _robust_start(values: Array, terms: Array) -> Array:
@@ -90,13 +90,14 @@ def _cell_heights(
     return stable, stable * max(stiffness.sum() / stable.sum(), 0.5), pull
 
 
-def fit_plane(difference: Source, tilt: bool, step: float, seed: int, monitor: Monitor) -> Plane | None:
+def fit_plane(difference: Source, step: float, seed: int, monitor: Monitor, *, tilt: bool) -> Plane | None:
     """Start on a sample, then take one step on every pixel. None if there are no pixels.
 
     `difference` is NaN off stable terrain, and rounded to `step` if that is not 0.
     """
     grid, factor = difference.grid, factor_for(difference.grid, CELLS)
-    windows, stack = sample_tiles(difference, 32, 256, seed, monitor.part(0, 0.05))
+    steps = monitor.steps(sample=1, whole=19)
+    windows, stack = sample_tiles(difference, 32, 256, seed, steps["sample"])
     if not windows:
         return None
     valid = np.flatnonzero(np.isfinite(stack))
@@ -111,14 +112,14 @@ def fit_plane(difference: Source, tilt: bool, step: float, seed: int, monitor: M
     starts = [_robust_start(values, sampled[:count]) for count in ((1, 3) if tilt else (1,))]
     start = min(starts, key=spread)
     limit = CUTOFF * max(spread(start), step, 1e-3)
-    stable, weights, pull = _cell_heights(difference, start, limit, factor, monitor.part(0.05, 1))
+    stable, weights, pull = _cell_heights(difference, start, limit, factor, steps["whole"])
     cells = np.array(np.nonzero(stable))
     terms = plane_basis(grid, *np.minimum((cells + 0.5) * factor, [[grid.rows], [grid.cols]]))
     weights = weights[stable > 0]
     heights = start @ terms + pull[stable > 0] / weights
     level = np.array([np.average(heights, weights=weights), 0, 0])
     if not tilt:
-        return Plane(level, False, "", stable, factor)
+        return Plane(level, stable, factor)
 
     inverse = np.linalg.pinv((terms * weights) @ terms.T, 1e-9)
     tilted = inverse @ (terms * weights) @ heights
@@ -133,8 +134,8 @@ def fit_plane(difference: Source, tilt: bool, step: float, seed: int, monitor: M
                 "Stable terrain lies in too small a part of the scene to measure a tilt. If the DEMs are tilted, "
                 "the error bars far from it are too small."
             )
-        return Plane(level, bool(spans), "it is within its own uncertainty", stable, factor)
+        return Plane(level, stable, factor, bool(spans), "it is within its own uncertainty")
     # A loss under the sample's own noise says nothing against a tilt that all pixels support.
     if spread(tilted) > spread(level) * (1 + 2 / len(values) ** 0.5):
-        return Plane(level, False, "it would widen the spread on stable terrain", stable, factor)
-    return Plane(tilted, True, "", stable, factor)
+        return Plane(level, stable, factor, verdict="it would widen the spread on stable terrain")
+    return Plane(tilted, stable, factor, free_of_tilt=True)

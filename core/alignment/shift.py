@@ -47,6 +47,9 @@ class Shift:
     cubic: bool = True
 
 
+NO_SHIFT = Shift(np.zeros(2), np.zeros((2, 2)), 0)
+
+
 class _Tiles:
     """Tiles of the reference's stable terrain, and the DEM at any shift over them."""
 
@@ -69,7 +72,7 @@ class _Tiles:
             np.intp
         )
 
-    def dem_at(self, shift: Array, cubic: bool = True) -> Array:
+    def dem_at(self, shift: Array, *, cubic: bool = True) -> Array:
         """The moved DEM on each tile, with a margin of one pixel."""
         self._monitor.check()
         if self._anchor is None or np.abs(shift - self._anchor).max() > MARGIN - 3.5:
@@ -79,7 +82,7 @@ class _Tiles:
             ]
             self._stack = np.array([self._dem.read(each) for each in windows], np.float32)
         return moved_stack(
-            self._stack, shift[0] - self._anchor[0], shift[1] - self._anchor[1], MARGIN - 1, cubic
+            self._stack, shift[0] - self._anchor[0], shift[1] - self._anchor[1], MARGIN - 1, cubic=cubic
         )
 
 
@@ -116,7 +119,7 @@ def _refined(tiles: _Tiles, start: Array, block: int, tolerance: float = 0.004) 
     noise of either neither biases nor slows the solution.
     """
     shift, weights = start.astype(float), np.empty(0)
-    failed = Shift(np.zeros(2), np.zeros((2, 2)), 0)
+
     for _ in range(25 if len(tiles.heights) else 0):
         padded = tiles.dem_at(shift)
         layers = np.concatenate(
@@ -124,7 +127,7 @@ def _refined(tiles: _Tiles, start: Array, block: int, tolerance: float = 0.004) 
         )
         valid = np.isfinite(layers.sum(axis=0))
         if valid.sum() < 50:
-            return failed
+            return NO_SHIFT
         layers[0] -= median(layers[0][valid][::7])
         layers[:, ~valid] = 0
         if not weights.size:
@@ -141,7 +144,7 @@ def _refined(tiles: _Tiles, start: Array, block: int, tolerance: float = 0.004) 
         slope = (weighted @ other.T).astype(float)
         axes = _measurable(slope, weighted @ own.T, (other * weights.ravel()) @ other.T, weights, tiles)
         if not axes.size:
-            return failed
+            return NO_SHIFT
         inverse = axes @ np.linalg.inv(axes.T @ slope @ axes) @ axes.T
         step = inverse @ (weighted @ residual)
         # Reweighting alone would creep: the biweight's slope is about 0.8 of its weight.
@@ -150,7 +153,7 @@ def _refined(tiles: _Tiles, start: Array, block: int, tolerance: float = 0.004) 
             break
     else:
         if not len(tiles.heights) or np.abs(step).max() > 0.1:
-            return failed
+            return NO_SHIFT
     scores = np.array([np.bincount(tiles.groups.ravel(), each * residual) for each in weighted])
     count = np.count_nonzero(scores[0])
     covariance = inverse @ scores @ scores.T @ inverse.T * count / max(count - 3, 1) / 0.8**2
@@ -194,7 +197,9 @@ def _best_match(dem: Array, reference: Array) -> Array:
 
 def _bilinear_fits_better(tiles: _Tiles, shift: Array) -> bool:
     """It smooths, which helps where the DEM has finer detail or more noise than the reference."""
-    both = np.array([tiles.dem_at(shift, cubic)[:, 1:-1, 1:-1] - tiles.heights for cubic in (True, False)])
+    both = np.array(
+        [tiles.dem_at(shift, cubic=cubic)[:, 1:-1, 1:-1] - tiles.heights for cubic in (True, False)]
+    )
     valid = np.isfinite(both.sum(axis=0))
     both = np.where(valid, both - median(both[0][valid]), 0)
     left = _without_trend(both, biweight(both[0], valid), tiles, 0)
@@ -216,10 +221,8 @@ def measure_shift(dem: Source, reference: Source, seed: int, monitor: Monitor) -
     """The shift, from coarse to fine. `reference` is NaN off stable terrain."""
     factor = factor_for(dem.grid, OVERVIEW_SIDE)
     grid = _coarse_grid(dem.grid, factor)
-    small = [
-        ArraySource(overview(each, monitor.part(0.4 * n, 0.4 * n + 0.4), OVERVIEW_SIDE), grid)
-        for n, each in enumerate((dem, reference))
-    ]
+    parts = zip((dem, reference), monitor.split([2, 2, 1]))
+    small = [ArraySource(overview(each, part, OVERVIEW_SIDE), grid) for each, part in parts]
     match = _best_match(small[0].values, small[1].values)
     tiles = _Tiles(small[0], small[1], TILES // 2, seed, monitor)
     starts = [match, np.zeros(2)] if np.abs(match).max() > 1 else [match]

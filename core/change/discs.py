@@ -12,8 +12,8 @@ from ..estimation.differences import StableDifferences
 from ..grids.grid import Array, Grid, Window
 from ..grids.sources import Source, cell_sums, factor_for
 from ..linear.aligned_sums import AlignmentTerm
-from ..linear.weighted_sums import block_covariance
-from ..model.error_model import Component, ErrorModel
+from ..model.components import Component, block_covariance
+from ..model.error_model import ErrorModel
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from .volumes import short_range_only
@@ -62,7 +62,7 @@ class Discs:
 
     def sigma(self, model: ErrorModel, alignment: AlignmentTerm | None) -> Array:
         """σ of each patch's mean under the model."""
-        components, gain = model.for_means().components, self._gain(model)
+        components, gain = model.components, self._gain(model)
         variance = sum(v * gain ** (2 * c.scaled) for c, v in zip(components, self._variances(components)))
         if alignment:
             variance = alignment.variance(variance, alignment.summaries_at(self.rows, self.cols, gain))

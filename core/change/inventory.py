@@ -103,8 +103,9 @@ def measure_inventory(
 ) -> Inventory:
     """Measure everything. Totals count overlaps once, and leave out what could not be measured."""
     shapes = {n: shape for n, shape in enumerate(features.shapes) if shape is not None}
+    steps = monitor.steps(features=1, totals=1)
     found = propagator.measure_all(
-        list(shapes.values()), [features.areas[n] for n in shapes], monitor.part(0, 0.5)
+        list(shapes.values()), [features.areas[n] for n in shapes], steps["features"]
     )
     changes = dict(zip(shapes, found))
     rows = [
@@ -153,12 +154,12 @@ def measure_inventory(
     groups: dict[str, list[int]] = {}
     for n, label in enumerate(features.groups):
         groups.setdefault(label, []).append(n)
-    ends = np.r_[np.linspace(0.5, 0.75 if groups else 0.5, len(groups) + 1), 1]
+
     lists = [*sorted(groups.items(), key=lambda item: _natural(item[0])), (ALL, list(range(len(rows))))]
     totals = []
-    for (name, members), start, end in zip(lists, ends, ends[1:]):
-        totals.append(total(name, members, monitor.part(start, end)))
-        monitor.progress(end)
+    for (name, members), part in zip(lists, steps["totals"].split([len(members) for _, members in lists])):
+        totals.append(total(name, members, part))
+        part.progress(1)
     _warn(rows, monitor)
     return Inventory(rows, totals, confidence)
 

@@ -54,10 +54,10 @@ def _attributes(dem: Source, windows: list[Window], stack: Array) -> Array:
 
 
 def compare_terrain(
-    stable: StableDifferences, difference: Source, dem: Source, shapes: ShapeSet, seed: int, monitor: Monitor
+    stable: StableDifferences, dem: Source, shapes: ShapeSet, seed: int, monitor: Monitor
 ) -> Representation | None:
     """None if the polygons hold no valid pixel."""
-    windows, stack = sample(on_stable(difference, StableMask().inside(shapes, "")), seed, monitor)
+    windows, stack = sample(on_stable(stable.unmasked, StableMask().inside(shapes, "")), seed, monitor)
     inside, outside = _attributes(dem, windows, stack), _attributes(dem, stable.windows, stable.values)
     if not (inside.size and outside.size):
         return None

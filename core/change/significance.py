@@ -10,7 +10,8 @@ from scipy import special
 
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape, coverage
-from ..grids.sources import Sink, Source
+from ..grids.sources import Sink
+from ..model.errors import Errors
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from .volumes import normal_quantile
@@ -33,15 +34,13 @@ FIELDS = (
 class Budget:
     """Gains and losses on a difference, beyond a threshold of σ and without one. Losses are negative."""
 
-    difference: Source
-    sigma: Source
+    errors: Errors
     confidence: float
 
     def _read(self, window: Window) -> tuple[Array, Array, Array]:
-        """The difference where σ is known, its size in σ, and where that is significant."""
-        sigma = self.sigma.read(window)
-        change = self.difference.read(window) + 0 * sigma
-        size = np.abs(change) / np.maximum(sigma, 1e-12)
+        """The difference, its size in σ, and where that is significant. Without a σ, a pixel counts only as raw."""
+        change = self.errors.data.read(window)
+        size = np.abs(change) / np.maximum(self.errors.sigma(window, np.isfinite(change)), 1e-12)
         return change, size, size > normal_quantile(self.confidence)
 
     def _sums(self, change: Array, significant: Array, weights: Array) -> Array:
@@ -59,7 +58,7 @@ class Budget:
 
         The probability is erf(|Δh| / σ√2): the confidence level at which a change becomes significant.
         """
-        grid, total = self.difference.grid, np.zeros(len(FIELDS))
+        grid, total = self.errors.data.grid, np.zeros(len(FIELDS))
 
         def work(tile: Window) -> tuple[Array, Array, Array]:
             change, size, significant = self._read(tile)
@@ -76,7 +75,7 @@ class Budget:
 
     def by_shape(self, shapes: Sequence[Shape | None], monitor: Monitor) -> dict[str, list[float]]:
         """The `FIELDS` of each shape; NaN where it has no valid pixel."""
-        grid = self.difference.grid
+        grid = self.errors.data.grid
         pieces = [
             (n, shape, tile)
             for n, shape in enumerate(shapes)

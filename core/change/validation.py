@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any
 
@@ -12,9 +12,9 @@ from ..estimation.correlation import fit_correlation, options_if_fitted_to
 from ..estimation.differences import StableDifferences
 from ..estimation.scores import Scores
 from ..grids.grid import Array, Grid
-from ..grids.sources import Source
 from ..linear.aligned_sums import AlignmentTerm
 from ..model.error_model import ErrorModel
+from ..model.errors import Errors, Use
 from ..model.record import AlignmentRecord
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
@@ -118,16 +118,16 @@ def _fold_models(
 def validate(
     stable: StableDifferences,
     scores: Scores,
-    model: ErrorModel,
-    precision: Source | None,
+    errors: Errors,
     alignment: AlignmentRecord | None,
     seed: int,
     monitor: Monitor,
 ) -> Validation:
     """Compare the means of stable discs, whose true change is zero, with what the model predicts."""
+    steps, model = monitor.steps(discs=5, folds=4, scores=1), errors.pixel_model
     sizes = [
         each
-        for each in draw_discs(stable, precision, seed, monitor.part(0, 0.5))
+        for each in draw_discs(stable, errors.precision, seed, steps["discs"])
         if len(each.means) >= LEAST_PATCHES
     ]
     if not sizes:
@@ -135,11 +135,12 @@ def validate(
             f"The stable terrain of '{stable.source.name}' does not hold {LEAST_PATCHES} patches a few pixels "
             "across, so the model cannot be checked on it. Mask less terrain."
         )
-    folds = _fold_models(model, scores, alignment, seed, monitor.part(0.5, 0.9))
+    folds = _fold_models(model, scores, alignment, seed, steps["folds"])
 
     def sigmas(each: ErrorModel) -> list[Array]:
-        term = AlignmentTerm(alignment, each, precision, scores.grid, monitor.quiet()) if alignment else None
-        return [patches.sigma(each, term) for patches in sizes]
+        felt = replace(errors, pixel_model=each, use=Use.MEANS)
+        term = AlignmentTerm(alignment, felt, monitor.quiet()) if alignment else None
+        return [patches.sigma(felt.model, term) for patches in sizes]
 
     predicted = tested = sigmas(model)
     if folds:
@@ -180,10 +181,10 @@ def _scaled_nmad(patches: Discs, sigma: Array) -> float:
 
 
 def _quantiles(scores: Scores) -> Array:
-    valid = np.flatnonzero(np.isfinite(scores.near.z))
+    valid = np.flatnonzero(np.isfinite(scores.lattices[0].values))
     valid = valid[:: len(valid) // 200_000 | 1]
-    z = scores.near.z.take(valid)
-    differences = z / scores.near.inverse.take(valid)
+    z = scores.lattices[0].values.take(valid)
+    differences = z / scores.inverses[0].take(valid)
     reach = NormalDist().inv_cdf(1 - 5 / len(valid))
     normal = np.linspace(-reach, reach, 81)
     levels = [NormalDist().cdf(each) for each in normal]

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
 
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape, ShapeSet, coverage
-from ..grids.sources import Source
 from ..linear.aligned_sums import SUMMARY, AlignmentTerm
 from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
-from ..model.error_model import Component, ErrorModel
+from ..model.components import Component
+from ..model.error_model import ErrorModel
+from ..model.errors import Errors
 from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
@@ -75,32 +77,23 @@ def short_range_only(model: ErrorModel) -> tuple[Component, ...]:
 class Propagator:
     """Measures shapes on one difference under one model. Safe in any thread."""
 
-    def __init__(
-        self,
-        difference: Source,
-        model: ErrorModel,
-        precision: Source | None,
-        alignment: AlignmentRecord | None,
-        monitor: Monitor,
-    ) -> None:
-        self._difference, self._precision, self._model = difference, precision, model
-        self._grid, felt = difference.grid, model.for_means().components
-        self._alignment = alignment and AlignmentTerm(alignment, model, precision, self._grid, monitor)
+    def __init__(self, errors: Errors, alignment: AlignmentRecord | None, monitor: Monitor) -> None:
+        self._errors, self._grid = errors, errors.data.grid
+        self._alignment = alignment and AlignmentTerm(alignment, errors, monitor)
         self._covariances = (
-            tuple(each for each in felt if each.scaled and precision is not None),
-            tuple(each for each in felt if not each.scaled or precision is None),
-            short_range_only(model),
+            *errors.parts,
+            short_range_only(errors.pixel_model),
             (Component("nugget", 0, 1.0),),
         )
 
-    def _read(self, shares: Array, window: Window, summed: bool = True) -> tuple[list[Array], Array]:
+    def _read(self, shares: Array, window: Window, *, summed: bool = True) -> tuple[list[Array], Array]:
         """The weights that go with each covariance, and the linear sums."""
-        values = self._difference.read(window)
-        gain = np.ones((1, 1)) if self._precision is None else self._model.gain(self._precision.read(window))
-        valid = np.isfinite(values + gain)
-        shares, gain = shares * valid, np.nan_to_num(gain)
+        values = self._errors.data.read(window)
+        valid = np.isfinite(values)
+        shares = shares * valid
+        gain = np.nan_to_num(self._errors.gain(window, shares > 0))
         weights = shares * self._grid.pixel_area(window)
-        variance = self._model.pixel_variance(gain)
+        variance = self._errors.pixel_model.pixel_variance(gain)
         gained, spread = weights * gain, weights * np.sqrt(variance)
         sums = np.zeros(_SUMMARY + SUMMARY)
         if summed:
@@ -149,31 +142,22 @@ class Propagator:
             area, valid_fraction, float(sums[_VOLUME] / sums[_AREA]), sigma, none, short, samples, sums
         )
 
-    def measure(self, shape: Shape, area: float, monitor: Monitor, with_error: bool = True) -> Change:
+    def measure(self, shape: Shape, area: float, monitor: Monitor, *, with_error: bool = True) -> Change:
         """Change over one shape, whose whole area is `area` m²."""
         window, fields = shape.window.clipped(self._grid.whole), None
         if not window.size:
             return Change(area)
 
-        def shares(tile: Window) -> Array:
-            return coverage(shape.edges, tile)
+        shares, steps = partial(coverage, shape.edges), monitor.steps(sums=3, variances=7)
 
         if window.size <= DIRECT_PIXELS:
             fields, sums = self._read(shares(window), window)
         else:
-            sums = np.sum(
-                list(
-                    run_pieces(
-                        lambda tile: self._read(shares(tile), tile)[1], window.tiles(), monitor.part(0, 0.3)
-                    )
-                ),
-                axis=0,
-            )
+            parts = run_pieces(lambda tile: self._read(shares(tile), tile)[1], window.tiles(), steps["sums"])
+            sums = np.sum(list(parts), axis=0)
         if not sums[_AREA] > 0:
             return Change(area)
-        variances = (
-            self._variances(shares, window, monitor.part(0.3, 1), fields) if with_error else np.zeros(4)
-        )
+        variances = self._variances(shares, window, steps["variances"], fields) if with_error else np.zeros(4)
         return self._change(area, min(round(float(sums[_PIXELS]) / shape.pixels, 9), 1.0), sums, variances)
 
     def measure_all(self, shapes: Sequence[Shape], areas: Sequence[float], monitor: Monitor) -> list[Change]:
@@ -187,20 +171,21 @@ class Propagator:
             each.tolist()
             for each in np.split(np.array(small, int), np.flatnonzero(np.diff(work // 200_000)) + 1)
         ]
-        done, total, quiet = sum(sizes[n] for n in small), max(sum(sizes), 1), monitor.quiet()
+        large, done, quiet = (
+            sorted(set(range(len(shapes))) - set(small)),
+            sum(sizes[n] for n in small),
+            monitor.quiet(),
+        )
+        first, *parts = monitor.split([done, *(sizes[n] for n in large)])
         pieces = run_pieces(
             lambda batch: [self.measure(shapes[n], areas[n], quiet) for n in batch],
             batches,
-            monitor.part(0, done / total),
+            first,
             threads=done > 3 * _OVERHEAD * len(small),
         )
         for batch, changes in zip(batches, pieces):
             results.update(zip(batch, changes))
-        for n in sorted(set(range(len(shapes))) - set(small)):
-            results[n] = self.measure(
-                shapes[n], areas[n], monitor.part(done / total, (done + sizes[n]) / total)
-            )
-            done += sizes[n]
+        results.update({n: self.measure(shapes[n], areas[n], part) for n, part in zip(large, parts)})
         return [results[n] for n in range(len(shapes))]
 
     def total(self, shapes: Sequence[Shape], changes: Sequence[Change], monitor: Monitor) -> Change:

@@ -6,17 +6,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 from .. import DEFAULT_SEED
-from ..alignment.align import Alignment, align
+from ..alignment.align import Alignment, AlignOptions, align
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
 from ..estimation.differences import StableDifferences, stable_differences
 from ..estimation.precision import PrecisionFit, fit_precision
 from ..estimation.scores import Scores, standardise
 from ..grids.shapes import ShapeSet
-from ..grids.sources import Source, Store, copy, held, multiplied
+from ..grids.sources import Source, Store, held, stored
 from ..grids.stable import StableMask
-from ..model.error_model import ErrorModel
+from ..model.error_model import DEM, DIFFERENCE, ErrorModel
+from ..model.errors import Given, Precision, Use, as_written, errors_for, of_subject
 from ..model.precision_function import precision_map
 from ..model.record import AlignmentRecord
+from ..model.support import Support
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from .inventory import Features, Inventory, measure_inventory
@@ -38,6 +40,22 @@ class Options:
     check: bool = True
     seed: int = DEFAULT_SEED
     offset: bool = True
+
+    @property
+    def alignment(self) -> AlignOptions:
+        """Those of the alignment."""
+        return AlignOptions(self.shift, self.tilt, self.offset, self.reference_is_newer, self.seed)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Two DEMs on one grid, their stable terrain, the features to measure, and other rasters that σ may depend on."""
+
+    dem: Source
+    reference: Source
+    mask: StableMask
+    features: Features | None = None
+    rasters: Sequence[Source] = ()
 
 
 @dataclass(frozen=True)
@@ -61,129 +79,85 @@ class Analysis:
         return self.correlation.model
 
 
-def precision_stage(
-    stable: StableDifferences,
-    dem: Source,
-    rasters: Sequence[Source],
-    same_precision: bool,
-    seed: int,
-    monitor: Monitor,
-) -> tuple[PrecisionFit, ErrorModel, Source]:
-    """The fit, a model that holds it, and the σ to write: of one DEM (eq. 8) if `same_precision`."""
-    fit = fit_precision(stable, dem, rasters, seed, monitor)
-    sigma = multiplied(precision_map(fit.function, dem, rasters), 0.5**0.5 if same_precision else 1)
-    return fit, replace(fit.model(), same_precision=same_precision), sigma
-
-
 def correlation_stage(
     stable: StableDifferences,
-    sigma: Source | None,
+    given: Given,
     alignment: AlignmentRecord | None,
-    base: ErrorModel | None,
     options: CorrelationOptions,
     seed: int,
     monitor: Monitor,
 ) -> tuple[Scores, CorrelationFit]:
-    """The scores of stable terrain and the fit to it."""
-    scores = standardise(stable, sigma, seed, monitor.part(0, 0.8))
-    return scores, fit_correlation(scores, alignment, options, seed, monitor.part(0.8, 1), base)
-
-
-def polygon_stage(
-    features: Features,
-    difference: Source,
-    model: ErrorModel,
-    sigma: Source | None,
-    alignment: AlignmentRecord | None,
-    confidence: float,
-    monitor: Monitor,
-) -> Inventory:
-    """Change and its error for each feature, each group and all."""
-    if sigma is not None and not any(each.scaled for each in model.components):
-        monitor.warn(f"No component of the model is scaled, so '{sigma.name}' has no effect.")
-    if sigma is None and model.precision is not None:
+    """The standardised differences and the fit to them. The precision function of a given model carries over."""
+    steps, here = monitor.steps(scores=4, fit=1), Support.of(stable.source.grid)
+    base, precision = of_subject(DIFFERENCE, given, monitor)
+    scores = standardise(stable, precision.sigma if precision else None, seed, steps["scores"])
+    fit = fit_correlation(scores, alignment, options, seed, steps["fit"])
+    model = replace(
+        fit.model,
+        same_precision=bool((base and base.same_precision) or (precision and precision.subject == DEM)),
+    )
+    if base is not None and base.on(here) is base:
+        model = replace(model, precision=base.precision)
+    elif base is not None and base.precision is not None:
         monitor.warn(
-            "The model was fitted with a precision raster, but none is given, so flat and steep polygons get "
-            "the same pixel error. Give that raster."
+            f"The given model's precision function is for {base.support} pixels, not {here}, so it is left out."
         )
-    difference, sigma = held(difference, monitor.part(0, 0)), sigma and held(sigma, monitor.part(0, 0))
-    propagator = Propagator(difference, model, sigma, alignment, monitor.part(0, 0.02))
-    return measure_inventory(propagator, features, confidence, monitor.part(0.02, 1))
+    return scores, replace(
+        fit, model=model.for_precision_on(precision.support) if precision and precision.support else model
+    )
 
 
 def analyse(
-    dem: Source,
-    reference: Source,
-    mask: StableMask,
-    features: Features | None,
-    rasters: Sequence[Source],
+    pair: Comparison,
     options: Options,
-    store: Callable[[str, AlignmentRecord], Store],
+    store: Callable[[AlignmentRecord | Precision], Store],
     monitor: Monitor,
 ) -> Analysis:
     """Align, map precision, measure correlation, propagate to the features, and check.
 
-    `store` is asked for a place to keep the "difference", then the "precision".
+    `store` is asked for a place to keep the difference, given its record, then for the precision raster.
     """
-    seed = options.seed
+    steps = monitor.steps(
+        align=20,
+        difference=15,
+        sample=1,
+        precision=2,
+        sigma=20,
+        correlation=10,
+        errors=1,
+        plane=1,
+        polygons=18,
+        terrain=2,
+        check=10,
+    )
+    seed, reference = options.seed, held(pair.reference, monitor.still())
+    alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])
+    record = alignment.record
+    difference = stored(alignment.difference, store(record), steps["difference"])
+    stable = stable_differences(difference, pair.mask, [difference], seed, steps["sample"])
 
-    def kept(name: str, source: Source, part: Monitor) -> Source:
-        place = store(name, alignment.record)
-        copy(source, place, part)
-        return place.finish()
-
-    reference = held(reference, monitor.part(0, 0))
-    alignment = align(
-        dem,
-        reference,
-        mask,
-        monitor.part(0, 0.2),
-        seed,
-        options.shift,
-        options.tilt,
-        options.reference_is_newer,
-        options.offset,
-    )
-    record, difference = alignment.record, kept("difference", alignment.difference, monitor.part(0.2, 0.35))
-    stable = stable_differences(difference, mask, [difference], seed, monitor.part(0.35, 0.36))
-    precision, base, sigma = precision_stage(
-        stable, reference, rasters, options.same_precision, seed, monitor.part(0.36, 0.38)
-    )
-    sigma = multiplied(
-        kept("precision", sigma, monitor.part(0.38, 0.58)), 2**0.5 if options.same_precision else 1
-    )
+    fit = fit_precision(stable, reference, pair.rasters, seed, steps["precision"])
+    sigma = precision_map(fit.function, reference, pair.rasters)
+    base = replace(fit.model(difference.grid), same_precision=options.same_precision)
+    precision = as_written(base, sigma)
+    precision = replace(precision, sigma=stored(precision.sigma, store(precision), steps["sigma"]))
     scores, correlation = correlation_stage(
-        stable, sigma, record, base, options.correlation, seed, monitor.part(0.58, 0.68)
+        stable, Given(base, precision), record, options.correlation, seed, steps["correlation"]
     )
+    errors = errors_for(
+        DIFFERENCE, difference, Given(correlation.model, precision), Use.MEANS, steps["errors"]
+    )
+
     inventory = validation = representation = None
-    if features is not None:
-        inventory = polygon_stage(
-            features,
-            difference,
-            correlation.model,
-            sigma,
-            record,
-            options.confidence,
-            monitor.part(0.68, 0.88),
-        )
-        shapes = ShapeSet([each for each in features.shapes if each is not None])
-        representation = compare_terrain(stable, difference, reference, shapes, seed, monitor.part(0.88, 0.9))
+    if pair.features is not None:
+        propagator = Propagator(errors, record, steps["plane"])
+        inventory = measure_inventory(propagator, pair.features, options.confidence, steps["polygons"])
+        shapes = ShapeSet([each for each in pair.features.shapes if each is not None])
+        representation = compare_terrain(stable, reference, shapes, seed, steps["terrain"])
     if options.check:
         try:
-            validation = validate(
-                stable, scores, correlation.model, sigma, record, seed, monitor.part(0.9, 1)
-            )
+            validation = validate(stable, scores, errors, record, seed, steps["check"])
         except InputError as error:
             monitor.warn(str(error))
-    return Analysis(
-        alignment,
-        difference,
-        sigma,
-        precision,
-        correlation,
-        inventory,
-        validation,
-        representation,
-        options,
-        monitor.warnings,
-    )
+    results = fit, correlation, inventory, validation, representation
+    return Analysis(alignment, difference, errors.precision or sigma, *results, options, monitor.warnings)

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.error_model import Component
+from ..model.components import Component
 from .fit import Observations
 
 DRAWS = 6000

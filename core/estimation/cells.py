@@ -1,9 +1,7 @@
 """Long ranges, measured on the means of coarse cells.
 
 At long lags a variogram of pixel pairs is mostly short-range noise, and its lags repeat each other.
-Cell means average that noise away. Their variance is split into bands of ever finer patterns, which
-are nearly independent and blind to whatever the alignment removed. Fitting those bands is close to
-restricted maximum likelihood, and each is linear in the components' variances.
+Cell means average that noise away, and their `Bands` are blind to whatever the alignment removed.
 """
 
 from __future__ import annotations
@@ -15,19 +13,16 @@ from scipy import fft, linalg, sparse
 
 from ..grids.grid import Array, block_sums
 from ..grids.plane import plane_basis
-from ..linear.weighted_sums import block_covariance, block_lags
-from ..model.error_model import Component, covariance
-from .fit import Observations
+from ..model.components import Component, block_covariance, covariance
+from .bands import Bands
+from .fit import Observations, block_kernels, radii_between, spread
 from .scores import Scores
 
 MOST_CELLS, LEAST_CELLS = 560, 20
 # Cells with less than this share of a typical cell's stable pixels are left out.
 LEAST_FILL = 0.15
-# Bands start at these ranks, from the broadest pattern on.
-BANDS = (0, 1, 3, 6, 12, 24, 48, 96, 180, 320)
-RADII = 400
-# Partly stable cells make a band's expected variance uncertain by about this share.
-BAND_FLOOR = 0.03
+
+
 # A wave counts if it holds this share of the cells' variance, and this many times its ring's median power.
 WAVE_SHARE, WAVE_CONTRAST = 0.15, 15.0
 
@@ -66,26 +61,13 @@ class Cells:
         """The variance in each band, in units of z; None if there are too few cells."""
         if len(self.means) < LEAST_CELLS:
             return None
-        noise = self._sigma / np.sqrt(self._count)
-        trend = linalg.orth(self._trend / noise[:, None])
-        rough = -self._distance / np.outer(noise, noise)
-        rough -= trend @ (trend.T @ rough)
-        rough -= (rough @ trend) @ trend.T
-        patterns = linalg.eigh(rough, driver="evd")[1][:, trend.shape[1] :][:, ::-1] / noise[:, None]
-        bands = np.split(patterns, [start for start in BANDS[1:] if start * 1.4 < patterns.shape[1]], axis=1)
-
-        radii = np.r_[0, np.geomspace(self._spacing.min(), 1.5 * self._scores.extent + 3 * self.size, RADII)]
-        first, second = np.triu_indices(len(noise), 1)
-        products = np.array([(band @ band.T)[first, second] * 2 / band.shape[1] for band in bands]).T
-        squares = np.array([np.mean(band**2, axis=1) for band in bands])
-        between, within = self._between(first, second, radii), self._within(radii)
-        scaled = between(products * (self._sigma[first] * self._sigma[second])[:, None]) + within(
-            squares * self._sigma**2
-        )
-        unscaled = (between(products) + within(squares)) / self._scores.mean_inverse_variance
-        values = np.array([np.mean((self.means @ band) ** 2) for band in bands])
-        error = np.sqrt([2 / band.shape[1] + BAND_FLOOR**2 for band in bands])
-        return Observations(np.maximum(values, 1e-6 * values.mean() + 1e-300), error, radii, scaled, unscaled)
+        bands = Bands(self._distance, self._sigma / np.sqrt(self._count), self._trend)
+        radii = radii_between(self._spacing.min(), 1.5 * self._scores.extent + 3 * self.size)
+        between, within = self._between(*bands.pairs, radii), self._within(radii)
+        scaled = between(bands.products * np.prod(self._sigma.take(bands.pairs), axis=0)[:, None])
+        scaled += within(bands.squares * self._sigma**2)
+        unscaled = (between(bands.products) + within(bands.squares)) / self._scores.mean_inverse_variance
+        return Observations(*bands.variances(self.means), radii, scaled, unscaled)
 
     def _between(self, first: Array, second: Array, radii: Array) -> Callable[[Array], Array]:
         """Weights on pairs of cells, to weights on radii: full blocks, moved to the stable centroids."""
@@ -95,12 +77,12 @@ class Cells:
         by_lag = sparse.csc_matrix(
             (np.ones(len(first)), apart[0] * shape[1] + apart[1], ends), (np.prod(shape), len(first))
         )
-        lattice = _spread(np.hypot(*(np.indices(shape).reshape(2, -1) * self._factor * self._spacing)), radii)
-        centroids = _spread(self._distance[first, second], radii)
+        lattice = spread(np.hypot(*(np.indices(shape).reshape(2, -1) * self._factor * self._spacing)), radii)
+        centroids = spread(self._distance[first, second], radii)
 
         def convert(weights: Array) -> Array:
             tables = by_lag @ weights
-            blocks = self._radial(tables.T.reshape(-1, *shape), self._factor, radii)
+            blocks = block_kernels(tables.T.reshape(-1, *shape), self._scores.grid, self._factor, radii)
             return blocks + (centroids @ weights - lattice @ tables).T
 
         return convert
@@ -114,7 +96,7 @@ class Cells:
         power = np.abs(fft.rfft2(blocks, (2 * side, 2 * side))) ** 2
         # Fine cells count as full above, which misses some of each pixel's pairing with itself.
         missed = 1 / self._count - np.sum(blocks**2, axis=(1, 2)) / self._scores.factor**2
-        moved = _spread(np.array([0, self._scores.factor * self._spacing.mean() * 0.6]), radii) @ np.array(
+        moved = spread(np.array([0, self._scores.factor * self._spacing.mean() * 0.6]), radii) @ np.array(
             [1, -1]
         )
         fold = (
@@ -124,20 +106,12 @@ class Cells:
 
         def convert(weights: Array) -> Array:
             tables = fold @ fft.irfft2(np.tensordot(weights, power, 1), (2 * side, 2 * side)) @ fold.T
-            kernels = self._radial(tables, self._scores.factor, radii) + np.outer(weights @ missed, moved)
+            kernels = block_kernels(tables, self._scores.grid, self._scores.factor, radii) + np.outer(
+                weights @ missed, moved
+            )
             return kernels * (weights.sum(axis=1) / kernels.sum(axis=1))[:, None]
 
         return convert
-
-    def _radial(self, tables: Array, factor: int, radii: Array) -> Array:
-        """Weights on lags between blocks of `factor` pixels, to weights on radii."""
-        (row_lags, row_shares), (col_lags, col_shares) = (
-            block_lags(factor, size) for size in tables.shape[1:]
-        )
-        distance = np.hypot(row_lags[:, None] * self._spacing[0], col_lags * self._spacing[1])
-        return (
-            _spread(distance.ravel(), radii) @ (row_shares.T @ tables @ col_shares).reshape(len(tables), -1).T
-        ).T
 
     def _covariance(self, component: Component) -> Array:
         """Between cell means, in m², for a component whose variance is in units of z."""
@@ -202,7 +176,8 @@ class Cells:
         """How much removing the plane is expected to lower γ of z at these lags."""
         if self._trend.shape[1] == 1 or len(self.means) < LEAST_CELLS:
             return np.zeros(len(lags))
-        matrix = covariance(components, self._distance)
+        down, across = (each[:, None] - each for each in self._centres)
+        matrix = covariance(components, across, -down)
         absorbed = (
             self._trend @ np.linalg.pinv(self._trend * np.sqrt(self._count)[:, None]) * np.sqrt(self._count)
         )
@@ -216,11 +191,3 @@ class Cells:
             np.flatnonzero(count) * self.size,
             np.bincount(classes, change.ravel())[count > 0] / count[count > 0],
         )
-
-
-def _spread(distances: Array, radii: Array) -> sparse.csc_matrix:
-    """The matrix that shares weights on distances between the two nearest radii."""
-    below = np.clip(np.searchsorted(radii, distances * (1 + 1e-9)) - 1, 0, len(radii) - 2)
-    share = np.minimum((distances - radii[below]) / (radii[below + 1] - radii[below]), 1)
-    data, rows = np.column_stack([1 - share, share]).ravel(), np.column_stack([below, below + 1]).ravel()
-    return sparse.csc_matrix((data, rows, 2 * np.arange(len(below) + 1)), (len(radii), len(below)))

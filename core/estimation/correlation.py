@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,25 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..grids.grid import Array
-from ..model.error_model import SHAPES, Component, ErrorModel, correlation, covariance
+from ..model.components import Component, covariance
+from ..model.error_model import DIFFERENCE, ErrorModel
 from ..model.record import AlignmentRecord
-from ..runtime.errors import InputError
+from ..model.support import Support
 from ..runtime.monitor import Monitor
-from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
-from .averaging import averaged
+from ..statistics.variogram import Variogram
 from .cells import Cells
-from .fit import Observations, fit_components, refit_variances
+from .evidence import Evidence
 from .scores import Scores
-from .variogram import Variogram, empirical_variogram
 
-# No sum of a few shapes follows a real variogram more closely than this share.
-LAG_FLOOR = 0.015
-# χ² that the data must gain to overturn the default: short ranges scale with σ and long ones do not.
-SCALING_EVIDENCE = 12.0
-# Outliers in patches wider than this many pixels are more likely change than error.
-WIDEST_TAIL = 32
-LEAST_TAIL = 0.05
 # A precision raster further than this factor from the spread of the differences gets corrected.
 MISCALIBRATED = 1.2
 FEW_PIXELS, SMALL_SHARE = 2000, 0.15
@@ -61,14 +52,7 @@ class CorrelationFit:
 
     def columns(self) -> dict[str, list[Any]]:
         """The variogram as a table, a row for each lag."""
-        lags = self.variogram.lags
-        return {
-            "lag_m": lags.tolist(),
-            "gamma": self.variogram.gamma.tolist(),
-            "gamma_se": self.variogram.error.tolist(),
-            "pairs": self.variogram.pairs.tolist(),
-            "model": ErrorModel(self.components).semivariance(lags).tolist(),
-        }
+        return self.variogram.columns(ErrorModel(self.components).semivariance(self.variogram.lags))
 
 
 def fit_correlation(
@@ -77,76 +61,37 @@ def fit_correlation(
     options: CorrelationOptions,
     seed: int,
     monitor: Monitor,
-    base: ErrorModel | None = None,
+    *,
     quick: bool = False,
 ) -> CorrelationFit:
-    """Fit the components. The precision function of `base` carries over.
-
-    `quick` skips the lags that only the plot shows.
-    """
-    levelled = alignment is not None and alignment.offset
+    """Fit the components of a difference's errors. `quick` skips what only the plot shows."""
+    steps, levelled = monitor.steps(pairs=2, fit=1), alignment is not None and alignment.offset
     cells = Cells(scores, 3 if alignment is not None and alignment.tilt else 1)
-    bands, pixel = cells.observations(), min(scores.grid.dx, scores.grid.dy)
-    # Beyond two cells the bands say all that the pairs do, and say it better.
-    reach = np.inf if bands is None else max(2 * cells.size, 4 * pixel)
-    variogram = empirical_variogram(scores, options.estimator, seed, monitor.part(0.1, 0.6), reach, not quick)
-    if len(variogram.lags) < 3:
-        raise InputError(
-            f"The {scores.pixels:,} stable pixels are too few or too scattered to form pairs at three distances. "
-            "Mask less terrain."
-        )
-    near = variogram.lags <= max(reach, variogram.lags[2])
-    # One scene holds only so many independent pairs at a lag, however many are drawn.
-    independent = scores.pixels / (1 + (variogram.lags / pixel) ** 2)
-    error = np.sqrt((variogram.error / variogram.gamma) ** 2 + LAG_FLOOR**2 + 2 / np.maximum(independent, 4))
-    data = Observations.of_variogram(variogram.lags[near], variogram.gamma[near], error[near])
-    tail = _tail(variogram, min(reach, WIDEST_TAIL * pixel), pixel, monitor)
-    if bands is not None and tail is not None:
-        # The cell means hold the milder outliers, which the tail is to count once.
-        share = np.clip(
-            variogram.mild_excess[near][-3:].sum() / max(variogram.excess[near][-3:].sum(), 1e-12), 0, 1
-        )
-        bands = bands.without(replace(tail, variance=float(share * tail.variance)))
-    data = data if bands is None else data.joined(bands)
-
-    def fitted(data: Observations, scaled_below: float) -> tuple[Component, ...]:
-        monitor.check()
-        found = fit_components(data, 1.2 * pixel, scores.extent, options.count, options.shapes, scaled_below)
-        return _with_scaling(found, scores, cells, variogram, error, near)
-
-    scaled_below = cells.size
-    components = fitted(data, scaled_below)
-    if any(each.scaled and each.range > cells.size for each in components[1:]):
-        scaled_below = np.inf
-        components = fitted(data, scaled_below)
-    components = refit_variances(data, components)
-    if bands is not None and not (options.count or options.shapes):
-        smoothed = averaged(
-            data,
-            components,
-            cells.size,
-            max(0.7 * scores.extent, 2 * cells.size),
-            generator(seed, Stream.LONG_RANGES),
-        )
-        if smoothed is not None:
-            components = refit_variances(smoothed, fitted(smoothed, scaled_below))
+    evidence = Evidence.gather(scores, cells, options.estimator, seed, steps["pairs"], quick=quick)
+    tail, variogram = evidence.tail(monitor), evidence.pairs.variogram
+    components = evidence.components(
+        evidence.observations(tail), options.count, options.shapes, seed, monitor
+    )
     if len(components) < max(options.count, len(options.shapes)):
         monitor.warn(
             f"The data give variance to only {len(components)} of the components that you asked for."
         )
-    monitor.progress(0.9)
+    steps["fit"].progress(0.7)
 
-    model = _in_metres(components, tail, scores, cells.size, levelled, monitor)
+    model = ErrorModel(
+        components,
+        alignment=alignment,
+        tails=(tail,) if tail else (),
+        subject=DIFFERENCE,
+        support=Support.of(scores.grid),
+    )
+    if scores.standardised:
+        model = _in_metres(model, scores, cells.size, monitor)
     caveats = _caveats(components, scores, cells, options) + (() if levelled else _bias_caveat(model, scores))
     for text in caveats:
         monitor.warn(text)
     model = replace(
-        model,
-        components=model.components + ((options.extra,) if options.extra else ()),
-        alignment=alignment,
-        precision=base.precision if base else None,
-        same_precision=bool(base and base.same_precision),
-        caveats=caveats,
+        model, components=model.components + ((options.extra,) if options.extra else ()), caveats=caveats
     )
     model = replace(model, variogram=_record(model, variogram, scores, options))
     monitor.info("Correlation: " + describe(model.components) + ".")
@@ -162,95 +107,9 @@ def describe(components: Sequence[Component]) -> str:
     )
 
 
-def _with_scaling(
-    components: Sequence[Component],
-    scores: Scores,
-    cells: Cells,
-    variogram: Variogram,
-    error: Array,
-    near: Array,
-) -> tuple[Component, ...]:
-    """Decide which components scale with σ (eq. 9 against eq. 17)."""
-    shortest = min((each.range for each in components if each.range), default=0)
-    default = np.array(
-        [
-            each.range <= max(cells.size, components[0].range, min(shortest, 2 * cells.size))
-            for each in components
-        ]
-    )
-    choices = np.array(list(itertools.product((True, False), repeat=len(components)))[:-1])
-    # A long range that follows σ while a shorter one does not would be odd, so that needs far more.
-    correlated = choices[:, [each.model != "nugget" for each in components]].astype(int)
-    odd = (np.diff(correlated, axis=1) > 0).any(axis=1)
-    misfit = SCALING_EVIDENCE * ((choices != default).sum(axis=1) + 20 * odd)
-    if scores.standardised and len(components) > 1:
-        misfit = misfit + cells.scaling_misfits(components, choices)
-        # An unscaled component is a larger share of z where σ is low, and the scaled ones a smaller.
-        rises = np.array([c.variance * (1 - c.correlation(variogram.lags)) for c in components])
-        variances = np.array([each.variance for each in components])
-        variances[-1] = max(scores.spread**2 - variances[:-1].sum(), 0.05 * variances[-1])
-        relative = variogram.inverse_halves / scores.mean_inverse_variance
-        for number, scaled in enumerate(choices):
-            left = (
-                np.maximum(variances.sum() - variances[~scaled].sum() * relative, 0.02)
-                / variances[scaled].sum()
-            )
-            expected = rises[scaled].sum(axis=0) * left + rises[~scaled].sum(axis=0) * relative
-            ratio = np.log(np.maximum(variogram.halves, 1e-12) / expected)
-            misfit[number] += np.sum(((ratio[0] - ratio[1]) ** 2 / (4 * error**2 + 0.1**2))[near])
-    return tuple(
-        replace(each, scaled=bool(flag)) for each, flag in zip(components, choices[np.argmin(misfit)])
-    )
-
-
-def _tail(variogram: Variogram, widest: float, pixel: float, monitor: Monitor) -> Component | None:
-    """What Matheron's estimator sees beyond the robust one, as one component in units of z."""
-    near = variogram.lags <= max(widest, variogram.lags[2])
-    lags, excess, gamma = variogram.lags[near], variogram.excess[near], variogram.gamma[near]
-    weights = 1 / (gamma + np.abs(excess).mean()) ** 2
-    fits = []
-    for shape in SHAPES:
-        for range_ in (
-            [0.0] if shape == "nugget" else np.geomspace(1.5 * pixel, max(lags[-1], 2 * pixel), 24).tolist()
-        ):
-            rise = 1 - correlation(shape, lags, range_)
-            sill = float(np.sum(weights * rise * excess) / np.sum(weights * rise**2))
-            # Noise in the excess must not pass for a range: that would multiply its weight in a mean.
-            fits.append(
-                (
-                    np.sum(weights * (excess - sill * rise) ** 2) * (1 if shape == "nugget" else 1.6),
-                    shape,
-                    range_,
-                    sill,
-                )
-            )
-    _, shape, range_, sill = min(fits)
-    if sill < max(LEAST_TAIL * gamma[-1], 2 * np.mean(variogram.error[near][-3:])):
-        return None
-    if sill > gamma[-1]:
-        monitor.warn(
-            f"Outliers on stable terrain hold {sill / gamma[-1]:.2g} times the variance of the other pixels, and "
-            "the error bars include them. If they are real change, or blunders that your polygons lack, mask them."
-        )
-    low, high = np.maximum(variogram.excess_halves[:, near][:, -5:].mean(axis=1), 1e-9)
-    inverse_low, inverse_high = variogram.inverse_halves[:, near][:, -1]
-    return Component(
-        shape, float(f"{range_:.4g}"), sill, bool(low / high <= np.sqrt(inverse_low / inverse_high))
-    )
-
-
-def _in_metres(
-    components: Sequence[Component],
-    tail: Component | None,
-    scores: Scores,
-    cell: float,
-    aligned: bool,
-    monitor: Monitor,
-) -> ErrorModel:
-    """The model in m², from components in units of z."""
-    tails = (tail,) if tail else ()
-    if not scores.standardised:
-        return ErrorModel(tuple(components), tails=tails)
+def _in_metres(model: ErrorModel, scores: Scores, cell: float, monitor: Monitor) -> ErrorModel:
+    """The model in m², from one in units of z."""
+    components = model.components
     variances, seen = np.array([each.variance for each in components]), np.ones(len(components))
     miscalibrated = abs(np.log(scores.spread)) > np.log(MISCALIBRATED)
     if miscalibrated:
@@ -258,7 +117,7 @@ def _in_metres(
             f"The differences spread {scores.spread:.2f} times as widely as the precision raster says. The model "
             "corrects for that, so use the two together."
         )
-    if aligned or miscalibrated:
+    if miscalibrated or (model.alignment and model.alignment.offset):
         # σ was measured after alignment, so it lacks what alignment took from the longest ranges.
         absorbed = variances.sum() - scores.spread**2
         for index in reversed(range(1, len(components))):
@@ -275,7 +134,9 @@ def _in_metres(
         variance = each.variance * (scaled_unit if each.scaled else unscaled_unit)
         return replace(each, variance=float(f"{variance:.6g}"), in_precision=float(f"{share:.4g}"))
 
-    return ErrorModel(tuple(map(converted, components, seen)), tails=tuple(map(converted, tails)))
+    return replace(
+        model, components=tuple(map(converted, components, seen)), tails=tuple(map(converted, model.tails))
+    )
 
 
 def _caveats(

@@ -44,9 +44,10 @@ class StableDifferences:
     """Differences on stable terrain: `source` everywhere, and `values` stacked for the `windows`.
 
     `step` is what they are rounded to, or 0. `copied` is NaN where one DEM copies the other, else 0;
-    it is None if that happens nowhere.
+    it is None if that happens nowhere. `unmasked` is the difference on all terrain.
     """
 
+    unmasked: Source
     source: Source
     windows: list[Window]
     values: Array
@@ -75,7 +76,7 @@ def stable_differences(
         by_chance = _in_patches(np.abs(np.abs(values) - step) < step / 4).sum()
         suspect = zero.sum() > max(0.002 * count, 10 * by_chance)
     if not suspect:
-        return StableDifferences(source, windows, values, step, None)
+        return StableDifferences(difference, source, windows, values, step, None)
     monitor.warn(
         f"{zero.sum() / count:.1%} of the stable differences are exactly zero, as where one DEM was patched "
         "with the other. Those pixels are left out of the statistics."
@@ -91,4 +92,6 @@ def stable_differences(
     values[zero] = np.nan
     if count - zero.sum() < LEAST_PIXELS:
         raise mask.too_little(inputs, count - int(zero.sum()), LEAST_PIXELS, monitor)
-    return StableDifferences(cleared, windows, values, step, Computed(source.grid, read_copied, source.name))
+    return StableDifferences(
+        difference, cleared, windows, values, step, Computed(source.grid, read_copied, source.name)
+    )

@@ -11,11 +11,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
 
-from ..grids.grid import Array
-from ..model.error_model import SHAPES, Component, correlation
+from ..grids.grid import Array, Grid
+from ..model.components import SHAPES, Component, correlation
+from ..model.support import lag_shares
 from ..runtime.errors import InputError
 
 MOST_COMPONENTS = 4
@@ -24,6 +26,7 @@ LADDER_STEP = 1.03
 COARSE_RUNGS = 9
 # What one more component must gain in χ². Chance alone gives that about one time in twenty.
 PENALTY = 6.0
+RADII = 400
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,13 @@ class Observations:
         """Semivariances at lags in metres, with their relative errors."""
         kernel = np.hstack([np.ones((len(lags), 1)), -np.eye(len(lags))])
         return cls(gamma, error, np.r_[0.0, lags], kernel, kernel)
+
+    @classmethod
+    def of_squares(cls, grid: Grid, sides: Sequence[int], variances: Array, error: Array) -> Observations:
+        """The variances of the means of squares with these sides in pixels, and their relative errors."""
+        radii = radii_between(min(grid.dx, grid.dy), 1.5 * max(sides) * max(grid.dx, grid.dy))
+        kernel = np.vstack([block_kernels(np.ones((1, 1, 1)), grid, side, radii) for side in sides])
+        return cls(variances, error, radii, kernel, kernel)
 
     def joined(self, other: Observations) -> Observations:
         """Both sets together."""
@@ -66,9 +76,13 @@ class Observations:
             [self.design(c.model, np.array([c.range]), np.array([c.scaled])) for c in components]
         )
 
+    def expected(self, components: Sequence[Component]) -> Array:
+        """The values that these components would give."""
+        return self.columns(components) @ [each.variance for each in components]
+
     def without(self, component: Component) -> Observations:
         """Less what a known component contributes, though never by more than two thirds."""
-        left = np.maximum(self.values - component.variance * self.columns([component])[:, 0], self.values / 3)
+        left = np.maximum(self.values - self.expected([component]), self.values / 3)
         return replace(self, values=left, error=self.error * self.values / left)
 
     def solve(self, design: Array) -> tuple[Array, Array]:
@@ -85,6 +99,26 @@ class Observations:
         """χ², in the form that suits estimates of variance: they scatter as χ² does, not normally."""
         ratio = self.values / expected
         return float(np.sum(2 * (ratio - 1 - np.log(ratio)) / self.error**2))
+
+
+def radii_between(shortest: float, longest: float, count: int = RADII) -> Array:
+    """Zero, then distances even in log, for a kernel to be given at."""
+    return np.r_[0, np.geomspace(shortest, longest, count)]
+
+
+def spread(distances: Array, radii: Array, power: int = 1) -> sparse.csc_matrix:
+    """The matrix that shares weights on distances between the two nearest radii: exact for ρ linear in d ^ `power`."""
+    below = np.clip(np.searchsorted(radii, distances * (1 + 1e-9)) - 1, 0, len(radii) - 2)
+    share = np.minimum((distances**power - radii[below] ** power) / np.diff(radii**power)[below], 1)
+    data, rows = np.column_stack([1 - share, share]).ravel(), np.column_stack([below, below + 1]).ravel()
+    return sparse.csc_matrix((data, rows, 2 * np.arange(len(below) + 1)), (len(radii), len(below)))
+
+
+def block_kernels(tables: Array, grid: Grid, factor: int, radii: Array) -> Array:
+    """Weights on radii, from a stack of tables of weights on the lags between blocks of `factor` pixels."""
+    (down, row_shares), (across, col_shares) = (lag_shares(factor, size) for size in tables.shape[1:])
+    on_pixels = (row_shares.T @ tables @ col_shares).reshape(len(tables), -1)
+    return (spread(np.hypot(down[:, None] * grid.dy, across * grid.dx).ravel(), radii) @ on_pixels.T).T
 
 
 def _nnls(design: Array, target: Array) -> tuple[Array, float]:
@@ -204,6 +238,11 @@ def fit_components(
     """The sum of components, with ranges between two limits in metres, that best explains the data.
 
     With neither `count` nor `shapes` (shortest range first), a component must earn its place.
+
+    >>> lags = np.geomspace(1, 300, 20)
+    >>> data = Observations.of_variogram(lags, 2 * (1 - correlation("spherical", lags, 50.0)), np.full(20, 0.03))
+    >>> [(c.model, round(c.range, -1), round(c.variance, 1)) for c in fit_components(data, 1.2, 600)]
+    [('spherical', 50.0, 2.0)]
     """
     if unknown := set(shapes) - set(SHAPES):
         raise InputError(f"'{min(unknown)}' is not a component shape. Use: {', '.join(SHAPES)}.")
@@ -237,25 +276,3 @@ def fit_components(
     penalty = PENALTY * max(min(misfit for misfit, _ in fits) / max(spare, 1), 1)
     best = fits[-1] if count else min(fits, key=lambda fit: fit[0] + penalty * len(fit[1]))
     return ladder.components(best[1])
-
-
-def fit_variogram(
-    lags: Array, gamma: Array, error: Array, count: int = 0, shapes: Sequence[str] = (), longest: float = 0.0
-) -> tuple[Component, ...]:
-    """Components for an empirical variogram: lags in metres, γ, and its standard error.
-
-    Ranges go up to `longest`, or twice the last lag.
-
-    >>> lags = np.geomspace(1, 300, 20)
-    >>> gamma = 2 * (1 - correlation("spherical", lags, 50.0))
-    >>> [(c.model, round(c.range, -1), round(c.variance, 1)) for c in fit_variogram(lags, gamma, gamma / 30)]
-    [('spherical', 50.0, 2.0)]
-    """
-    usable = gamma > 0
-    if usable.sum() < 2:
-        raise InputError(
-            "The variogram has under two lags with any variance. Use more, or more varied, data."
-        )
-    relative = np.maximum(np.nan_to_num(error[usable] / gamma[usable], nan=1.0), 0.01)
-    data = Observations.of_variogram(lags[usable], gamma[usable], relative)
-    return fit_components(data, 1.2 * lags[usable].min(), longest or 2 * lags.max(), count, shapes)

@@ -11,15 +11,18 @@ from typing import Any
 import numpy as np
 
 from ..grids import terrain
-from ..grids.grid import Array
+from ..grids.grid import Array, Grid
 from ..grids.sources import Source
-from ..model.error_model import Component, ErrorModel
+from ..model.components import Component
+from ..model.error_model import DIFFERENCE, ErrorModel
 from ..model.precision_function import PrecisionFunction, Predictor, are_classes
+from ..model.support import Support
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..statistics.robust import dithered, median, nmad, undithered
 from .differences import LEAST_PIXELS, StableDifferences
+from .own_noise import with_borrowed_noise
 
 SAMPLE_PIXELS = 160_000
 TABLE_FROM, PARAMETRIC_FROM = 3000, 300
@@ -75,10 +78,11 @@ class PrecisionFit:
         }
         return {"predictor": names, **values}
 
-    def model(self) -> ErrorModel:
-        """A model with this precision, still without any correlation."""
+    def model(self, grid: Grid) -> ErrorModel:
+        """A model of a difference with this precision, still without any correlation."""
+        white = (Component("nugget", 0.0, self.mean_variance),)
         return ErrorModel(
-            (Component("nugget", 0.0, self.mean_variance),), self.function, caveats=(NO_CORRELATION,)
+            white, self.function, caveats=(NO_CORRELATION,), subject=DIFFERENCE, support=Support.of(grid)
         )
 
 
@@ -117,7 +121,7 @@ def _binned(name: str, kind: str, x: Array, most: int) -> tuple[Predictor, _Bins
         common = counts >= min(LEAST_IN_CELL, counts.max())
         nodes, typical = nodes[common], float(nodes[np.argmax(counts)])
         number = np.searchsorted(nodes, np.where(np.isin(x, nodes), x, typical))
-        return Predictor(name, kind, low, high, typical, tuple(nodes.tolist()), True), _Bins(
+        return Predictor(name, kind, low, high, typical, tuple(nodes.tolist()), classes=True), _Bins(
             number, len(nodes)
         )
     least = min(LEAST_IN_BIN / len(x), 0.2)
@@ -299,28 +303,30 @@ def fit_precision(
         heights = dem.read(window.grown(1))
         chosen = np.isfinite(values + heights[1:-1, 1:-1]) & (rng.random(values.shape, np.float32) < share)
         rows, cols = np.nonzero(chosen)
-        found = terrain.attributes(
-            terrain.neighbourhoods_at(heights, rows, cols), *dem.grid.spacing_at(rows + window.row)
+        around = (
+            terrain.neighbourhoods_at(each, rows, cols)
+            for each in (heights, np.pad(values, 1, constant_values=np.nan))
         )
         parts.append(
-            [
-                values[chosen],
-                found["slope"],
-                found["curvature"],
-                *(each.read(window)[chosen] for each in rasters),
-            ]
+            [*map(np.array, around), rows + window.row, *(each.read(window)[chosen] for each in rasters)]
         )
         monitor.progress(0.7 * (number + 1) / len(stable.windows))
-    values, *variables = (np.concatenate(each) for each in zip(*parts))
+    heights, differences, rows, *others = (np.concatenate(each, axis=-1) for each in zip(*parts))
+    values = differences[4]
     if len(values) < LEAST_PIXELS:
         raise InputError(
             f"'{dem.name}' has heights on only {len(values):,} of the stable pixels of '{stable.source.name}'; "
             f"{LEAST_PIXELS} are needed. Choose a DEM that covers the difference."
         )
+    if (swapped := with_borrowed_noise(heights, differences)) is not None:
+        monitor.info(f"The curvature of '{dem.name}' shows its own noise. σ is fitted with that link broken.")
+        heights = swapped
+    found = terrain.attributes(list(heights), *dem.grid.spacing_at(rows))
+    variables = [found["slope"], found["curvature"], *others]
     names = [("slope", "slope"), ("curvature", "curvature"), *((each.name, "raster") for each in rasters)]
     fit = fit_precision_samples(values, variables, names, monitor, stable.step)
     monitor.info(
         f"Precision: {fit.function.form}, from {fit.samples:,} stable pixels; root mean square σ "
         f"{fit.mean_variance**0.5:.3g} m."
     )
-    return replace(fit, function=replace(fit.function, pixel_size=(dem.grid.dx * dem.grid.dy) ** 0.5))
+    return replace(fit, function=replace(fit.function, pixel_size=dem.grid.pixel))

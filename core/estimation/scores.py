@@ -13,6 +13,7 @@ from ..grids.sources import Source, cell_sums, factor_for
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
+from ..statistics.pairs import Lattice
 from ..statistics.robust import dithered, median, nmad, undithered
 from .differences import LEAST_PIXELS, StableDifferences
 
@@ -23,27 +24,10 @@ OUTLIER_NMADS = 4.5
 
 
 @dataclass(frozen=True)
-class Stack:
-    """Tiles of z = difference / σ and of 1 / σ, NaN off stable terrain.
-
-    `corners` holds each tile's first (row, column); neighbours in a tile are `stride` pixels apart.
-    """
-
-    z: Array
-    inverse: Array
-    corners: Array
-    stride: int = 1
-
-    def keeping(self, keep: Callable[[Array, Array], Array]) -> Stack:
-        """Only where `keep(rows, columns)` holds."""
-        rows = self.corners[:, 0, None, None] + self.stride * np.arange(self.z.shape[1])[:, None]
-        cols = self.corners[:, 1, None, None] + self.stride * np.arange(self.z.shape[2])
-        return replace(self, z=np.where(keep(rows, cols), self.z, np.float32(np.nan)))
-
-
-@dataclass(frozen=True)
 class Scores:
-    """`near` is at full resolution. `far` spans a grid too large for that, and is None otherwise.
+    """`lattices` hold z = difference / σ, NaN off stable terrain, and `inverses` 1 / σ for each.
+
+    The first is at full resolution. If that is only a sample of the grid, a thinned second one spans it.
 
     `sums` holds, for cells of `factor` pixels a side and with b = 1 / σ: the count, Σz, Σb, Σb² and
     Σzb. `offset` is the median difference in metres, taken off first, and `spread` the NMAD of z.
@@ -51,8 +35,8 @@ class Scores:
     """
 
     grid: Grid
-    near: Stack
-    far: Stack | None
+    lattices: tuple[Lattice, ...]
+    inverses: tuple[Array, ...]
     sums: Array
     factor: int
     step: float
@@ -80,10 +64,8 @@ class Scores:
     def keeping(self, keep: Callable[[Array, Array], Array]) -> Scores:
         """Only where `keep(rows, columns)` holds."""
         rows, cols = (self.factor * np.arange(size) for size in self.sums.shape[1:])
-        far = self.far and self.far.keeping(keep)
-        return replace(
-            self, near=self.near.keeping(keep), far=far, sums=self.sums * keep(rows[:, None], cols)
-        )
+        lattices = tuple(each.keeping(keep) for each in self.lattices)
+        return replace(self, lattices=lattices, sums=self.sums * keep(rows[:, None], cols))
 
 
 def _inverse(precision: Source | None, window: Window) -> Array:
@@ -105,61 +87,44 @@ def standardise(stable: StableDifferences, precision: Source | None, seed: int, 
             f"'{stable.source.name}'; {LEAST_PIXELS} are needed. Use the precision raster made for this difference."
         )
     every = int(valid.sum()) // 200_000 | 1
-    values, inverses = z[valid][::every], inverse[valid][::every]
+    values, some = z[valid][::every], inverse[valid][::every]
     # An offset in metres, divided by a σ that varies, would pass for noise. So it goes first.
-    offset = median(values / inverses)
+    offset = median(values / some)
     z -= offset * inverse
-    spread = nmad(values - offset * inverses)
-    if not spread > 1e-6 * abs(offset) * median(inverses):
+    spread = nmad(values - offset * some)
+    if not spread > 1e-6 * abs(offset) * median(some):
         raise InputError(
             f"'{stable.source.name}' is the same on most stable pixels, so it shows no error to measure. "
             "Use two independent DEMs."
         )
+    lattices, inverses = [Lattice(z, grid.dx, grid.dy, np.array(stable.windows)[:, :2])], [inverse]
     stride = factor_for(grid, LATTICE) if stable.windows != [grid.whole] else 0
-    lattice = (
-        np.full((2, 1, -(-grid.rows // stride), -(-grid.cols // stride)), np.nan, np.float32)
-        if stride
-        else None
-    )
+    if stride:
+        thinned = np.full((2, 1, -(-grid.rows // stride), -(-grid.cols // stride)), np.nan, np.float32)
+        lattices.append(
+            Lattice(thinned[0], stride * grid.dx, stride * grid.dy, np.zeros((1, 2), int), stride)
+        )
+        inverses.append(thinned[1])
 
     def layers(window: Window) -> Sequence[Array]:
-        if lattice is None:
-            b, values = inverse[0][window.slices], stable.values[0][window.slices]
-        else:
-            b, values = _inverse(precision, window), stable.source.read(window)
-        z = (values - offset) * b
-        if lattice is not None:
+        b = _inverse(precision, window) if stride else inverse[0][window.slices]
+        z = ((stable.source.read(window) if stride else stable.values[0][window.slices]) - offset) * b
+        if stride:
             picked = np.array(
                 [each[-window.row % stride :: stride, -window.col % stride :: stride] for each in (z, b)]
             )
-            picked[0] += (
-                dithered(
-                    picked[0] * 0, stable.step, generator(seed, Stream.SCORE_DITHER, window.row, window.col)
-                )
-                * picked[1]
-            )
-            lattice[
-                (
-                    slice(None),
-                    0,
-                    *Window(-(-window.row // stride), -(-window.col // stride), *picked.shape[1:]).slices,
-                )
-            ] = picked
+            rng = generator(seed, Stream.SCORE_DITHER, window.row, window.col)
+            picked[0] += dithered(picked[0] * 0, stable.step, rng) * picked[1]
+            place = Window(-(-window.row // stride), -(-window.col // stride), *picked.shape[1:])
+            thinned[(slice(None), 0, *place.slices)] = picked
         used = np.abs(z) < OUTLIER_NMADS * spread
         z, b = np.where(used, z, 0), np.where(used, b, 0)
         return used, z, b, b * b, z * b
 
     factor = factor_for(grid, CELLS)
-    sums = cell_sums(grid, layers, factor, monitor)
     return Scores(
-        grid,
-        Stack(z, inverse, np.array(stable.windows)[:, :2]),
-        None if lattice is None else Stack(lattice[0], lattice[1], np.zeros((1, 2), int), stride),
-        sums,
-        factor,
-        stable.step,
-        offset,
-        float(np.sqrt(undithered(spread**2, stable.step * median(inverses)))),
-        float(np.mean(inverses.astype(float) ** -2)),
-        precision is not None,
-    )
+        grid, tuple(lattices), tuple(inverses), cell_sums(grid, layers, factor, monitor), factor, stable.step, offset,
+        spread=float(np.sqrt(undithered(spread**2, stable.step * median(some)))),
+        mean_variance=float(np.mean(some.astype(float) ** -2)),
+        standardised=precision is not None,
+    )  # fmt: skip

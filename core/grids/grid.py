@@ -142,3 +142,8 @@ def block_means(values: Array, factor: int, least_share: float = 0.0) -> Array:
     count = block_sums(valid, factor)
     total = block_sums(np.where(valid, values, 0), factor)
     return total / np.where(count >= max(least_share * factor**2, 1), count, np.nan)
+
+
+def centres(grid: Grid, rows: Array, cols: Array) -> Array:
+    """Positions of the centres of these cells."""
+    return np.column_stack([(cols + 0.5) * grid.dx, -(rows + 0.5) * grid.dy])

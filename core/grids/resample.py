@@ -17,7 +17,7 @@ LEAST_SHARE = 0.6
 
 
 def _taps(
-    position: Array, size: int, cubic: bool, dtype: np.dtype, snap: float = SNAP
+    position: Array, size: int, dtype: np.dtype, snap: float = SNAP, *, cubic: bool
 ) -> list[tuple[Array, Array]]:
     """Indices into an axis padded by one NaN at each end, and their weights."""
     nearest = np.rint(position)
@@ -44,16 +44,16 @@ def _padded(values: Array) -> Array:
     return np.pad(values, 1, constant_values=np.nan)
 
 
-def interpolate(values: Array, rows: Array, cols: Array, cubic: bool = True) -> Array:
+def interpolate(values: Array, rows: Array, cols: Array, *, cubic: bool = True) -> Array:
     """Values at scattered positions; NaN outside.
 
     >>> interpolate(np.array([[0.0, 2.0], [4.0, 6.0]]), np.array([0.5]), np.array([0.5]))
     array([3.])
     """
     flat, width = _padded(values).ravel(), values.shape[1] + 2
-    col_taps = _taps(cols, values.shape[1], cubic, values.dtype)
+    col_taps = _taps(cols, values.shape[1], values.dtype, cubic=cubic)
     result = np.zeros(np.shape(rows), values.dtype)
-    for row, row_weight in _taps(rows, values.shape[0], cubic, values.dtype):
+    for row, row_weight in _taps(rows, values.shape[0], values.dtype, cubic=cubic):
         start = row * width
         result += row_weight * sum(weight * flat.take(start + col) for col, weight in col_taps)
     if cubic and (missing := np.isnan(result)).any():
@@ -62,27 +62,27 @@ def interpolate(values: Array, rows: Array, cols: Array, cubic: bool = True) -> 
 
 
 def interpolate_lattice(
-    values: Array, rows: Array, cols: Array, cubic: bool = True, snap: float = SNAP
+    values: Array, rows: Array, cols: Array, *, cubic: bool = True, snap: float = SNAP
 ) -> Array:
     """Like `interpolate`, at every crossing of these rows and columns, and much faster."""
     result = _padded(values)
     for axis, position in enumerate((rows, cols)):
-        taps = _taps(position, values.shape[axis], cubic, values.dtype, snap)
+        taps = _taps(position, values.shape[axis], values.dtype, snap, cubic=cubic)
         terms = [(index, weight) for index, weight in taps if weight.any()]
         total = np.zeros((), values.dtype)
         for index, weight in terms:
             total = total + result.take(index, axis) * np.expand_dims(weight, 1 - axis)
         result = total
     if cubic and (missing := np.isnan(result)).any():
-        result[missing] = interpolate_lattice(values, rows, cols, False, snap)[missing]
+        result[missing] = interpolate_lattice(values, rows, cols, cubic=False, snap=snap)[missing]
     return result
 
 
-def moved_stack(stack: Array, rows: float, cols: float, margin: int, cubic: bool = True) -> Array:
+def moved_stack(stack: Array, rows: float, cols: float, margin: int, *, cubic: bool = True) -> Array:
     """Tiles moved south and east by less than `margin` − 2 pixels, without that margin."""
     for axis, shift in ((1, rows), (2, cols)):
         size, total = stack.shape[axis], np.zeros((), stack.dtype)
-        for index, weight in _taps(np.array(margin - shift), size, cubic, stack.dtype, 0):
+        for index, weight in _taps(np.array(margin - shift), size, stack.dtype, 0, cubic=cubic):
             start = int(index) - 1
             total = total + weight * stack[(slice(None),) * axis + (slice(start, start + size - 2 * margin),)]
         stack = total

@@ -27,7 +27,7 @@ class Source(ABC):
     def read(self, window: Window) -> Array:
         """A new float array of the window, NaN where there is no value. Safe in any thread."""
 
-    def shifted(self, rows: float, cols: float, cubic: bool = True) -> Source:
+    def shifted(self, rows: float, cols: float, *, cubic: bool = True) -> Source:
         """This raster with its content moved south and east by a number of pixels."""
 
         def read(window: Window) -> Array:
@@ -36,7 +36,7 @@ class Source(ABC):
                 self.read(padded),
                 np.arange(window.rows) + 3 + round(rows) - rows,
                 np.arange(window.cols) + 3 + round(cols) - cols,
-                cubic,
+                cubic=cubic,
             )
 
         return Computed(self.grid, read, self.name)
@@ -121,6 +121,12 @@ def copy(source: Source, sink: Sink, monitor: Monitor) -> None:
         sink.write(tile, values)
 
 
+def stored(source: Source, store: Store, monitor: Monitor) -> Source:
+    """Write a whole source to a store, and read it from there."""
+    copy(source, store, monitor)
+    return store.finish()
+
+
 def require_data(source: Source, monitor: Monitor) -> None:
     """Stop with a message if the source is all nodata. It reads only as far as the first value."""
     for tile in source.grid.whole.tiles():
@@ -137,9 +143,7 @@ def held(source: Source, monitor: Monitor) -> Source:
     """The source in memory if it is small, so that a costly read happens once. Else as it is."""
     if source.grid.whole.size > HELD_PIXELS or isinstance(source, ArraySource):
         return source
-    memory = ArraySource.empty(source.grid, source.name)
-    copy(source, memory, monitor)
-    return memory
+    return stored(source, ArraySource.empty(source.grid, source.name), monitor)
 
 
 def cell_sums(

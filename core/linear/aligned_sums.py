@@ -12,14 +12,14 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
-from ..grids.grid import Array, Grid, Window
+from ..grids.grid import Array, Window
 from ..grids.plane import plane_terms
-from ..grids.sources import HELD_PIXELS, Source, factor_for, overview
-from ..model.error_model import Component, ErrorModel
+from ..grids.sources import HELD_PIXELS, factor_for, overview
+from ..model.components import Component, block_covariance
+from ..model.errors import Errors
 from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..statistics.sampling import sample
-from .weighted_sums import block_covariance
 
 # A summary holds Σw times each of: 3 plane terms, 3 rows of AC, and 2 terrain gradients.
 SUMMARY = 8
@@ -28,15 +28,8 @@ SUMMARY = 8
 class AlignmentTerm:
     """The change in variance that one alignment causes, under one model."""
 
-    def __init__(
-        self,
-        record: AlignmentRecord,
-        model: ErrorModel,
-        precision: Source | None,
-        grid: Grid,
-        monitor: Monitor,
-    ) -> None:
-        self._record, self._grid = record, grid
+    def __init__(self, record: AlignmentRecord, errors: Errors, monitor: Monitor) -> None:
+        self._record, self._grid = record, errors.data.grid
         share = record.stable / 255
         rows, cols = (record.origin[n] + (np.arange(share.shape[n]) + 0.5) * record.cell[n] for n in (0, 1))
         terms = np.array(np.broadcast_arrays(*self._terms(rows[:, None], cols)))
@@ -44,9 +37,7 @@ class AlignmentTerm:
         fit = np.tensordot(inverse, terms * share, 1)
 
         self._fields, self._own = [], np.zeros((3, 3))
-        for scaled in (True, False):
-            components = [each for each in model.components if each.scaled == scaled]
-            weights = fit * self._gains(model, precision, rows, cols, monitor) if scaled else fit
+        for components, weights in zip(errors.parts, (fit * self._gains(errors, rows, cols, monitor), fit)):
             self._fields.append(self._convolved(weights, components, share))
             self._own += np.einsum("aij,bij->ab", weights, self._fields[-1])
         repeat = [
@@ -59,13 +50,12 @@ class AlignmentTerm:
         fitted = self._record.offset, self._record.tilt, self._record.tilt
         return [term * flag for term, flag in zip(plane_terms(self._grid, rows, cols), fitted)]
 
-    def _gains(
-        self, model: ErrorModel, precision: Source | None, rows: Array, cols: Array, monitor: Monitor
-    ) -> Array | float:
+    def _gains(self, errors: Errors, rows: Array, cols: Array, monitor: Monitor) -> Array | float:
+        model, precision = errors.model, errors.precision
         if precision is None:
             return 1.0
         cell = self._record.cell[1] * self._grid.dx
-        if self._grid.whole.size > HELD_PIXELS and all(c.range < cell for c in model.components if c.scaled):
+        if self._grid.whole.size > HELD_PIXELS and all(each.range < cell for each in errors.parts[0]):
             return float(np.nanmean(model.gain(sample(precision, 0, monitor)[1])))
         side = max(len(rows), len(cols))
         gains, factor = model.gain(overview(precision, monitor, side)), factor_for(self._grid, side)

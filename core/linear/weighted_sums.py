@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 
 from ..grids.grid import Array, Window, block_sums
-from ..model.error_model import Component, covariance
+from ..model.components import Component, covariance
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 
@@ -23,8 +23,6 @@ DIRECT_PIXELS = 1_100_000
 # Lags under this many coarse cells are near.
 NEAR_CELLS = 10
 SPLIT_TILE = 1024
-# Beyond this many ranges, a component holds under 0.01% of the integral of its covariance.
-_REACH = {"nugget": 0.0, "gaussian": 1.6, "exponential": 4.0, "spherical": 1.0}
 
 
 @dataclass(frozen=True)
@@ -39,18 +37,20 @@ class _Kernel:
 
     @property
     def reach(self) -> float:
-        reach = max((_REACH[each.model] * each.range for each in self.components), default=0.0)
+        reach = max((each.reach for each in self.components), default=0.0)
         return min(reach, self.split) if self.part == "near" else reach
 
     def margins(self, rows: int, cols: int) -> tuple[int, int]:
         return min(int(self.reach / self.dy) + 1, rows), min(int(self.reach / self.dx) + 1, cols)
 
-    def at(self, distance: Array) -> Array:
-        whole = covariance(self.components, distance)
+    def at(self, rows: Array, cols: Array) -> Array:
+        east, north = cols * self.dx, rows * self.dy
+        whole = covariance(self.components, east, north)
         if self.part == "whole":
             return whole
         # Inside the split, the far part is the parabola that joins the covariance smoothly there.
         edge, beyond = covariance(self.components, self.split * np.array([1, 1.001]))
+        distance = np.hypot(east, north)
         parabola = edge + (beyond - edge) / 0.002 * ((distance / self.split) ** 2 - 1)
         far = np.where(distance < self.split, parabola, whole)
         return far if self.part == "far" else whole - far
@@ -58,8 +58,10 @@ class _Kernel:
 
 def _spectrum(kernel: _Kernel, rows: int, cols: int) -> Array:
     """Multipliers for a real FFT's power, on a periodic grid with even sides."""
-    lags = np.hypot(np.arange(rows // 2 + 1)[:, None] * kernel.dy, np.arange(cols // 2 + 1) * kernel.dx)
-    quarter = fft.dctn(kernel.at(lags), type=1) / (rows * cols)
+    # Every component is the same mirrored east to west, so one quadrant of lags says all.
+    quarter = fft.dctn(kernel.at(np.arange(rows // 2 + 1)[:, None], np.arange(cols // 2 + 1)), type=1) / (
+        rows * cols
+    )
     quarter[:, 1:-1] *= 2
     return np.concatenate([quarter, quarter[-2:0:-1]])
 
@@ -72,8 +74,10 @@ def _even_size(least: int) -> int:
 
 
 def _variance(weights: Array, kernel: _Kernel) -> float:
-    if kernel.reach < min(kernel.dx, kernel.dy):
-        return float(kernel.at(np.zeros(1))[0] * np.square(weights, dtype=np.float64).sum())
+    if kernel.part == "whole" and kernel.reach < min(kernel.dx, kernel.dy):
+        return float(
+            sum(each.variance for each in kernel.components) * np.square(weights, dtype=np.float64).sum()
+        )
     shape = [_even_size(size + margin) for size, margin in zip(weights.shape, kernel.margins(*weights.shape))]
     transform = fft.rfft2(np.asarray(weights, np.float64), shape)
     spectrum = (_small_spectrum if shape[0] * shape[1] <= 40_000 else _spectrum)(kernel, *shape)
@@ -140,29 +144,3 @@ def large_variances(
                 coarse[index], _Kernel(tuple(each), dx * factor, dy * factor, "far", split)
             )
     return total
-
-
-@lru_cache(maxsize=16)
-def block_lags(factor: int, count: int) -> tuple[Array, Array]:
-    """Along one axis: pixel lags, and how the pixel pairs of two blocks spread over them.
-
-    Row k of the matrix is for blocks k apart, and sums to 1. Short lags are exact; longer ones are
-    gathered in groups a few per cent wide.
-    """
-    starts = [0]
-    while starts[-1] < factor * count:
-        starts.append(starts[-1] + max(1, min(starts[-1] // 24, factor // 3)))
-    lags = np.arange(starts[-1])
-    apart = factor * np.arange(count)[:, None]
-    shares = np.maximum(factor - np.abs(lags - apart), 0) / factor**2
-    shares[0, 1:] *= 2
-    centres = (np.array(starts[:-1]) + np.array(starts[1:]) - 1) / 2
-    return centres, np.add.reduceat(shares, starts[:-1], axis=1)
-
-
-def block_covariance(
-    components: Sequence[Component], dx: float, dy: float, factor: int, rows: int, cols: int
-) -> Array:
-    """Covariance between the means of two full blocks, 0 to `rows` − 1 and `cols` − 1 blocks apart."""
-    (row_lags, row_shares), (col_lags, col_shares) = block_lags(factor, rows), block_lags(factor, cols)
-    return row_shares @ covariance(components, np.hypot(row_lags[:, None] * dy, col_lags * dx)) @ col_shares.T

@@ -2,76 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..grids.grid import Array
 from ..runtime.errors import InputError
+from .components import Component, covariance
 from .precision_function import PrecisionFunction
+from .record import AlignmentRecord
+from .support import POINT, Support
 
-if TYPE_CHECKING:
-    from .record import AlignmentRecord
+DEM, DIFFERENCE, POINTS, TERRAIN = "dem", "difference", "points", "terrain"
+SUBJECTS = {
+    DEM: "the errors of one DEM",
+    DIFFERENCE: "the errors of the difference of two DEMs",
+    POINTS: "the errors of heights at survey points",
+    TERRAIN: "how the terrain itself varies",
+}
 
-SHAPES = ("nugget", "gaussian", "exponential", "spherical")
+
 # Where the unscaled components exceed σ², the scaled ones keep this share of it.
 LEAST_SCALED_SHARE = 1e-6
-
-
-def correlation(shape: str, distance: Array, range_: float | Array) -> Array:
-    """Correlation at a distance, with scikit-gstat's meaning of the range r.
-
-    nugget: 1 at d = 0, else 0; gaussian: exp(−(2d/r)²); exponential: exp(−3d/r);
-    spherical: 1 − 1.5 d/r + 0.5 (d/r)³ below r, else 0.
-    """
-    if shape == "nugget":
-        return (np.asarray(distance) == 0).astype(np.float64)
-    ratio = np.asarray(distance) / range_
-    if shape == "gaussian":
-        return np.exp(-np.minimum(4 * ratio * ratio, 80))
-    if shape == "exponential":
-        return np.exp(-np.minimum(3 * ratio, 80))
-    ratio = np.minimum(ratio, 1)
-    return 1 - ratio * (1.5 - 0.5 * ratio * ratio)
-
-
-@dataclass(frozen=True)
-class Component:
-    """One scale of error: a shape from `SHAPES`, a range in metres and a variance in m².
-
-    A `scaled` component follows the precision raster. `in_precision` is the share of the variance
-    that the precision raster holds: below 1 where alignment absorbed some before σ was measured,
-    0 for a range added by hand.
-    """
-
-    model: str
-    range: float
-    variance: float
-    scaled: bool = True
-    in_precision: float = 1.0
-
-    def __post_init__(self) -> None:
-        if self.model not in SHAPES:
-            raise InputError(f"'model' is '{self.model}'. Use one of: {', '.join(SHAPES)}.")
-        for key in ("range", "variance", "in_precision"):
-            if not 0 <= getattr(self, key) < np.inf:
-                raise InputError(f"'{key}' is {getattr(self, key)}. Give a number, zero or more.")
-        if self.range == 0 and self.model != "nugget":
-            raise InputError(f"'range' of a {self.model} component is 0. Give it in metres.")
-
-    def correlation(self, distance: Array) -> Array:
-        """Correlation at distances in metres."""
-        return correlation(self.model, distance, self.range)
-
-
-def covariance(components: Iterable[Component], distance: Array) -> Array:
-    """Σ variance · ρ(d) in m²."""
-    total = np.zeros(np.shape(distance))
-    for component in components:
-        total += component.variance * component.correlation(distance)
-    return total
 
 
 @dataclass(frozen=True)
@@ -84,6 +38,7 @@ class ErrorModel:
     - `tails`: the variance of outliers, which robust estimators ignore but a mean feels.
     - `same_precision`: the model describes the difference of two equally precise DEMs.
     - `caveats`: warnings that every result from this model must carry.
+    - `subject`, `support`: one of `SUBJECTS`, and the pixels it holds on. None if nobody has said.
 
     >>> model = ErrorModel((Component("gaussian", 30, 3.0), Component("spherical", 900, 1.0, False)))
     >>> model.covariance(np.array([0.0, 450.0, 900.0])).round(4)
@@ -98,28 +53,37 @@ class ErrorModel:
     caveats: tuple[str, ...] = ()
     variogram: Mapping[str, Any] | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    subject: str | None = None
+    support: Support | None = None
 
     def __post_init__(self) -> None:
         if not self.variance > 0:
             raise InputError("'components' hold no variance. Give at least one a positive 'variance'.")
+        if self.subject not in (None, *SUBJECTS):
+            raise InputError(f"'subject' is '{self.subject}'. Use one of: {', '.join(SUBJECTS)}.")
 
     @property
     def variance(self) -> float:
         """Variance of one pixel with no precision raster, in m²."""
         return float(sum(each.variance for each in self.components))
 
-    def covariance(self, distance: Array) -> Array:
-        """Covariance in m² at distances in metres, with no precision raster."""
-        return covariance(self.components, distance)
+    def covariance(self, east: Array, north: Array | float = 0.0) -> Array:
+        """Covariance in m² at lags, or distances, in metres, with no precision raster."""
+        return covariance(self.components, east, north)
 
-    def semivariance(self, distance: Array) -> Array:
-        """γ in m² at distances in metres, with no precision raster."""
-        return self.variance - self.covariance(distance)
+    def semivariance(self, east: Array, north: Array | float = 0.0) -> Array:
+        """γ in m² at the same."""
+        return self.variance - self.covariance(east, north)
+
+    @property
+    def in_precision(self) -> tuple[float, float]:
+        """The variance in m² that a precision raster holds of the scaled components, and of the unscaled."""
+        scaled = sum(c.variance * c.in_precision for c in self.components if c.scaled)
+        return scaled, sum(c.variance * c.in_precision for c in self.components if not c.scaled)
 
     def gain(self, sigma: Array) -> Array:
         """What multiplies the scaled components' errors where total precision is `sigma`."""
-        scaled = sum(c.variance * c.in_precision for c in self.components if c.scaled)
-        unscaled = sum(c.variance * c.in_precision for c in self.components if not c.scaled)
+        scaled, unscaled = self.in_precision
         if scaled == 0:
             return np.where(np.isnan(sigma), sigma, 1)
         total = sigma * sigma
@@ -135,13 +99,31 @@ class ErrorModel:
         tails = tuple(replace(each, in_precision=0.0) for each in self.tails)
         return replace(self, components=self.components + tails, tails=())
 
+    def mapped(self, change: Callable[[Component], Component]) -> ErrorModel:
+        """With every component changed, the tails too."""
+        return replace(
+            self, components=tuple(map(change, self.components)), tails=tuple(map(change, self.tails))
+        )
+
+    def times(self, factor: float) -> ErrorModel:
+        """With every variance multiplied."""
+        precision = self.precision and self.precision.times(factor**0.5)
+        return replace(self.mapped(lambda each: each.times(factor)), precision=precision)
+
     def halved(self) -> ErrorModel:
         """The model of one of two equally precise DEMs, from that of their difference (eq. 8)."""
-        return replace(
-            self,
-            components=tuple(replace(c, variance=c.variance / 2) for c in self.components),
-            tails=tuple(replace(c, variance=c.variance / 2) for c in self.tails),
-            precision=None if self.precision is None else self.precision.times(0.5**0.5),
-            alignment=None,
-            same_precision=False,
-        )
+        return replace(self.times(0.5), alignment=None, same_precision=False, subject=DEM)
+
+    def on(self, support: Support) -> ErrorModel:
+        """On pixels of another size. A model of points, or of unknown pixels, holds on any as it is."""
+        own = self.support
+        if own is None or own == POINT or own.matches(support):
+            return self
+        return replace(self.mapped(lambda each: each.resampled(own, support)), support=support)
+
+    def for_precision_on(self, support: Support) -> ErrorModel:
+        """For a model fitted with a precision raster of other pixels, whose values it is to take as they are."""
+        theirs = self.on(support).components
+        ratios = [ours.variance / each.variance for ours, each in zip(self.components, theirs)]
+        components = (replace(c, in_precision=c.in_precision * r) for c, r in zip(self.components, ratios))
+        return replace(self, components=tuple(components))

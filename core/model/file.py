@@ -6,18 +6,28 @@ import json
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ..runtime.errors import InputError
-from .error_model import Component, ErrorModel
+from .components import Component
+from .error_model import DEM, DIFFERENCE, TERRAIN, ErrorModel
 from .precision_function import FORMS, KINDS, PrecisionFunction, Predictor
+from .presets import PRESET_PIXEL
 from .record import AlignmentRecord
+from .support import POINT, Support
 
 FORMAT = "dem-uncertainty-model"
 VERSION = 1
 LARGEST_FILE = 50_000_000
+UNKNOWN = "unknown"
+# What each algorithm's models describe, for files that do not say.
+_SUBJECT_OF = {
+    **dict.fromkeys(("analyse", "precision", "correlation"), DIFFERENCE),
+    **dict.fromkeys(("checkpoints", "noreference"), DEM),
+    "pointvariogram": TERRAIN,
+}
 Part = TypeVar("Part")
 
 
@@ -52,6 +62,8 @@ def model_to_dict(model: ErrorModel) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": VERSION,
+        "subject": model.subject or UNKNOWN,
+        "support": support_to_json(model.support),
         "components": [_component_dict(each) for each in model.components],
         **{key: value for key, value in optional.items() if value},
     }
@@ -68,16 +80,63 @@ def model_from_dict(content: Any) -> ErrorModel:
         raise InputError(f"'version' is {version:g}, but this plugin reads version {VERSION}. {remedy}.")
     if not data.get("components"):
         raise InputError("'components' is missing or empty. List at least one.")
-    return ErrorModel(
+    model = ErrorModel(
         components=_components(data, "components"),
         precision=_optional(data, "precision", _precision),
         alignment=_optional(data, "alignment", lambda part: AlignmentRecord.from_dict(_deep(part))),
         tails=_components(data, "tails"),
-        same_precision=_flag(data, "same_precision", False),
+        same_precision=_flag(data, "same_precision"),
         caveats=_optional(data, "caveats", _sentences) or (),
         variogram=_optional(data, "variogram", dict),
         provenance=_optional(data, "provenance", dict) or {},
     )
+    subject, support = _by_provenance(model)
+    if data.get("subject") is not None:
+        subject = None if (word := str(data["subject"]).strip().lower()) == UNKNOWN else word
+    if data.get("support") is not None:
+        support = support_from_json(data["support"])
+    if model.same_precision and subject not in (None, DIFFERENCE):
+        raise InputError(f"'same_precision' is for a difference, but 'subject' is '{subject}'. Remove one.")
+    if any(
+        each.pixels and not (support and support.east and support.matches(each.pixels[-1]))
+        for each in model.for_means().components
+    ):
+        raise InputError(
+            "'support' must be the last of each component's 'pixels'. Restore it, or make the model again."
+        )
+    return replace(model, subject=subject, support=support)
+
+
+def _by_provenance(model: ErrorModel) -> tuple[str | None, Support | None]:
+    """The subject and support of a file that an algorithm wrote without them."""
+    made = _lowered(model.provenance, "'provenance'")
+    if made.get("preset"):
+        return DEM, PRESET_PIXEL
+    subject = _SUBJECT_OF.get(str(made.get("algorithm")).lower())
+    if subject in (None, TERRAIN):
+        return subject, POINT if subject else None
+    # A grid's first lag is one pixel.
+    lags = _lowered(model.variogram or {}, "'variogram'").get("lags")
+    size = lags[0] if isinstance(lags, list) and lags else model.precision and model.precision.pixel_size
+    return subject, support_from_json(size or UNKNOWN)
+
+
+def support_to_json(support: Support | None) -> Any:
+    """A word, a nominal size, or a width and a height."""
+    if support is None or support == POINT:
+        return "point" if support else UNKNOWN
+    return support.east if support.nominal else [support.east, support.north]
+
+
+def support_from_json(content: Any) -> Support | None:
+    """The inverse of `support_to_json`."""
+    if (word := str(content).strip().lower()) in ("point", UNKNOWN):
+        return POINT if word == "point" else None
+    is_pair = isinstance(content, list) and len(content) == 2
+    east, north = (_number({"support": each}, "support") for each in (content if is_pair else [content] * 2))
+    if not (0 < east < math.inf and 0 < north < math.inf):
+        raise InputError(f"'support' is {content!r}. Give the pixel size in metres, or \"point\".")
+    return Support(east, north, nominal=not is_pair)
 
 
 def component_from_dict(content: Any) -> Component:
@@ -86,17 +145,25 @@ def component_from_dict(content: Any) -> Component:
     if "model" not in data:
         raise InputError("'model' is missing. Add it.")
     shape = str(data["model"]).strip().lower()
-    unknown = set(data) - {"model", "range", "variance", "scaled", "in_precision", "comment"}
+    unknown = set(data) - {"model", "range", "variance", "scaled", "in_precision", "pixels", "comment"}
     component = Component(
         shape,
         0.0 if shape == "nugget" else _number(data, "range"),
         _number(data, "variance"),
-        _flag(data, "scaled", True),
+        _flag(data, "scaled", default=True),
         _number(data, "in_precision") if "in_precision" in data else 1.0,
+        _optional(data, "pixels", _pixels) or (),
     )
     if unknown:
         raise InputError(f"'{min(unknown)}' is not a key of a component. Correct or remove it.")
     return component
+
+
+def _pixels(content: Any) -> tuple[Support, ...]:
+    pixels = tuple(Support(float(east), float(north)) for east, north in content)
+    if not 2 <= len(pixels) <= 20 or not all(0 < side < math.inf for each in pixels for side in each[:2]):
+        raise ValueError("it must list two or more pixel sizes")
+    return pixels
 
 
 def _layout(value: Any, indent: str = "") -> str:
@@ -155,7 +222,7 @@ def _number(data: Mapping[str, Any], key: str) -> float:
         raise InputError(f"'{key}' is {data[key]!r}. Give a plain number, with a decimal point.") from None
 
 
-def _flag(data: Mapping[str, Any], key: str, default: bool) -> bool:
+def _flag(data: Mapping[str, Any], key: str, *, default: bool = False) -> bool:
     text = str(data.get(key, default)).strip().lower()
     if text not in ("true", "yes", "1", "false", "no", "0"):
         raise InputError(f"'{key}' is {data[key]!r}. Give true or false.")
@@ -180,10 +247,10 @@ def _components(data: Mapping[str, Any], key: str) -> tuple[Component, ...]:
 
 
 def _component_dict(component: Component) -> dict[str, Any]:
-    data = asdict(component)
-    if component.in_precision == 1:
-        del data["in_precision"]
-    return data
+    data = {**asdict(component), "pixels": [list(each[:2]) for each in component.pixels]}
+    return {
+        key: value for key, value in data.items() if (key, value) not in (("in_precision", 1), ("pixels", []))
+    }
 
 
 def _optional(data: Mapping[str, Any], key: str, read: Callable[[Any], Part]) -> Part | None:
@@ -204,7 +271,7 @@ def _precision(content: Any) -> PrecisionFunction:
             _number(each, "high"),
             _number(each, "typical"),
             tuple(map(float, each.get("nodes") or ())),
-            _flag(each, "classes", False),
+            _flag(each, "classes"),
         )
         for each in map(_deep, data.get("predictors") or ())
     )

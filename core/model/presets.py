@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from .error_model import Component, ErrorModel
+from .components import Component
+from .error_model import DEM, ErrorModel
 from .precision_function import PrecisionFunction, Predictor
+from .support import Support
 
 # Rougier (2016), table 1: σ in metres of the nugget and of the two exponential components.
 SRTM_SIGMAS = {
@@ -17,6 +19,7 @@ _SRTM_SHAPES = (("nugget", 0.0), ("exponential", 300.0), ("exponential", 3000.0)
 _GDEM2_TERMS = (1.0293, 25.6667, 4.8991e-7, 6.1069e-6)
 _GDEM2_POWERS = ((0, 0), (-1, 0), (0, 2), (-1, 2))
 MOST_STACKED = 50
+PRESET_PIXEL = Support(30.0, 30.0, nominal=True)
 
 
 def srtm_model(region: str) -> ErrorModel:
@@ -28,6 +31,8 @@ def srtm_model(region: str) -> ErrorModel:
     parts = zip(_SRTM_SHAPES, SRTM_SIGMAS[region])
     return ErrorModel(
         tuple(Component(shape, range_, round(sigma**2, 4)) for (shape, range_), sigma in parts if sigma),
+        subject=DEM,
+        support=PRESET_PIXEL,
         provenance={
             "preset": f"SRTM 30 m, {region}",
             "source": "Rougier (2016), Quantifying and using spatial errors in the SRTM 30m DEM, table 1",
@@ -58,6 +63,8 @@ def gdem2_model(stack_count: float, height: float) -> ErrorModel:
             "The ASTER GDEM2 model holds fine-scale noise only. Bias, artefacts and long-range errors are "
             "left out, so error bars on areas and blocks are too small.",
         ),
+        subject=DEM,
+        support=PRESET_PIXEL,
         provenance={
             "preset": "ASTER GDEM2",
             "source": "Uss et al., the no-reference estimate of DEM error, equations 16 and 17",

@@ -10,7 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..grids.grid import Array
+from ..grids.grid import Array, Window
+from ..grids.sources import Source
+
+WITNESSES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class AlignmentRecord:
     - `gradient`: the terrain's mean rise per metre east and north, on cells over the same area.
     - `georeference`: x origin, pixel width, y origin and pixel height in map units, if on a map.
     - `offset`: whether even the offset was removed.
+    - `witness`: the aligned difference at a few stable pixels, by which a copy without tags is known.
     """
 
     stable: Array
@@ -36,6 +40,25 @@ class AlignmentRecord:
     gradient: Array
     georeference: tuple[float, float, float, float] | None = None
     offset: bool = True
+    witness: tuple[float, ...] = ()
+
+    def probe(self, difference: Source) -> Array:
+        """A difference at the centres of a few of the most stable cells."""
+        cells = np.argwhere(self.stable >= self.stable.max() / 2)
+        centres = (cells[:: -(-len(cells) // WITNESSES)] + 0.5) * self.cell + self.origin + 1e-3
+        return np.array(
+            [
+                difference.read(Window(row, col, 1, 1))[0, 0]
+                for row, col in np.floor(centres).astype(int).tolist()
+            ]
+        )
+
+    def is_of(self, difference: Source) -> bool:
+        """Whether this is the very difference that was aligned."""
+        found = self.probe(difference)
+        misses = np.abs(found - self.witness) if len(found) == len(self.witness) else np.empty(0)
+        misses = misses[np.isfinite(misses)]
+        return len(misses) >= 3 and bool(misses.max() < 1e-3 * np.nanmax(np.abs(found)))
 
     def on(self, georeference: tuple[float, float, float, float]) -> AlignmentRecord:
         """The record in the pixels of another raster in the same CRS, such as a clipped copy."""
@@ -62,6 +85,7 @@ class AlignmentRecord:
             "origin": list(self.origin),
             "cell": list(self.cell),
             "georeference": self.georeference and list(self.georeference),
+            "witness": [None if np.isnan(each) else float(f"{each:.6g}") for each in self.witness],
             "stable": _packed(self.stable, "u1"),
             "gradient": _packed(self.gradient, "<f2"),
         }
@@ -82,7 +106,7 @@ class AlignmentRecord:
         covariance = np.array(data["shift_covariance"], float).reshape(2, 2)
         return cls(
             stable, (row, col), (cell_rows, cell_cols), bool(data["tilt"]), (east, north, up),
-            covariance, gradient, place, bool(data["offset"]),
+            covariance, gradient, place, bool(data["offset"]), tuple(np.array(data.get("witness", ()), float).tolist()),
         )  # fmt: skip
 
 

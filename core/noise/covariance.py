@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ..grids.grid import Array
-from ..model.error_model import correlation
+from ..model.components import Component, covariance
 
 SIDE = 11
 # The error model's range, in units of the paper's width.
@@ -66,10 +66,8 @@ def noise_blocks(shape: str, width: float, aspect: float, variance: float, white
     `aspect` is pixel width over height. Lengths are in units of the geometric mean of the two.
     """
     lag = np.arange(SIDE)
-    distance = np.hypot(lag[:, None] / aspect**0.5, lag * aspect**0.5)
-    return _blocks(
-        variance * correlation(shape, distance, RANGE_PER_WIDTH[shape] * width) + white * (distance == 0)
-    )
+    noise = Component(shape, RANGE_PER_WIDTH[shape] * width, variance), Component("nugget", 0, white)
+    return _blocks(covariance(noise, lag * aspect**0.5, lag[:, None] / aspect**0.5))
 
 
 @functools.lru_cache(maxsize=8)

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .. import DEFAULT_SEED
 from ..grids.grid import Array, Grid
 from ..grids.sources import Source
 from ..grids.stable import StableMask
-from ..model.error_model import Component, ErrorModel
+from ..model.components import Component
+from ..model.error_model import DEM, ErrorModel
 from ..model.precision_function import PrecisionFunction, Predictor
+from ..model.support import Support
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from . import forms, marginal
@@ -20,29 +22,28 @@ from .covariance import RANGE_PER_WIDTH, SIDE
 from .forms import Variable
 from .groups import informative
 from .iteration import Iteration, Solution
-from .patches import FATES, USABLE, Patches, sample_patches
+from .patches import FATES, USABLE, NoiseOptions, Patches, sample_patches
 from .regression import Designs, Regression
 
 CAVEAT = (
     "This model was estimated from one DEM alone. It holds only fine-scale noise on gentle terrain, and sees "
     "neither bias nor long-range errors, so uncertainties of means and volumes from it alone are a lower bound."
 )
-SHAPES = ("gaussian", "exponential", "nugget")
-MOST_PATCHES = 10_000
+
 LEAST_PATCHES = 30
 MOST_RASTERS = 6
 # Relative standard errors of σ: above the first there is a warning, and above the second no number.
 WEAK, HOPELESS = 0.04, 0.25
+# Below this correlation between the pixels that were used, the noise's width lies hidden between them.
+UNRESOLVED = 0.1
 
 
-@dataclass(frozen=True)
-class NoiseOptions:
-    """`every` takes one pixel in so many along each axis; `shapes` are the correlations to choose from."""
+class NoiseRasters(NamedTuple):
+    """The rasters that the noise may depend on."""
 
-    every: int = 1
-    shapes: tuple[str, ...] = SHAPES
-    most_patches: int = MOST_PATCHES
-    seed: int = DEFAULT_SEED
+    stack_count: Source | None = None
+    height_error: Source | None = None
+    others: Sequence[Source] = ()
 
 
 @dataclass(frozen=True)
@@ -68,9 +69,7 @@ class NoiseEstimate:
 
 def estimate_noise(
     dem: Source,
-    stack_count: Source | None = None,
-    height_error: Source | None = None,
-    predictors: Sequence[Source] = (),
+    rasters: NoiseRasters | None = None,
     mask: StableMask | None = None,
     options: NoiseOptions | None = None,
     monitor: Monitor | None = None,
@@ -80,6 +79,8 @@ def estimate_noise(
     With too few informative patches it raises `InputError`, which says what became of the others.
     """
     options, monitor = options or NoiseOptions(), monitor or Monitor()
+    steps = monitor.steps(patches=3, fit=17, finer=20 * (options.every > 1))
+    stack_count, height_error, predictors = rasters or NoiseRasters()
     if len(predictors) > MOST_RASTERS:
         raise InputError(f"{len(predictors)} other rasters were given. Give at most {MOST_RASTERS}.")
     roles = [
@@ -90,14 +91,7 @@ def estimate_noise(
     given = [(role, source) for role, source in roles if source is not None]
     sources = [source for _, source in given]
     patches = sample_patches(
-        dem,
-        sources,
-        stack_count is not None,
-        mask or StableMask(),
-        options.every,
-        options.most_patches,
-        options.seed,
-        monitor.part(0, 0.15),
+        dem, sources, mask or StableMask(), options, steps["patches"], stacked=stack_count is not None
     )
     count, span = len(patches.heights), SIDE * options.every
     if count < LEAST_PATCHES:
@@ -110,7 +104,7 @@ def estimate_noise(
     designs = Designs(variables)
     monitor.check()
     iteration = Iteration(patches.heights, places * (dy, dx), designs, rounding, dx / dy, options.seed)
-    solution = _solved(iteration, options.shapes, dem.name, monitor.part(0.15, 1))
+    solution = _solved(iteration, options.shapes, dem.name, steps["fit"])
     if solution.error > HOPELESS:
         cause = f"They form {solution.groups.count} informative groups, too few to tell noise from terrain"
         raise _too_few(dem, patches, span, cause, _REMEDY_ROUGH)
@@ -132,12 +126,15 @@ def estimate_noise(
         variables,
         solution.groups.labels >= 0,
         rounding,
-        (dem.grid.dx * dem.grid.dy) ** 0.5,
+        dem.grid.pixel,
     )
     components = [Component(shape, RANGE_PER_WIDTH[shape] * width, variance)]
+    if options.every > 1 and components[0].correlation(np.array(pixel)) < UNRESOLVED:
+        components = _between_samples(components[0], dem, mask, options, steps["finer"])
+        width = components[0].range / (RANGE_PER_WIDTH[components[0].model] or 1)
     components += [Component("nugget", 0, rounding, scaled=False)] * bool(rounding)
     estimate = NoiseEstimate(
-        ErrorModel(tuple(components), function, caveats=(CAVEAT,)),
+        ErrorModel(tuple(components), function, caveats=(CAVEAT,), subject=DEM, support=Support.of(dem.grid)),
         [sources[number - 1] for number in used if number],
         sigma,
         solution.error * variance / sigma,
@@ -160,11 +157,30 @@ _REMEDY_ROUGH = (
 )
 
 
+def _between_samples(
+    noise: Component, dem: Source, mask: StableMask | None, options: NoiseOptions, monitor: Monitor
+) -> list[Component]:
+    """Noise that looks white on every few pixels, with the correlation that closer pixels show."""
+    silent = Monitor(monitor.progress, is_cancelled=monitor.is_cancelled)
+    try:
+        finer = estimate_noise(dem, None, mask, replace(options, every=options.every // 2), silent)
+    except InputError:
+        reach = options.every * dem.grid.pixel
+        monitor.warn(
+            f"The noise of '{dem.name}' is not correlated over {reach:.3g} m, and shorter distances could not be "
+            "measured. The model takes it as correlated almost that far, so error bars of areas may be too large."
+        )
+        return [Component("spherical", reach, noise.variance)]
+    monitor.info("The noise is not correlated between the pixels used, so its width comes from closer ones.")
+    return [replace(finer.model.components[0], variance=noise.variance)]
+
+
 def _solved(iteration: Iteration, shapes: Sequence[str], name: str, monitor: Monitor) -> Solution:
     """The fit with the terrain's spectrum free to curve; if that leaves no noise to measure, as a power law."""
-    solution = iteration.solve(shapes, True, monitor.part(0, 0.9))
+    steps = monitor.steps(curved=9, plain=1)
+    solution = iteration.solve(shapes, steps["curved"], curved=True)
     if solution.error > HOPELESS and solution.fit.curved:
-        plain = iteration.solve(shapes, False, monitor.part(0.72, 1))
+        plain = iteration.solve(shapes, steps["plain"], curved=False)
         if plain.error <= HOPELESS:
             monitor.warn(
                 f"The fine relief of '{name}' could be either noise or smoothed terrain. The result takes the terrain "

@@ -58,7 +58,7 @@ class Solution:
 
 
 def choose_shape(
-    sample: Sample, shapes: Sequence[str], curved: bool, last: Fit | None, monitor: Monitor
+    sample: Sample, shapes: Sequence[str], last: Fit | None, monitor: Monitor, *, curved: bool
 ) -> Fit:
     """The fit of the most likely shape, on terrain that may be `curved`. A `last` fit competes with fresh starts."""
     fits: list[Fit] = []
@@ -71,10 +71,9 @@ def choose_shape(
 
     if last is not None:
         fits.append(marginal.maximise(sample, last.shape, last.values, monitor.quiet(), curved=curved))
-    for number, shape in enumerate(shapes):
-        part = monitor.part(number / len(shapes), (number + 1) / len(shapes))
+    for shape, part in zip(shapes, monitor.split([1] * len(shapes))):
         start = marginal.first_guess(sample, shape, part)
-        fits.append(marginal.maximise(sample, shape, start, part, rival(), curved))
+        fits.append(marginal.maximise(sample, shape, start, part, rival(), curved=curved))
     for fit in sorted(fits, key=merit, reverse=True):
         if curved and merit(fit) - PARAMETER_COST > rival():
             fits.append(
@@ -159,7 +158,7 @@ class Iteration:
         self._unit = float(np.quantile((self._contrasts**2).mean(axis=1), 0.2)) / 4
         self._first = self._unit * _first_pattern(heights, designs, self._alike)
 
-    def solve(self, shapes: Sequence[str], curved: bool, monitor: Monitor) -> Solution:
+    def solve(self, shapes: Sequence[str], monitor: Monitor, *, curved: bool) -> Solution:
         """Iterate to convergence, or until it is clear that the groups are too few."""
         count = len(self._first)
         variance, width, departure = self._first, np.ones(count), np.zeros(count)
@@ -167,13 +166,15 @@ class Iteration:
         for rounds in range(1, MOST_ROUNDS + 1):
             part = monitor.part(1 - 0.45 ** (rounds - 1), 1 - 0.45**rounds)
             part.check()
+            steps = part.steps(shape=4 * stale, level=1)
             sample = self._sample(variance, width, departure)
             if fit is None or stale:
-                fit = choose_shape(sample.only(kept[:FEW]), shapes, curved, fit, part.part(0, 0.8))
+                fit = choose_shape(sample.only(kept[:FEW]), shapes, fit, steps["shape"], curved=curved)
                 when_chosen = variance, width
             if rounds > 1:
-                rest = part.part(0.8 * stale, 1)
-                fit = marginal.maximise(sample.only(kept), fit.shape, fit.values, rest, curved=fit.curved)
+                fit = marginal.maximise(
+                    sample.only(kept), fit.shape, fit.values, steps["level"], curved=fit.curved
+                )
             solution, departure = self._round(sample, fit, variance, rounds, part)
             part.progress(1)
             if not solution.regressions[0] and (rounds > 1 or fit.silent):

@@ -31,7 +31,7 @@ SHARED = np.array(
 HURST, ALIASING, FADE, LEVEL, VARIANCE, WIDTH, HURST_SPREAD, PRIOR = range(8)
 LEVELLING = 0.1**2
 NARROWEST_GAUSSIAN = 0.3
-DIFFERENCE = 1e-5
+STEP = 1e-5
 CHUNK = 192
 MOST_STEPS = 40
 TOLERANCE = 0.1
@@ -99,7 +99,7 @@ def limits(shape: str, trends: int) -> Array:
     return table.T
 
 
-def diagonalised(sample: Sample, shape: str, values: Array, with_changes: bool = True) -> Diagonalised:
+def diagonalised(sample: Sample, shape: str, values: Array, *, with_changes: bool = True) -> Diagonalised:
     """The covariances at these values. The changes are by the first six, in their order."""
 
     def terrain(at: Array) -> list[Array]:
@@ -110,8 +110,8 @@ def diagonalised(sample: Sample, shape: str, values: Array, with_changes: bool =
         return noise_blocks(shape, np.exp(at[WIDTH]), sample.aspect, np.exp(at[VARIANCE]), sample.white)
 
     def changes(blocks: Callable[[Array], list[Array]], numbers: tuple[int, ...]) -> list[list[Array]]:
-        here, steps = blocks(values), DIFFERENCE * np.eye(len(values))
-        return [[(b - a) / DIFFERENCE for a, b in zip(here, blocks(values + steps[k]))] for k in numbers]
+        here, steps = blocks(values), STEP * np.eye(len(values))
+        return [[(b - a) / STEP for a, b in zip(here, blocks(values + steps[k]))] for k in numbers]
 
     derivatives = (
         (changes(terrain, (HURST, ALIASING, FADE, LEVEL)), changes(noise, (VARIANCE, WIDTH)))
@@ -131,7 +131,9 @@ def _node_information(model: Diagonalised, values: Array) -> Array:
     return np.maximum(fisher[..., noise, noise] - lost, 0)
 
 
-def evaluate(sample: Sample, shape: str, values: Array, monitor: Monitor, bounds: bool = False) -> Evaluation:
+def evaluate(
+    sample: Sample, shape: str, values: Array, monitor: Monitor, *, bounds: bool = False
+) -> Evaluation:
     """One pass over the patches. `information` is worked out only with `bounds`."""
     # Freeing one large block makes glibc keep the many smaller ones below, which halves the time.
     np.empty(3_000_000)
@@ -180,7 +182,7 @@ def evaluate(sample: Sample, shape: str, values: Array, monitor: Monitor, bounds
 
 
 def maximise(
-    sample: Sample, shape: str, start: Array, monitor: Monitor, rival: float = -np.inf, curved: bool = True
+    sample: Sample, shape: str, start: Array, monitor: Monitor, rival: float = -np.inf, *, curved: bool = True
 ) -> Fit:
     """Climb by damped quasi-Newton steps until less than `TOLERANCE` of ln L is left to gain.
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .. import DEFAULT_SEED
 from ..estimation.differences import STEPS
 from ..grids.grid import Array, Window
 from ..grids.sources import Source
@@ -26,6 +27,16 @@ BATCH = 64
 # Rounded heights repeat by chance, but hardly over a whole block of one of these shapes.
 ROUNDED_BLOCKS = ((5, 5), (3, 9), (9, 3))
 EXACT_BLOCKS = ((2, 3), (3, 2), (1, 6), (6, 1))
+
+
+@dataclass(frozen=True)
+class NoiseOptions:
+    """`every` takes one pixel in so many along each axis; `shapes` are the correlations to choose from."""
+
+    every: int = 1
+    shapes: tuple[str, ...] = ("gaussian", "exponential", "nugget")
+    most_patches: int = 10_000
+    seed: int = DEFAULT_SEED
 
 
 @dataclass(frozen=True)
@@ -88,18 +99,17 @@ def flattened(heights: Array, step: float) -> Array:
 def sample_patches(
     dem: Source,
     rasters: Sequence[Source],
-    stacked: bool,
     mask: StableMask,
-    every: int,
-    most: int,
-    seed: int,
+    options: NoiseOptions,
     monitor: Monitor,
+    *,
+    stacked: bool,
 ) -> Patches:
-    """Read random tiles until `most` usable patches are found, taking one pixel in `every` along each axis.
+    """Read random tiles until enough usable patches are found.
 
     If `stacked`, the first of `rasters` is the stack count.
     """
-    span = SIDE * every
+    every, most, seed, span = options.every, options.most_patches, options.seed, SIDE * options.every
     tiles = Window(0, 0, dem.grid.rows // span, dem.grid.cols // span).tiles(max(TILE_PATCHES // every, 1))
     order = generator(seed, Stream.PATCH_TILES).permutation(len(tiles))
 
@@ -118,7 +128,7 @@ def sample_patches(
         if fates.all():
             return places, fates, np.empty((0, 1 + len(rasters), SIDE, SIDE), np.float32)
         stack = np.stack(layers + [cut(each.read(window)) for each in rasters], axis=1)
-        _reject(stack, stacked, fates)
+        _reject(stack, fates, stacked=stacked)
         return places, fates, stack[fates == USABLE]
 
     found = [(np.empty((0, 2), np.int32), np.empty(0, np.int8), np.empty((0, 1 + len(rasters), SIDE, SIDE)))]
@@ -144,7 +154,7 @@ def sample_patches(
     return Patches(heights, others, places, fates, usable[kept], step)
 
 
-def _reject(stack: Array, stacked: bool, fates: Array) -> None:
+def _reject(stack: Array, fates: Array, *, stacked: bool) -> None:
     """Mark the patches that lack a predictor, span a jump in stack count or are level throughout."""
     tests = {UNPREDICTED: np.isnan(stack).any(axis=(1, 2, 3))}
     if stacked:

@@ -4,84 +4,117 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from ..grids.grid import Array, Grid
-from ..model.error_model import Component
+from ..model.error_model import ErrorModel
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
-from .cloud import centres
+from ..statistics.pairs import Scatter
+from ..statistics.variogram import Variogram, empirical_variograms, point_classes
+from .cloud import random_centres
 from .histogram import SCORES, weighted_quantiles
+from .holes import Round, withholding_rounds
 from .kriging import Kriging
-from .structure import PointVariogram
+from .structure import matheron
+from .triangulation import Stencils
 
-MOST_WITHHELD = 3000
-LEAST_POINTS = 50
+LEAST_CHECKED = 50
 SHARES = np.linspace(0.005, 0.995, 100)
 
 
 @dataclass(frozen=True)
 class Withheld:
     """For each withheld point: the errors of the mean and of a TIN, in metres, and the normal score of its
-    height in its local distribution."""
+    height in its local distribution.
+
+    `carried` is the root mean square σ of the DEM's pixels over that of these points, for the mean and for a TIN.
+    It makes the points' RMSE the DEM's.
+    """
 
     errors: Array
     tin_errors: Array
     scores: Array
+    carried: Array
 
     @property
     def rmse(self) -> float:
         """Of the simulation's mean, in metres."""
-        return float(np.sqrt(np.mean(self.errors**2)))
+        return float(self.carried[0] * np.sqrt(np.mean(self.errors**2)))
 
     @property
     def tin_rmse(self) -> float:
         """Of linear interpolation from the same points, in metres."""
-        return float(np.sqrt(np.mean(self.tin_errors**2)))
+        return float(self.carried[1] * np.sqrt(np.mean(self.tin_errors**2)))
 
     def coverage(self, level: float = 0.95) -> float:
         """The share of points inside the central interval of this probability."""
         return float(np.mean(np.abs(self.scores) <= ndtri(0.5 + level / 2)))
 
 
-def withhold(
-    xy: Array, z: Array, components: Sequence[Component] | None, local: bool, seed: int, monitor: Monitor
-) -> Withheld | None:
-    """Redo the whole analysis without a tenth of the points, and predict those. None if there are too few.
+def _variances(terrain: Kriging, stencils: Stencils, sigma: Array) -> Array:
+    """What the model expects of the mean's squared errors, and of a TIN's."""
+    errors = stencils.less(np.zeros(len(sigma), int))
+    (i, j), east, north = errors.lags()
+    gamma = ErrorModel(terrain.components).semivariance(east, north)
+    return np.array([sigma**2, -2 * (errors.weights[:, i] * errors.weights[:, j] * gamma).sum(axis=1)])
 
-    Each is predicted at its own position, as the first node of a path would be. Those outside the hull of the
-    rest are not counted, since a TIN has no value there.
-    """
-    out = np.zeros(len(z), bool)
-    out[generator(seed, Stream.WITHHELD).permutation(len(z))[: min(len(z) // 10, MOST_WITHHELD)]] = True
-    inside = np.empty(0)
-    if len(z) >= LEAST_POINTS:
-        silent = Monitor(monitor.part(0, 0.9).progress, is_cancelled=monitor.is_cancelled)
-        try:
-            rest = Kriging(xy[~out], z[~out], components, local, seed, "", silent)
-            inside, stencils = rest.mesh.locate(xy[out])
-        except InputError:
-            pass
-    if not len(inside):
-        monitor.warn(f"{len(z)} points are too few to withhold any, so the uncertainty is not checked.")
-        return None
-    truth, (mean, sigma) = z[out][inside], rest.predict(xy[out][inside], monitor.part(0.9, 1)).T
+
+def _predicted(terrain: Kriging, withheld: Round, monitor: Monitor) -> Array:
+    """Rows of error, TIN error, normal score and two variances, from the analysis redone without those points."""
+    steps, xy, z = monitor.steps(fit=9, predict=1), terrain.xy[withheld.tested], terrain.z[withheld.tested]
+    silent = Monitor(steps["fit"].progress, is_cancelled=monitor.is_cancelled)
+    try:
+        rest = Kriging(terrain.xy[withheld.kept], terrain.z[withheld.kept], terrain.options, "", silent)
+    except InputError:
+        return np.empty((5, 0))
+    inside, stencils = rest.mesh.locate(xy)
+    truth, (mean, sigma) = z[inside], rest.predict(xy[inside], steps["predict"]).T
     quantiles = rest.distributions.draw(
         np.tile(mean[:, None], len(SCORES)), sigma, np.tile(SCORES, (len(mean), 1))
     )
-    scores = np.array([np.interp(height, each, SCORES) for height, each in zip(truth, quantiles)])
-    found = Withheld(mean - truth, stencils.interpolate(rest.z) - truth, scores)
-    monitor.info(
-        f"{len(truth):,} withheld points: RMSE {rounded(found.rmse)} m (a TIN gives {rounded(found.tin_rmse)} m); "
-        f"{found.coverage():.1%} fall inside the 95% interval."
+    scores = [np.interp(height, each, SCORES) for height, each in zip(truth, quantiles)]
+    return np.array(
+        [mean - truth, stencils.interpolate(rest.z) - truth, scores, *_variances(rest, stencils, sigma)]
     )
-    if len(truth) < 30:
-        monitor.warn(f"Only {len(truth)} points could be withheld, so the check of the uncertainty is weak.")
-    elif found.coverage() < 0.9 - 0.22 / len(truth) ** 0.5:
+
+
+def withhold(terrain: Kriging, grid: Grid, monitor: Monitor) -> Withheld | None:
+    """Predict points that stand for the grid's pixels, each as the first node of a path. None if there are too few.
+
+    Pixels and points outside the hull are not counted, since a TIN has no value there.
+    """
+    rng = generator(terrain.options.seed, Stream.WITHHELD)
+    places = random_centres(grid, 20_000, rng)[2]
+    # A grid beside the points is checked by the points themselves.
+    places = places[inside][:5000] if len(inside := terrain.mesh.locate(places)[0]) else terrain.xy[:5000]
+    rounds = withholding_rounds(terrain.xy, places, rng) if len(terrain.z) >= LEAST_CHECKED else []
+    parts = [_predicted(terrain, each, part) for each, part in zip(rounds, monitor.split([1] * len(rounds)))]
+    errors, tin_errors, scores, *expected = np.hstack([np.empty((5, 0)), *parts])
+    if not len(errors):
+        monitor.warn(
+            f"{len(terrain.z)} points are too few to withhold any, so the uncertainty is not checked."
+        )
+        return None
+    carried = np.ones(2)
+    if len(inside):
+        of_pixels = _variances(
+            terrain, terrain.mesh.locate(places)[1], terrain.predict(places, monitor.quiet())[:, 1]
+        )
+        carried = np.sqrt(np.maximum(of_pixels.mean(axis=1), 0) / np.mean(expected, axis=1))
+    found = Withheld(errors, tin_errors, scores, carried)
+    monitor.info(
+        f"{len(errors):,} withheld points put the DEM's RMSE at {rounded(found.rmse)} m (a TIN's at "
+        f"{rounded(found.tin_rmse)} m); {found.coverage():.1%} fall inside the 95% interval."
+    )
+    if len(errors) < 30:
+        monitor.warn(f"Only {len(errors)} points could be withheld, so the check of the uncertainty is weak.")
+    elif found.coverage() < 0.9 - 0.22 / len(errors) ** 0.5:
         monitor.warn(
             f"Only {found.coverage():.0%} of withheld points fall inside the 95% interval, so the uncertainty is "
             "too small. Look for blunders and cliffs, or try another model."
@@ -99,16 +132,14 @@ class Reproduction:
     data_quantiles: Array
     quantiles: Array
     variance_ratio: float
-    variograms: Sequence[PointVariogram]
+    variograms: Sequence[Variogram]
 
 
-def reproduction(
-    terrain: Kriging, grid: Grid, values: Array, seed: int, monitor: Monitor
-) -> Reproduction | None:
+def reproduction(terrain: Kriging, grid: Grid, values: Array, monitor: Monitor) -> Reproduction | None:
     """Compare a sample of cells in the first ten realisations with the points. None if too few are in the hull."""
-    rng = generator(seed, Stream.REPRODUCTION)
-    rows, cols = np.divmod(rng.choice(grid.whole.size, min(grid.whole.size, 40_000), False), grid.cols)
-    inside = terrain.mesh.locate(centres(grid, rows, cols))[0]
+    seed = terrain.options.seed
+    rows, cols, xy = random_centres(grid, 40_000, generator(seed, Stream.REPRODUCTION))
+    inside = terrain.mesh.locate(xy)[0]
     if len(inside) < 0.7 * len(rows):
         monitor.warn(
             f"{1 - len(inside) / len(rows):.0%} of the grid lies outside the area that the points enclose. Heights "
@@ -116,26 +147,16 @@ def reproduction(
         )
     if len(inside) < 20:
         return None
-    rows, cols, some = rows[inside], cols[inside], values[..., :10]
-    heights, found = some[rows, cols].astype(float), []
-    for lag in np.unique(np.geomspace(1, max(grid.diagonal / 2 / grid.dx, 2), 20).astype(int)):
-        monitor.check()
-        offsets = lag * grid.dx * np.exp(2j * np.pi * rng.random(len(rows)))
-        down, across = (
-            np.rint(offsets.imag / grid.dy).astype(int),
-            np.rint(offsets.real / grid.dx).astype(int),
-        )
-        pairs = terrain.mesh.locate(centres(grid, rows + down, cols + across))[0]
-        ends = (rows + down)[pairs], (cols + across)[pairs]
-        on = (ends[0] >= 0) & (ends[0] < grid.rows) & (ends[1] >= 0) & (ends[1] < grid.cols)
-        if on.sum() >= 10:
-            gamma = np.mean((heights[pairs[on]] - some[ends[0][on], ends[1][on]]) ** 2, axis=0) / 2
-            found.append([np.hypot(down * grid.dy, across * grid.dx)[pairs[on]].mean(), on.sum(), *gamma])
-    table = np.reshape(found, (-1, 2 + some.shape[-1])).T
+    xy, heights = xy[inside], values[rows[inside], cols[inside], :10].astype(float)
+    sites = (Scatter(xy, each - terrain.trend.at(xy), seed) for each in heights.T)
+    variograms = [
+        empirical_variograms(point_classes(each, most=5000), matheron, seed, monitor.quiet())[0]
+        for each in sites
+    ]
     variance = terrain.weights @ (terrain.z - terrain.weights @ terrain.z) ** 2
     ratio = float(heights.var(axis=0).mean() / variance)
     covered = (np.abs(terrain.xy / [grid.cols * grid.dx, -grid.rows * grid.dy] - 0.5) <= 0.5).all(axis=1)
-    if covered.mean() > 0.98 and len(rows) > 400 and abs(ratio - 1) > 0.15:
+    if covered.mean() > 0.98 and len(xy) > 400 and abs(ratio - 1) > 0.15:
         monitor.warn(
             f"The realisations have {ratio:.0%} of the points' variance, so they reproduce the histogram poorly. "
             "The points may be too few for ground this uneven, or the model may not suit them."
@@ -144,5 +165,15 @@ def reproduction(
         weighted_quantiles(terrain.z, terrain.weights, SHARES),
         np.quantile(heights, SHARES, axis=0).T,
         ratio,
-        [PointVariogram(table[0], gamma, table[1]) for gamma in table[2:]],
+        variograms,
     )
+
+
+class Simulation(NamedTuple):
+    """The realisations, along the last axis of `values`, with what they were made from and their checks."""
+
+    terrain: Kriging
+    grid: Grid
+    values: Array
+    withheld: Withheld | None
+    reproduction: Reproduction | None

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..grids.grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window, centres
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from ..runtime.wording import rounded
@@ -19,9 +19,10 @@ SAME_PLACE = 1e-6
 Result = TypeVar("Result")
 
 
-def centres(grid: Grid, rows: Array, cols: Array) -> Array:
-    """Positions of the centres of these cells."""
-    return np.column_stack([(cols + 0.5) * grid.dx, -(rows + 0.5) * grid.dy])
+def random_centres(grid: Grid, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Rows, columns and positions of up to `count` different cells."""
+    rows, cols = np.divmod(rng.choice(grid.whole.size, min(grid.whole.size, count), replace=False), grid.cols)
+    return rows, cols, centres(grid, rows, cols)
 
 
 def window_centres(grid: Grid, window: Window) -> Array:

@@ -28,9 +28,10 @@ class System(NamedTuple):
 
 
 def _loop(
-    values: Array, system: System, shapes: Array, classes: Array, lowest: float, step: float, middle: float
+    values: Array, system: System, shapes: Array, classes: Array, levels: tuple[float, float, float]
 ) -> None:
     """The numpy route of `drawer`, operation for operation."""
+    lowest, step, middle = levels
     means = np.empty(values.shape[1])
     for n in range(len(system.cells)):
         means[:] = system.base[n]
@@ -53,12 +54,12 @@ def _compiled_loop() -> Any:
 
     loop, whole, real = numba.njit(nogil=True)(_loop), np.zeros((1, 1), np.intp), np.zeros((1, 1))
     trial = System(whole[0], real[0], whole, real, real[0], real)
-    loop(real.astype(np.float32), trial, np.zeros((1, 1, len(SCORES))), whole[0], 0.0, 1.0, 0.0)
+    loop(real.astype(np.float32), trial, np.zeros((1, 1, len(SCORES))), whole[0], (0.0, 1.0, 0.0))
     return loop
 
 
 def drawer(
-    distributions: LocalDistributions, values: Array, middle: float, compiled: bool, monitor: Monitor
+    distributions: LocalDistributions, values: Array, middle: float, monitor: Monitor, *, compiled: bool
 ) -> Callable[[System], None]:
     """What draws a system's cells into `values` (cells × realisations, less `middle`)."""
 
@@ -70,7 +71,9 @@ def drawer(
 
     def with_numba(system: System) -> None:
         classes = distributions.spread_class(system.sigma)
-        loop(values, system, distributions.shapes, classes, distributions.lowest, distributions.step, middle)
+        loop(
+            values, system, distributions.shapes, classes, (distributions.lowest, distributions.step, middle)
+        )
 
     if compiled:
         try:

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
+from .. import DEFAULT_SEED
 from ..grids.grid import Array
-from ..model.error_model import Component, covariance
+from ..model.components import Component, covariance
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
+from ..statistics.pairs import Scatter, dense_sample
+from ..statistics.variogram import empirical_variograms, point_classes
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
-from .pairs import dense_sample, lag_classes, require_relief
 from .roughness import Roughness, local_variance
-from .structure import fit_terrain, point_variograms
+from .structure import Trend, fit_terrain, matheron, require_relief
 from .triangulation import Triangulation
 
 NEIGHBOURS = 16
@@ -45,9 +48,10 @@ def solve(components: Sequence[Component], x: Array, y: Array, present: Array) -
     pairs = np.full((len(i) + 1, count), sill * (1 + _RIDGE))
     for start in range(0, len(i), 32):
         a, b = i[start : start + 32], j[start : start + 32]
-        distance = np.sqrt((x[a] - x[b]) ** 2 + (y[a] - y[b]) ** 2)
-        pairs[start : start + len(a)] = covariance(components, distance) * (present[a] & present[b])
-    right = (covariance(components, np.sqrt(x * x + y * y)) * present).T
+        pairs[start : start + len(a)] = covariance(components, x[a] - x[b], y[a] - y[b]) * (
+            present[a] & present[b]
+        )
+    right = (covariance(components, x, y) * present).T
     weights = np.linalg.solve(np.ascontiguousarray(pairs.T).take(layout, axis=1), right[..., None])[..., 0]
     return weights, np.maximum(sill - np.einsum("ij,ij->i", weights, right), _RIDGE * sill)
 
@@ -77,6 +81,16 @@ class LocalMean:
         )
 
 
+@dataclass(frozen=True)
+class KrigingOptions:
+    """`components` describe the heights less a polynomial of degree `trend`; None has them fitted."""
+
+    components: tuple[Component, ...] | None = None
+    trend: int = 0
+    local: bool = True
+    seed: int = DEFAULT_SEED
+
+
 class Kriging:
     """What distinct points say about the ground: its histogram, variogram, local means and roughness.
 
@@ -84,32 +98,28 @@ class Kriging:
     time. Given ones keep their average level. With `local`, the variance follows the local size of those errors.
     """
 
-    def __init__(
-        self,
-        xy: Array,
-        z: Array,
-        components: Sequence[Component] | None,
-        local: bool,
-        seed: int,
-        name: str,
-        monitor: Monitor,
-    ) -> None:
-        self.mesh = Triangulation(xy, name, monitor.part(0, 0.2))
-        require_relief(z, name)
-        self.xy, self.z, self.weights = xy, z, self.mesh.area_shares(monitor.quiet())
-        self.tree = waited_for(lambda: cKDTree(xy, balanced_tree=False), len(z) * 3e-7, monitor.quiet())
-        (self.variogram,) = point_variograms(xy, z, lag_classes(xy), seed, monitor.part(0.2, 0.45))
-        self.components = tuple(
-            components or fit_terrain(self.variogram, xy, z, seed, monitor.part(0.45, 0.6))
+    def __init__(self, xy: Array, z: Array, options: KrigingOptions, name: str, monitor: Monitor) -> None:
+        steps, components, seed = (
+            monitor.steps(mesh=4, pairs=5, fit=4, level=4, local=3),
+            options.components,
+            options.seed,
         )
+        self.mesh = Triangulation(xy, name, steps["mesh"])
+        require_relief(z, name)
+        self.xy, self.z, self.weights, self.options = xy, z, self.mesh.area_shares(monitor.quiet()), options
+        self.tree = waited_for(lambda: cKDTree(xy, balanced_tree=False), len(z) * 3e-7, monitor.quiet())
+        self.trend = Trend(xy, z, options.trend)
+        sites = Scatter(xy, z - self.trend.at(xy), seed)
+        (self.variogram,) = empirical_variograms(point_classes(sites), matheron, seed, steps["pairs"])
+        self.components = components or fit_terrain(self.variogram, sites, seed, steps["fit"])
         # A mean that varied within the variogram's range would add to the variance that the model describes.
         radius = max(max(each.range for each in self.components), 6 * spacing(xy))
-        self.mean = LocalMean(xy, z, self.weights, radius)
-        self.residuals = z - self.mean.at(xy)
+        self._mean = LocalMean(xy, sites.values, self.weights, radius)
+        self.residuals = z - self.mean(xy)
 
         sample = dense_sample(xy, _MOST_VALIDATED, generator(seed, Stream.KRIGING_SAMPLE))
-        self._stabilise(sample[:: -(-len(sample) // 2000)], components is not None, monitor)
-        errors, variances = self._left_out(self.components, sample, monitor.part(0.65, 0.85)).T
+        self._stabilise(sample[:: -(-len(sample) // 2000)], monitor)
+        errors, variances = self._left_out(self.components, sample, steps["level"]).T
         level = max(float(np.mean(errors**2 / variances)), 1e-12)
         self.level = level if components is None else 1.0
         if components is not None and not 0.5 < level < 2:
@@ -119,14 +129,23 @@ class Kriging:
             )
         self._usual, ratios = float(np.median(variances)), errors**2 / variances / level
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
-        if local:
+        if options.local:
             self.roughness, self.height_effect = local_variance(
-                xy[sample], z[sample] + errors, ratios, monitor.part(0.85, 1)
+                xy[sample], z[sample] + errors, ratios, steps["local"]
             )
         factor = np.ones_like if self.height_effect is None else self.height_effect.at
         self.distributions = waited_for(
             lambda: LocalDistributions(z, self.weights, factor), len(z) * 2e-7, monitor.quiet()
         )
+
+    @property
+    def noise(self) -> float:
+        """σ of what even the closest points do not share, in metres: the most that their own noise can be."""
+        return float(np.sqrt(sum(each.variance for each in self.components if each.model == "nugget")))
+
+    def mean(self, xy: Array) -> Array:
+        """The height that kriging falls back on at these positions: the trend, and the local mean of the rest."""
+        return self.trend.at(xy) + self._mean.at(xy)
 
     def _left_out(self, components: Sequence[Component], points: Array, monitor: Monitor) -> Array:
         """The error and kriging variance of each of these points, from the others."""
@@ -142,7 +161,7 @@ class Kriging:
 
         return in_chunks(work, len(points), CHUNK, monitor)
 
-    def _stabilise(self, points: Array, given: bool, monitor: Monitor) -> None:
+    def _stabilise(self, points: Array, monitor: Monitor) -> None:
         """Add a nugget where a model too smooth for the data makes kriging overshoot, or far too sure."""
 
         def trial(nugget: float) -> tuple[float, float, float]:
@@ -150,7 +169,7 @@ class Kriging:
             errors, variances = self._left_out(components, points, monitor.quiet()).T
             return nugget, float(np.mean(errors**2)), float(np.mean(errors**2 / variances))
 
-        _, miss, level = trial(0.0)
+        (_, miss, level), given = trial(0.0), self.options.components is not None
         nuggets, misses, levels = np.array([trial(miss * share) for share in _NUGGETS]).T
         if miss > 1.5 * misses.min() or level > (_OVERCONFIDENT if given else 2):
             # The smallest that cures both.
@@ -194,7 +213,7 @@ class Kriging:
             near = self.neighbours(xy[part])
             x, y = np.moveaxis(self.xy[near] - xy[part, None], 2, 0)
             weights, variance = solve(self.components, x, y, np.ones(near.shape, bool))
-            mean = self.mean.at(xy[part]) + (weights * self.residuals[near]).sum(axis=1)
+            mean = self.mean(xy[part]) + (weights * self.residuals[near]).sum(axis=1)
             return np.column_stack([mean, self.sigma(xy[part], variance)])
 
         return in_chunks(work, len(xy), CHUNK, monitor)

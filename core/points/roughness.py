@@ -95,9 +95,10 @@ def local_variance(
     xy: Array, heights: Array, ratios: Array, monitor: Monitor
 ) -> tuple[Roughness, HeightEffect | None]:
     """The factor by place, and one by predicted height too if the two together predict the ratios better."""
-    alone, effect = Roughness(xy, ratios, monitor.part(0, 0.5)), HeightEffect(heights, ratios)
+    steps = monitor.steps(alone=1, beside=1)
+    alone, effect = Roughness(xy, ratios, steps["alone"]), HeightEffect(heights, ratios)
     factors = effect.at(heights)
-    beside = Roughness(xy, ratios / factors, monitor.part(0.5, 1))
+    beside = Roughness(xy, ratios / factors, steps["beside"])
     if beside.deviance + np.log(factors[_trial(len(xy))]).mean() + effect.penalty < alone.deviance:
         return beside, effect
     return alone, None

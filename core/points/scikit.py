@@ -10,16 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..grids.grid import Array
-from ..model.error_model import SHAPES, Component, ErrorModel
+from ..model.components import SHAPES, Component
+from ..model.error_model import TERRAIN, ErrorModel
+from ..model.support import POINT
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
+from ..statistics.pairs import Scatter
+from ..statistics.variogram import Variogram, empirical_variograms, point_classes
 from .cloud import waited_for
-from .pairs import lag_classes, require_relief
-from .structure import AZIMUTHS, PointVariogram, fit_terrain, point_variograms
+from .structure import Trend, fit_terrain, require_relief
 
 # In the order of the ESTIMATOR parameter's options. scikit-gstat's others do not estimate a semivariance.
 SCIKIT_ESTIMATORS = ("matheron", "cressie", "dowd", "genton")
+AZIMUTHS = (0, 45, 90, 135)
 TERRAIN_CAVEAT = (
     "This model describes how the ground varies between survey points, not the errors of a DEM. It is for "
     "conditional simulation; used as an error model, it gives meaningless error bars."
@@ -60,66 +64,60 @@ def load_estimator(name: str, monitor: Monitor) -> Callable[[Array], float]:
     return lambda values: float(function(np.abs(values)))
 
 
-def detrended(xy: Array, z: Array, degree: int) -> Array:
-    """Heights less their least-squares polynomial in x and y."""
-    x, y = ((xy - xy.mean(axis=0)) / np.ptp(xy, axis=0).max()).T
-    design = np.column_stack([x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)])
-    centred = z - z.mean()
-    return centred - design @ np.linalg.lstsq(design.T @ design, design.T @ centred, rcond=1e-12)[0]
-
-
 @dataclass(frozen=True)
 class Structure:
     """The omnidirectional variogram first, then any directional ones, and the model fitted to the first."""
 
-    variograms: list[PointVariogram]
+    variograms: list[Variogram]
     model: ErrorModel
     estimator: str
 
     def table(self) -> dict[str, list[Any]]:
         """A row for each direction and lag."""
-        rows = [
-            ("all" if each.azimuth is None else str(each.azimuth), lag, gamma, int(pairs))
+        parts = [each.columns(self.model.semivariance(each.lags)) for each in self.variograms]
+        azimuths = [
+            "all" if each.azimuth is None else str(each.azimuth)
             for each in self.variograms
-            for lag, gamma, pairs in zip(each.lags, each.gamma, each.pairs)
+            for _ in each.lags
         ]
-        columns = dict(zip(("azimuth", "lag_m", "gamma", "pairs"), map(list, zip(*rows))))
-        return {**columns, "model": self.model.semivariance(np.array(columns["lag_m"])).tolist()}
+        return {
+            "azimuth": azimuths,
+            **{name: [value for part in parts for value in part[name]] for name in parts[0]},
+        }
+
+
+@dataclass(frozen=True)
+class StructureOptions:
+    """`trend` is the degree of a polynomial to remove first, and `longest` a lag in metres; 0 for half the diagonal."""
+
+    estimator: str = "matheron"
+    trend: int = 0
+    directional: bool = True
+    longest: float = 0.0
+    seed: int = 0
 
 
 def analyse_structure(
-    xy: Array,
-    z: Array,
-    estimator: str = "matheron",
-    trend: int = 0,
-    directional: bool = True,
-    longest: float = 0.0,
-    seed: int = 0,
-    name: str = "points",
-    monitor: Monitor | None = None,
+    xy: Array, z: Array, options: StructureOptions, name: str, monitor: Monitor
 ) -> Structure:
-    """Variograms of distinct points, less a polynomial of degree `trend`, out to `longest` metres."""
-    monitor = monitor or Monitor()
+    """Variograms of distinct points, and their model."""
+    steps, estimator, seed = monitor.steps(load=1, pairs=3, fit=1), options.estimator, options.seed
     require_relief(z, name)
-    function, residuals = load_estimator(estimator, monitor.part(0, 0.2)), detrended(xy, z, trend)
-    if not residuals.std() > 1e-7 * z.std():
+    function, sites = (
+        load_estimator(estimator, steps["load"]),
+        Scatter(xy, z - Trend(xy, z, options.trend).at(xy), seed),
+    )
+    if not sites.values.std() > 1e-7 * z.std():
         raise InputError(f"The trend explains all of '{name}', which leaves no variogram. Remove no trend.")
     if len(z) < 100:
         monitor.warn(
             f"'{name}' has only {len(z)} points, so its variogram is rough. It takes about 100 or more."
         )
-    variograms = point_variograms(
-        xy,
-        residuals,
-        lag_classes(xy, longest),
-        seed,
-        monitor.part(0.2, 0.8),
-        function,
-        AZIMUTHS * directional,
-    )
+    classes = point_classes(sites, options.longest)
+    variograms = empirical_variograms(classes, function, seed, steps["pairs"], AZIMUTHS * options.directional)
     whole = variograms[0]
     # Robust estimators leave out the rough places, which mean squared errors of interpolation would put back.
-    components = fit_terrain(whole, xy, residuals, seed, monitor.part(0.8, 1), estimator == "matheron")
+    components = fit_terrain(whole, sites if estimator == "matheron" else None, seed, steps["fit"])
     lag = float(np.median(whole.lags))
     levels = {
         each.azimuth: np.interp(lag, each.lags, each.gamma) for each in variograms[1:] if len(each.lags) > 2
@@ -130,13 +128,9 @@ def analyse_structure(
             f"along azimuth {max(levels, key=levels.__getitem__)}° as along {min(levels, key=levels.__getitem__)}°. "
             "The model is the same in all directions. If a general slope is the cause, remove a trend."
         )
-    record = {
-        "estimator": estimator,
-        "trend": trend,
-        "lags": whole.lags.tolist(),
-        "gamma": whole.gamma.tolist(),
-    }
+    record = {"estimator": estimator, "trend": options.trend}
+    record.update({name: getattr(whole, name).tolist() for name in ("lags", "gamma", "pairs")})
     model = ErrorModel(
-        components, caveats=(TERRAIN_CAVEAT,), variogram={**record, "pairs": whole.pairs.tolist()}
+        components, caveats=(TERRAIN_CAVEAT,), variogram=record, subject=TERRAIN, support=POINT
     )
     return Structure(variograms, model, estimator)

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grids.grid import Array, Grid
+from ..grids.grid import Array, Grid, centres
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from ..runtime.streams import Stream, generator
-from .cloud import centres
+from ..runtime.streams import Stream, checksum, generator, salted
 from .drawing import System, drawer
 from .kriging import CHUNK, Kriging, solve
 
@@ -81,7 +80,7 @@ def normal_numbers(rng: np.random.Generator, count: int, realisations: int) -> A
 
 
 def simulate(
-    terrain: Kriging, grid: Grid, realisations: int, seed: int, monitor: Monitor, compiled: bool = False
+    terrain: Kriging, grid: Grid, realisations: int, monitor: Monitor, *, compiled: bool = False
 ) -> Array:
     """Heights at the cells' centres, in float32, with the realisations along the last axis.
 
@@ -94,7 +93,7 @@ def simulate(
             f"{(2 * realisations - 2) ** -0.5:.0%}. Use 100 or more."
         )
     # Heights are held about their middle, where float32 is finest.
-    middle = float(np.median(terrain.z))
+    middle, seed = float(np.median(terrain.z)), salted(terrain.options.seed, [checksum(terrain.z)])
     local_mean = np.empty(grid.whole.size)
 
     def system(piece: _Piece) -> System:
@@ -123,11 +122,11 @@ def simulate(
     for start in range(0, grid.whole.size, 500_000):
         monitor.check()
         cells = np.arange(start, min(start + 500_000, grid.whole.size))
-        local_mean[cells] = terrain.mean.at(centres(grid, *np.divmod(cells, grid.cols)))
+        local_mean[cells] = terrain.mean(centres(grid, *np.divmod(cells, grid.cols)))
     fixed = _fixed_cells(terrain.xy, grid)
     any_fixed = bool((fixed >= 0).any())
     values = np.zeros((grid.whole.size, realisations), np.float32)
-    draw = drawer(terrain.distributions, values, middle, compiled, monitor)
+    draw = drawer(terrain.distributions, values, middle, monitor, compiled=compiled)
     pieces = list(path(grid, min(CHUNK, 500_000 // realisations)))
     for each in run_pieces(system, pieces, monitor):
         draw(each)

@@ -46,15 +46,16 @@ def statistics(values: Array, class_width: float) -> Array:
 
 
 def write_statistics(
-    values: Array, class_width: float, sinks: Sequence[Sink | None], monitor: Monitor
+    values: Array, class_width: float, noise: float, sinks: Sequence[Sink | None], monitor: Monitor
 ) -> None:
-    """Write each of the four `statistics` to its sink."""
+    """Write each of the four `statistics` to its sink. Where a point fixes every realisation, σ is its `noise`."""
 
     def tile(window: Window) -> Array:
         found = np.empty((4, *window.shape))
         for part in window.tiles(max(int((400_000 / values.shape[-1]) ** 0.5), 1)):
             monitor.check()
             found[(slice(None), *part.within(window))] = statistics(values[part.slices], class_width)
+        found[1][found[1] == 0] = noise
         return found
 
     tiles = Window(0, 0, *values.shape[:2]).tiles(256)

@@ -33,6 +33,11 @@ class Stencils(NamedTuple):
         """The length of the edge opposite each corner."""
         return np.hypot(*(each[:, [1, 2, 0]] - each[:, [2, 0, 1]] for each in (self.x, self.y)))
 
+    def lags(self) -> tuple[tuple[Array, ...], Array, Array]:
+        """Every pair of its points, and the metres east and north between them."""
+        i, j = np.triu_indices(self.corners.shape[1], 1)
+        return (i, j), self.x[:, i] - self.x[:, j], self.y[:, i] - self.y[:, j]
+
     def interpolate(self, values: Array) -> Array:
         """Linear interpolation of the points' values."""
         return np.einsum("ij,ij->i", self.weights, values.take(self.corners))
@@ -118,8 +123,8 @@ class Triangulation:
         shares = sum(np.bincount(corner, sizes, len(self._x)) for corner in self.triangles.T)
         return shares / (3 * sizes.sum())
 
-    def locate(self, xy: Array) -> tuple[Array, Stencils]:
-        """The indices of the positions inside the hull, and their stencils.
+    def locate(self, xy: Array, longest: float = np.inf) -> tuple[Array, Stencils]:
+        """The indices of the positions in triangles with no edge over `longest`, and their stencils.
 
         All positions walk together, each across the edge that it is furthest beyond.
         """
@@ -140,7 +145,11 @@ class Triangulation:
             going, current = going[current >= 0], current[current >= 0]
             walking, x, y = walking.take(going), x.take(going), y.take(going)
         inside = np.flatnonzero(found >= 0)
-        return inside, self._stencils(self.triangles.take(found[inside], axis=0), east[inside], north[inside])
+        stencils = self._stencils(self.triangles.take(found[inside], axis=0), east[inside], north[inside])
+        if np.isinf(longest):
+            return inside, stencils
+        short = stencils.edges().max(axis=1) <= longest
+        return inside[short], stencils.where(short)
 
     def left_out(self, points: Array, monitor: Monitor) -> tuple[Array, Stencils]:
         """Those of these points that others surround, each with the stencil it would have if it were absent.

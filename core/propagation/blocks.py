@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from ..grids.grid import TILE, Array, Window, block_sums
 from ..grids.sources import Sink
 from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
-from ..model.error_model import covariance
+from ..model.components import covariance
+from ..model.error_model import ErrorModel
+from ..model.support import Support
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
@@ -48,7 +50,7 @@ class Blocks:
                 f"and '{ensemble.dem.name}' has {grid.cols:,} × {grid.rows:,}. Give a smaller factor."
             )
         self.ensemble, self.factor, self._side = ensemble, factor, side
-        self._groups = [ensemble.scaled, ensemble.unscaled] if ensemble.unscaled else [ensemble.scaled]
+        self._groups = ensemble.errors.parts[: 2 if ensemble.errors.parts[1] else 1]
         coarse = Window(0, 0, -(-grid.rows // factor), -(-grid.cols // factor))
         self._tiles = [
             tile for each in coarse.tiles(_WRITTEN_SIDE) for tile in each.tiles(max(side // factor, 1))
@@ -56,8 +58,8 @@ class Blocks:
         self._matrices = []
         if factor <= min(DENSE_FACTOR, side):
             rows, cols = np.indices((factor, factor)).reshape(2, -1)
-            distance = np.hypot((rows[:, None] - rows) * grid.dy, (cols[:, None] - cols) * grid.dx)
-            self._matrices = [covariance(group, distance) for group in self._groups]
+            lags = (cols[:, None] - cols) * grid.dx, (rows - rows[:, None]) * grid.dy
+            self._matrices = [covariance(group, *lags) for group in self._groups]
 
     def pixels(self, blocks: Window) -> Window:
         """The pixels of a window of blocks."""
@@ -143,11 +145,25 @@ class Blocks:
             sums += gains.sum(), count.sum(), len(rows), np.count_nonzero(count) - len(rows)
         return BlockTally(sums[0] / sums[1], int(sums[2]), int(sums[3]), sample[:, 1:].astype(np.intp))
 
+    def model(self, tally: BlockTally) -> ErrorModel:
+        """The errors of the block means, on their own grid."""
+        errors, own = self.ensemble.errors, Support.of(self.ensemble.grid)
+        parts = (*(each.times(tally.gain_squared) for each in errors.parts[0]), *errors.parts[1])
+        components, given = tuple(replace(each, in_precision=1.0) for each in parts), errors.model
+        model = ErrorModel(
+            components,
+            same_precision=given.same_precision,
+            caveats=given.caveats,
+            subject=given.subject,
+            support=own,
+        )
+        return model.on(Support(own.east * self.factor, own.north * self.factor))
+
     def write_realisations(self, count: int, sink: Sink, monitor: Monitor) -> None:
         """Write the block means of `count` realisations of the DEM, a band each."""
 
         def realise(patch: Patch, number: int) -> Array:
-            return self._sums(self.ensemble.errors(patch, number))
+            return self._sums(self.ensemble.draw(patch, number))
 
         progress = dict(by_area([part for tile in self._tiles for part in self._parts(tile)], monitor))
         for tile in self._tiles:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import cast
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..grids.grid import Array, Window
-from ..model.error_model import Component
+from ..grids.resample import average_lattice, interpolate_lattice
+from ..model.components import Component
+from ..model.support import WHOLE, Support, snapped
 from ..runtime.streams import Stream, generator
 from .levels import Level, plan_levels, spline_filter
 
@@ -24,7 +27,7 @@ class RandomField:
 
     Each level is white noise, fixed by its position, convolved by FFT with a small kernel. Nothing
     is periodic, and the cost is that of the window whatever the ranges. Fields with different
-    `stream` numbers are independent.
+    `stream` numbers are independent. Components of larger pixels are repeated on these, or interpolated if `smooth`.
 
     >>> field = RandomField([Component("spherical", 5000, 1.0)], 10, 10, seed=1)
     >>> whole, part = field.read(Window(0, 0, 90, 90), 0), field.read(Window(50, 60, 40, 30), 0)
@@ -33,17 +36,48 @@ class RandomField:
     """
 
     def __init__(
-        self, components: Sequence[Component], dx: float, dy: float, seed: int, stream: int = 0
+        self,
+        components: Sequence[Component],
+        dx: float,
+        dy: float,
+        seed: int,
+        stream: int = 0,
+        *,
+        smooth: bool = False,
     ) -> None:
-        self.levels = plan_levels(components, dx, dy)
-        self._seed, self._stream = seed, stream
+        # Pixels finer than those that the errors hold on are cut from a field on those.
+        own = next((each.pixels[-2] for each in components if each.pixels), Support(dx, dy))
+        lattice = Support(max(dx, own.east), max(dy, own.north))
+        self._split = np.array([lattice.north / dy, lattice.east / dx])
+        if self._split.max() > 1 + WHOLE:
+            components = [each.resampled(lattice, lattice) for each in components]
+        self.levels = plan_levels(components, lattice.east, lattice.north)
+        self._seed, self._stream, self._smooth = seed, stream, smooth
         self._response = lru_cache(maxsize=32)(_response)
 
     def read(self, window: Window, realisation: int) -> Array:
         """One realisation in a window, as a new float32 array in metres. Safe in any thread."""
         if not self.levels:
             return np.zeros(window.shape, np.float32)
-        return self._from_level(0, window, realisation)
+        if self._split.max() <= 1 + WHOLE:
+            return self._from_level(0, window, realisation)
+        # Nobody knows where the edges of the original pixels lay, so each realisation has its own.
+        offsets = generator(self._seed, Stream.PIXEL_EDGES, self._stream, realisation).random(2) * self._split
+        rows, cols = (
+            (start + np.arange(count + 1) + (offset // 1 if snapped(split) else offset))
+            / (snapped(split) or split)
+            for start, count, offset, split in zip(window[:2], window.shape, offsets, self._split)
+        )
+        top, left, bottom, right = (int(np.floor(each)) for each in (rows[0], cols[0], rows[-1], cols[-1]))
+        coarse = self._from_level(
+            0, Window(top, left, bottom - top + 1, right - left + 1).grown(1), realisation
+        )
+        rows, cols = rows - top + 0.5, cols - left + 0.5
+        if self._smooth:
+            return interpolate_lattice(
+                coarse, (rows[1:] + rows[:-1]) / 2, (cols[1:] + cols[:-1]) / 2, cubic=False
+            )
+        return average_lattice(coarse, rows, cols)
 
     def _from_level(self, index: int, window: Window, realisation: int) -> Array:
         """The sum of this level and the coarser ones, on this level's lattice."""
@@ -83,7 +117,7 @@ def _response(level: Level, shape: tuple[int, ...]) -> Array:
 
 def white_noise(rng: np.random.Generator, window: Window) -> Array:
     """Standard normal values that depend only on their position and on the state of a PCG64 `rng`."""
-    side, bits = NOISE_BLOCK, rng.bit_generator
+    side, bits = NOISE_BLOCK, cast(np.random.PCG64, rng.bit_generator)
     start = bits.state
     rows = range(window.row // side, (window.row + window.rows - 1) // side + 1)
     cols = range(window.col // side, (window.col + window.cols - 1) // side + 1)

@@ -66,7 +66,7 @@ class Flood:
     """
 
     def __init__(
-        self, ensemble: Ensemble, level: float, sources: WaterSources | None = None, diagonal: bool = False
+        self, ensemble: Ensemble, level: float, sources: WaterSources | None = None, *, diagonal: bool = False
     ) -> None:
         self.ensemble, self.level, self.sources, self.diagonal = ensemble, level, sources, diagonal
 
@@ -74,10 +74,11 @@ class Flood:
         """Write each cell's probability, and return the flooded area in m² of `count` realisations."""
         grid = self.ensemble.grid
         tiles, areas = grid.whole.tiles(side), np.zeros(count)
-        active = self._reachable(tiles, monitor.part(0, 0.03))
+        steps = monitor.steps(reach=3, flood=97)
+        active = self._reachable(tiles, steps["reach"])
         joined = self.sources is not None and len(active) > 1
-        fed = self._join(active, count, monitor.part(0.03, 0.5)) if joined else {}
-        parts = dict(by_area(active, monitor.part(0.5 if joined else 0.03, 1))) if active else {}
+        joining, flooding = steps["flood"].split([joined, 1])
+        fed, parts = self._join(active, count, joining) if joined else {}, dict(by_area(active, flooding))
         for window in tiles:
             monitor.check()
             tile, times = self._tile(window), np.zeros(window.shape, np.uint16)
@@ -103,7 +104,7 @@ class Flood:
 
     def _score(self, tile: _Tile) -> Array:
         """The depth in standard deviations."""
-        sigma = np.sqrt(self.ensemble.model.pixel_variance(tile.patch.gain.astype(np.float64)))
+        sigma = np.sqrt(self.ensemble.errors.model.pixel_variance(tile.patch.gain.astype(np.float64)))
         return np.where(
             sigma > 0, tile.depth / np.maximum(sigma, 1e-30), np.where(tile.depth > 0, np.inf, -np.inf)
         )
@@ -136,7 +137,7 @@ class Flood:
         return [tile for tile, row in zip(tiles, counts) if row[0] or row[3]]
 
     def _below(self, tile: _Tile, number: int) -> Array:
-        return self.ensemble.errors(tile.patch, number) < tile.depth
+        return self.ensemble.draw(tile.patch, number) < tile.depth
 
     def _patches(self, tile: _Tile, below: Array) -> tuple[Array, Array]:
         """The labels of the connected wet patches, and which labels hold a source."""
@@ -163,7 +164,9 @@ class Flood:
             ]
             for row in zip(*rims):
                 monitor.check()
-                joined = fed_through_seams(dict(zip(windows, row)), self.ensemble.grid, self.diagonal)
+                joined = fed_through_seams(
+                    dict(zip(windows, row)), self.ensemble.grid, diagonal=self.diagonal
+                )
                 for window, flags in joined.items():
                     fed[window].append(np.packbits(flags).tobytes())
         return fed

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, special
 
 from ..grids.grid import Array
-from ..model.error_model import Component, correlation
+from ..model.components import Component, correlation, covariance
 
 COARSENING = 4
 # A lattice resolves exp(−(d/w)²) if the width w is this many cells or more.
@@ -52,7 +52,10 @@ def spline_filter(step: int) -> Array:
 
 def plan_levels(components: Sequence[Component], dx: float, dy: float) -> list[Level]:
     """The lattices, from the pixels up, whose fields add up to one with this covariance."""
-    left = [replace(each, range=min(each.range, LONGEST_RANGE)) for each in components if each.variance > 0]
+    components = [
+        replace(each, range=min(each.range, LONGEST_RANGE)) for each in components if each.variance > 0
+    ]
+    left, averaged = [each.original for each in components], [each for each in components if each.pixels]
     levels: list[Level] = []
     pixel, size, step, cut = np.array([dy, dx]), np.ones(2), np.ones(2), 0.0
     while left:
@@ -64,14 +67,18 @@ def plan_levels(components: Sequence[Component], dx: float, dy: float) -> list[L
         # A Gaussian component has no roughness to keep, so it moves up whole.
         rough = [each for each in left if each.model != "gaussian"]
         kernel = None
-        if ending or rough:
-            reach = max([2.5 * next_cut if rough else 0.0, *map(_extent, ending)])
+        if ending or rough or averaged:
+            reach = max([2.5 * next_cut if rough or averaged else 0.0, *map(_extent, ending)])
             rows, cols = (np.arange(int(1.5 * reach / side) + 9) * side for side in cell)
             distance = np.hypot(rows[:, None], cols)
             share = sum(_beyond(each, cut, distance) for each in ending + rough)
+            # What averaging over the pixels changed lies within the first lattice's reach.
+            share += covariance(averaged, cols, rows[:, None]) - covariance(
+                [each.original for each in averaged], distance
+            )
             kernel = _root(np.asarray(share - sum(_beyond(each, next_cut, distance) for each in rough)), size)
         levels.append(Level((int(step[0]), int(step[1])), kernel))
-        size, step, cut = size * next_step, next_step, next_cut
+        size, step, cut, averaged = size * next_step, next_step, next_cut, []
     return levels
 
 

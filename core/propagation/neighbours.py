@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
 from ..grids.grid import Array, Window
-from ..linear.weighted_sums import block_covariance, weighted_variance
-from ..model.error_model import Component
+from ..linear.weighted_sums import weighted_variance
+from ..model.components import Component, block_covariance
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from .blocks import Blocks, BlockTally
@@ -60,19 +60,19 @@ def compare_neighbours(blocks: Blocks, tally: BlockTally, tolerance: float, moni
     With a precision raster, pairs of the DEM's own blocks are measured, and the curve has the mean variance.
     """
     ensemble, factor, grid = blocks.ensemble, blocks.factor, blocks.ensemble.grid
-    components = [replace(each, variance=each.variance * tally.gain_squared) for each in ensemble.scaled]
-    components += ensemble.unscaled
+    (scaled, unscaled), varying = ensemble.errors.parts, ensemble.errors.precision is not None
+    components = [*(each.times(tally.gain_squared) for each in scaled), *unscaled]
     sigmas = neighbour_sigmas(components, grid.dx, grid.dy, factor)
-    if ensemble.sigma is not None and len(measured := _measured(blocks, tally, monitor)):
+    if varying and len(measured := _measured(blocks, tally, monitor)):
         sigmas = measured
         which = "all" if len(tally.sample) == tally.whole else "a random sample of"
         monitor.info(f"Neighbours are compared over {which} {len(sigmas):,} pairs of whole blocks.")
-    elif tally.whole < 2 or ensemble.sigma is not None:
+    elif tally.whole < 2 or varying:
         monitor.warn(
             f"No two whole blocks of {factor} × {factor} pixels were found side by side in '{ensemble.dem.name}'. "
             "The figures for neighbours are those that whole blocks of average precision would have."
         )
-    pixel = (grid.dx * grid.dy) ** 0.5
+
     factors = np.unique(np.r_[np.rint(np.geomspace(1, max(4 * factor, 200), 60)), factor]).astype(int)
     curve = []
     for each in factors.tolist():
@@ -81,7 +81,13 @@ def compare_neighbours(blocks: Blocks, tally: BlockTally, tolerance: float, moni
     independent = np.sqrt(2 * sum(each.variance for each in components)) / factors
     along, within = np.array(curve).T
     return Neighbours(
-        factor * pixel, tolerance, *summary(sigmas, tolerance), factors * pixel, along, within, independent
+        factor * grid.pixel,
+        tolerance,
+        *summary(sigmas, tolerance),
+        factors * grid.pixel,
+        along,
+        within,
+        independent,
     )
 
 

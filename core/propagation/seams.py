@@ -32,7 +32,7 @@ class Rim:
     fed: Array
 
 
-def fed_through_seams(rims: Mapping[Window, Rim], grid: Grid, diagonal: bool) -> dict[Window, Array]:
+def fed_through_seams(rims: Mapping[Window, Rim], grid: Grid, *, diagonal: bool) -> dict[Window, Array]:
     """For each tile, which patches on its rim reach a source by any route. Missing tiles are dry."""
     starts = np.cumsum([0, *(len(rim.fed) for rim in rims.values())])
     # The patch numbers on the two sides of each line between tiles; 0 is dry.

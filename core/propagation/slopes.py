@@ -76,7 +76,7 @@ def _tile_spreads(ensemble: Ensemble, tile: Window, count: int, monitor: Monitor
 
     def realise(number: int) -> tuple[Array, Array, Array]:
         # Gradients are added, not heights, so that millimetres of error survive on high ground.
-        error_east, error_north = gradient.of(ensemble.errors(patch, number))
+        error_east, error_north = gradient.of(ensemble.draw(patch, number))
         return _attributes(east + error_east, north + error_north)
 
     if east.size:

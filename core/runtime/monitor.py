@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 
 from .errors import Cancelled
 
@@ -30,6 +31,23 @@ class Monitor:
         """A monitor whose 0 to 1 covers `start` to `end` of this one."""
         span = self.end - self.start
         return replace(self, start=self.start + start * span, end=self.start + end * span)
+
+    def split(self, weights: Sequence[float]) -> list[Monitor]:
+        """Consecutive parts, each as long as its weight."""
+        ends = [0.0, *(each / (sum(weights) or 1) for each in accumulate(weights))]
+        return [self.part(start, end) for start, end in zip(ends, ends[1:])]
+
+    def steps(self, **weights: float) -> dict[str, Monitor]:
+        """`split` by name, for the steps of a recipe in their order.
+
+        >>> Monitor(print).steps(read=1, fit=3)["fit"].progress(0.5)
+        0.625
+        """
+        return dict(zip(weights, self.split(list(weights.values()))))
+
+    def still(self) -> Monitor:
+        """A monitor that speaks, but leaves the progress where it is."""
+        return self.part(0, 0)
 
     def quiet(self) -> Monitor:
         """A monitor that can be cancelled but reports nothing: for trial fits and inner loops."""

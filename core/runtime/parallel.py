@@ -18,7 +18,7 @@ WORKERS = min(os.cpu_count() or 1, 4)
 
 
 def run_pieces(
-    work: Callable[[Piece], Result], pieces: Sequence[Piece], monitor: Monitor, threads: bool = True
+    work: Callable[[Piece], Result], pieces: Sequence[Piece], monitor: Monitor, *, threads: bool = True
 ) -> Iterator[Result]:
     """Yield `work(piece)` in order, a few pieces ahead of the caller, reporting progress.
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import zlib
+from collections.abc import Iterable
 from enum import IntEnum, unique
 
 import numpy as np
@@ -23,8 +25,9 @@ class Stream(IntEnum):
     PATCH_TILES = 9
     PATCH_ORDER = 10
     PATCH_DITHER = 11
+    PIXEL_EDGES = 12
     LEFT_OUT = 50
-    SPACING = 51
+
     POINT_PAIRS = 52
     CONTRASTS = 53
     KRIGING_SAMPLE = 54
@@ -37,3 +40,13 @@ class Stream(IntEnum):
 def generator(seed: int, *key: int) -> np.random.Generator:
     """The random stream of one piece of work, spawned from the run's seed. `key` starts with its name."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+def checksum(heights: np.ndarray) -> int:
+    """A number that any change of a millimetre in these heights alters."""
+    return zlib.crc32(np.rint(np.nan_to_num(heights, nan=-1e6) * np.float64(1000)).astype(np.int64).tobytes())
+
+
+def salted(seed: int, checksums: Iterable[int]) -> int:
+    """The seed for one particular input, so that one seed gives two inputs unrelated numbers."""
+    return seed << 32 | zlib.crc32(np.fromiter(checksums, "<u4").tobytes())

@@ -31,7 +31,10 @@ def sample_tiles(
         runs = [batch[start : start + 16] for start in range(0, len(batch), 16)]
         part = monitor.part(len(found) / count, min((len(found) + len(batch)) / count, 1))
         reads = run_pieces(
-            lambda run: [source.read(t) for t in run], runs, part, source.grid.whole.size > HELD_PIXELS
+            lambda run: [source.read(t) for t in run],
+            runs,
+            part,
+            threads=source.grid.whole.size > HELD_PIXELS,
         )
         for run, values in zip(runs, reads):
             found += [(tile, each) for tile, each in zip(run, values) if np.isfinite(each).any()]

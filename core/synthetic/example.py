@@ -9,7 +9,7 @@ import numpy as np
 
 from ..grids.grid import Array
 from ..grids.resample import interpolate
-from ..model.error_model import Component
+from ..model.components import Component
 from ..model.file import model_to_dict
 from ..runtime.streams import generator
 from .scene import Recipe, Scene, SceneStream, make_scene

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..grids.grid import Array, Grid
 from ..grids.shapes import Shape, coverage
-from ..model.error_model import Component, ErrorModel
+from ..model.components import Component
+from ..model.error_model import ErrorModel
 from ..runtime.streams import generator
 from .surfaces import correlated_field, fractal_terrain, moved, outlines, slope_of
 

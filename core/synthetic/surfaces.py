@@ -13,7 +13,7 @@ from scipy import fft
 from ..grids import terrain
 from ..grids.grid import Array, Grid
 from ..grids.shapes import Shape, coverage
-from ..model.error_model import Component, covariance
+from ..model.components import Component, covariance
 
 
 def slope_of(heights: Array, grid: Grid) -> Array:
@@ -52,8 +52,10 @@ def correlated_field(components: Sequence[Component], grid: Grid, rng: np.random
         for size, step in ((grid.rows, grid.dy), (grid.cols, grid.dx))
     ]
     rows, cols = (np.minimum(np.arange(size), size - np.arange(size)) for size in shape)
-    quarter = np.hypot(np.arange(rows.max() + 1)[:, None] * grid.dy, np.arange(cols.max() + 1) * grid.dx)
-    power = fft.rfft2(covariance(components, quarter)[rows][:, cols].astype(np.float32)).real
+    quarter = covariance(
+        components, np.arange(cols.max() + 1) * grid.dx, np.arange(rows.max() + 1)[:, None] * grid.dy
+    )
+    power = fft.rfft2(quarter[rows][:, cols].astype(np.float32)).real
     noise = fft.rfft2(rng.standard_normal(shape, np.float32))
     return fft.irfft2(noise * np.sqrt(np.maximum(power, 0)), shape)[: grid.rows, : grid.cols].astype(
         np.float64

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core.alignment.align import align
-from dem_uncertainty.core.model.error_model import Component
+from dem_uncertainty.core.alignment.align import AlignOptions, align
+from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.runtime.errors import InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, moved
@@ -20,7 +20,11 @@ def aligned(dem, reference, stable=None, **options):
     log = []
     monitor = Monitor(on_info=log.append, on_warning=log.append)
     result = align(
-        source(dem, name="new"), source(reference, name="old"), mask_of(stable), monitor, 1, **options
+        source(dem, name="new"),
+        source(reference, name="old"),
+        mask_of(stable),
+        AlignOptions(seed=1, **options),
+        monitor,
     )
     return result, " ".join(log)
 

@@ -8,6 +8,7 @@ from benchmarks.families import SHORT, Family, make_case
 from dem_uncertainty.core import Cancelled, Component, ErrorModel, Monitor, Options, analyse_arrays
 from dem_uncertainty.core.change.validation import validate
 from dem_uncertainty.core.estimation.scores import standardise
+from dem_uncertainty.core.model.errors import Errors
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 from support.arrays import square, stable_sample
@@ -38,7 +39,7 @@ def test_the_benchmarks_true_sigma_is_the_spread_of_simulated_means():
 def checked(difference, model):
     sample, monitor = stable_sample(difference), Monitor()
     return validate(
-        sample, standardise(sample, None, 1, monitor), model, None, None, 1, monitor
+        sample, standardise(sample, None, 1, monitor), Errors(sample.source, model), None, 1, monitor
     ), monitor.warnings
 
 
@@ -85,9 +86,9 @@ def test_polygons_unlike_stable_terrain_are_warned_of():
 
 
 def test_a_grid_too_large_to_hold_gives_the_true_sigma_from_samples(monkeypatch):
-    for module in ("grids.sources", "estimation.sampling", "grids.stable", "alignment.variance"):
+    for module in ("grids.sources", "statistics.sampling", "grids.stable", "linear.aligned_sums"):
         monkeypatch.setattr(f"dem_uncertainty.core.{module}.HELD_PIXELS", 1000)
-    monkeypatch.setattr("dem_uncertainty.core.estimation.sampling.SAMPLE_TILES", 12)
+    monkeypatch.setattr("dem_uncertainty.core.statistics.sampling.SAMPLE_TILES", 12)
     recipe = Recipe(size=1100, components=PARTS, polygons=10, correction=(31.0, -52.0, 1.0))
     case = make_case(Family(recipe), 0)
     result = analyse_arrays(case.dem, case.scene.reference, 10, case.stable, case.scene.shapes)

@@ -6,10 +6,13 @@ from hypothesis import strategies as st
 
 from dem_uncertainty.core.change.workflow import correlation_stage
 from dem_uncertainty.core.estimation.correlation import CorrelationOptions
-from dem_uncertainty.core.estimation.fit import fit_variogram
+from dem_uncertainty.core.estimation.fit import Observations, fit_components
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.linear.weighted_sums import weighted_variance
-from dem_uncertainty.core.model.error_model import SHAPES, Component, ErrorModel, correlation
+from dem_uncertainty.core.model.components import SHAPES, Component, correlation
+from dem_uncertainty.core.model.error_model import ErrorModel
+from dem_uncertainty.core.model.errors import Given, Precision
+from dem_uncertainty.core.model.support import Support
 from dem_uncertainty.core.runtime.errors import InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.statistics.robust import ESTIMATORS, semivariance
@@ -27,8 +30,8 @@ def field(seed, *components, grid=None):
 def fitted(difference, sigma=None, stable=None, dy=None, **options):
     monitor = Monitor()
     sample = stable_sample(difference, stable, monitor, dy=dy)
-    precision = None if sigma is None else source(sigma)
-    return correlation_stage(sample, precision, None, None, CorrelationOptions(**options), 1, monitor)[
+    precision = None if sigma is None else Precision(source(sigma), Support(10, 10))
+    return correlation_stage(sample, Given(None, precision), None, CorrelationOptions(**options), 1, monitor)[
         1
     ], " ".join(monitor.warnings)
 
@@ -61,7 +64,7 @@ def test_curves_agree_with_scikit_gstat(shape):
 def test_the_fit_finds_any_two_components_without_a_start(first, short, second, long, variance):
     lags = np.geomspace(10, 10_000, 30)
     gamma = ErrorModel((Component(first, short, 1.0), Component(second, long, variance))).semivariance(lags)
-    found = fit_variogram(lags, gamma, gamma / 50)
+    found = fit_components(Observations.of_variogram(lags, gamma, np.full(30, 0.02)), 12, 20_000)
     assert len(found) == 2
     np.testing.assert_allclose(ErrorModel(found).semivariance(lags), gamma, rtol=0.05)
 

@@ -5,7 +5,9 @@ from hypothesis import strategies as st
 
 from benchmarks.field_accuracy import worst_error
 from dem_uncertainty.core.grids.grid import Window
-from dem_uncertainty.core.model.error_model import Component, ErrorModel
+from dem_uncertainty.core.model.components import Component
+from dem_uncertainty.core.model.error_model import ErrorModel
+from dem_uncertainty.core.model.errors import Errors
 from dem_uncertainty.core.propagation.ensemble import Ensemble
 from dem_uncertainty.core.propagation.fields import RandomField, white_noise
 from support.arrays import covariance_matrix, rho, source
@@ -68,8 +70,8 @@ def test_noise_blocks_are_independent():
 def test_a_precision_raster_scales_only_the_scaled_components():
     parts = (Component("gaussian", 40, 3.0), Component("spherical", 90, 1.0, False))
     sigma = np.array([[1.1, 2.0, 5.0], [1.5, 3.0, 1.2]])
-    ensemble = Ensemble(source(np.zeros((2, 3))), ErrorModel(parts), source(sigma), 5)
+    ensemble = Ensemble(Errors(source(np.zeros((2, 3))), ErrorModel(parts), source(sigma)), 5)
     patch = ensemble.patch(ensemble.grid.whole)
-    found = np.cov([ensemble.errors(patch, n).ravel() for n in range(3000)], rowvar=False)
+    found = np.cov([ensemble.draw(patch, n).ravel() for n in range(3000)], rowvar=False)
     wanted = covariance_matrix(parts, sigma > 0, sigma=sigma)
     assert np.abs((found - wanted) / np.outer(sigma, sigma)).max() < 0.08

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dem_uncertainty.core import Component, ErrorModel, InputError, load_model, save_model
-from dem_uncertainty.core.model.error_model import SHAPES
+from dem_uncertainty.core.model.components import SHAPES
 from dem_uncertainty.core.model.file import model_from_dict, model_to_dict
 from dem_uncertainty.core.model.precision_function import PrecisionFunction, Predictor
 

@@ -4,8 +4,11 @@ import pytest
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource, Computed
 from dem_uncertainty.core.grids.stable import StableMask
+from dem_uncertainty.core.linear.weighted_sums import weighted_variance
+from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.noise import patches
-from dem_uncertainty.core.noise.estimate import NoiseOptions, estimate_noise
+from dem_uncertainty.core.noise.estimate import NoiseRasters, estimate_noise
+from dem_uncertainty.core.noise.patches import NoiseOptions
 from dem_uncertainty.core.runtime.errors import Cancelled, InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from support.noise_scenes import PIXEL, fbm_patches, noise, scene, spectral
@@ -38,7 +41,7 @@ def test_the_height_error_form_is_found_and_an_idle_raster_is_not_used():
     error, idle = (np.kron(rng.uniform(0.3, 2, (10, 10)), np.ones((22, 22))) for _ in range(2))
     heights = ground + np.sqrt(0.5 + 2.8 * error**2) * rng.normal(size=ground.shape)
     sources = [ArraySource(each, grid) for each in (heights, error, idle)]
-    result = estimate_noise(sources[0], None, sources[1], sources[2:], options=WHITE)
+    result = estimate_noise(sources[0], NoiseRasters(None, sources[1], sources[2:]), options=WHITE)
     assert result.solution.regressions[0][-1].name == "1 + HEM²"
     assert result.rasters == [sources[1]]
     assert result.model.precision.values == pytest.approx((0.5, 2.8), rel=0.15)
@@ -49,7 +52,7 @@ def test_a_users_raster_can_drive_both_variance_and_width():
     rng, forest = np.random.default_rng(3), np.indices(ground.shape)[1] // 22 % 2 * 1.0
     errors = np.where(forest, 3 * noise(grid, rng, "gaussian", 27), 2 * noise(grid, rng, "gaussian", 18))
     result = estimate_noise(
-        ArraySource(ground + errors, grid), predictors=[ArraySource(forest, grid)], options=GAUSSIAN
+        ArraySource(ground + errors, grid), NoiseRasters(others=[ArraySource(forest, grid)]), options=GAUSSIAN
     )
     assert result.model.precision.sigma([np.array([0.0, 1.0])]) == pytest.approx([2, 3], rel=0.1)
     assert np.sqrt(np.cumsum(result.solution.regressions[1][-1].coefficients)) == pytest.approx(
@@ -98,7 +101,9 @@ def test_each_kind_of_unreliable_patch_is_rejected(rounded):
     heights[:11, 66:77] = 500 + np.arange(11) + 2 * np.arange(11)[:, None]
     dem = ArraySource(np.rint(heights) if rounded else heights, grid)
     mask = StableMask().where(ArraySource(stable, grid))
-    found = patches.sample_patches(dem, [ArraySource(stack, grid)], True, mask, 1, 100, 0, Monitor())
+    found = patches.sample_patches(
+        dem, [ArraySource(stack, grid)], mask, NoiseOptions(most_patches=100, seed=0), Monitor(), stacked=True
+    )
     fates = {
         tuple(place): patches.FATES[fate] for place, fate in zip(found.places.tolist(), found.fates) if fate
     }
@@ -145,3 +150,15 @@ def test_cancel_stops_the_fit_at_the_next_check():
         estimate_noise(ArraySource(*scene(9, size=110)), monitor=monitor)
     assert len(progress) == 5
     assert 0.15 < progress[-1] < 0.5
+
+
+@pytest.mark.parametrize(("shape", "width"), [("nugget", 0), ("gaussian", 1.0)])
+def test_noise_that_looks_white_between_far_pixels_keeps_its_width_on_the_dems_own(shape, width):
+    heights, grid = scene(3, relief=0.3, shape=shape, width=width, size=660)
+    model = estimate_noise(ArraySource(heights, grid), options=NoiseOptions(every=4, most_patches=400)).model
+    truth = Component(shape, 8**0.5 * width * grid.dx, model.variance)
+    square = np.full((20, 20), 1 / 400)
+    found, wanted = (
+        weighted_variance(square, each, grid.dx, grid.dy) ** 0.5 for each in (model.components, [truth])
+    )
+    assert found == pytest.approx(wanted, rel=0.1) and model.support == (grid.dx, grid.dy, False)

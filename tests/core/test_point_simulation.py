@@ -1,5 +1,7 @@
 """Conditional simulation against exact Gaussian conditioning, planted fields and real lidar."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,12 +10,12 @@ from scipy.special import ndtri
 from scipy.stats import entropy, skew
 
 from dem_uncertainty.core import Component, InputError, Monitor
-from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.model.error_model import covariance
+from dem_uncertainty.core.grids.grid import Grid, centres
+from dem_uncertainty.core.model.components import covariance
 from dem_uncertainty.core.points import checks, simulation, summary
-from dem_uncertainty.core.points.cloud import centres, distinct, window_centres
+from dem_uncertainty.core.points.cloud import distinct, window_centres
 from dem_uncertainty.core.points.histogram import LocalDistributions
-from dem_uncertainty.core.points.kriging import Kriging
+from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain
 from support.files import real
 
@@ -29,8 +31,14 @@ def survey(ground, count, seed, allowed=None):
 
 def simulated(ground, cells, components=None, count=40, local=True, monitor=None):
     grid, monitor = Grid(*ground.shape, 1.0, 1.0), monitor or Monitor()
-    terrain = Kriging(centres(grid, *cells), ground[cells], components, local, 1, "points", monitor)
-    return terrain, simulation.simulate(terrain, grid, count, 1, monitor)
+    terrain = Kriging(
+        centres(grid, *cells),
+        ground[cells],
+        KrigingOptions(components, local=local, seed=1),
+        "points",
+        monitor,
+    )
+    return terrain, simulation.simulate(terrain, grid, count, monitor)
 
 
 def gamma(values, lag):
@@ -80,7 +88,9 @@ def test_mean_and_spread_match_exact_conditioning():
     z = rng.multivariate_normal(np.full(150, 500.0), among)
     weights = np.linalg.solve(among, across)
     sigma = np.sqrt(4 - (weights * across).sum(axis=0))
-    values = simulation.simulate(Kriging(xy, z, MODEL, False, 1, "", Monitor()), grid, 1000, 1, Monitor())
+    values = simulation.simulate(
+        Kriging(xy, z, KrigingOptions(MODEL, local=False, seed=1), "", Monitor()), grid, 1000, Monitor()
+    )
     assert np.std((values.mean(axis=2).ravel() - 500 - (z - 500) @ weights) / sigma) < 0.15
     assert values.std(axis=2).ravel() / sigma == pytest.approx(1, abs=0.15)
     assert np.mean(values.std(axis=2).ravel() / sigma) == pytest.approx(1, abs=0.02)
@@ -93,7 +103,7 @@ def test_realisations_honour_data_and_reproduce_histogram_and_variogram(skewed):
     cells = survey(ground, 3000, 6)
     terrain, values = simulated(ground, cells)
     assert (values[cells] == ground[cells].astype(np.float32)[:, None]).all()
-    found = checks.reproduction(terrain, Grid(200, 200, 1.0, 1.0), values, 1, Monitor())
+    found = checks.reproduction(terrain, Grid(200, 200, 1.0, 1.0), values, Monitor())
     assert found.variance_ratio == pytest.approx(1, abs=0.06)
     shares = [0.05, 0.25, 0.5, 0.75, 0.95]
     assert np.quantile(values, shares) == pytest.approx(
@@ -107,7 +117,9 @@ def test_declustering_undoes_a_crowd_of_points_on_high_ground():
     ground = correlated_field(MODEL, GRID, np.random.default_rng(7))
     allowed = (ground > 2) | (np.random.default_rng(7).random(ground.shape) < 0.15)
     cells = survey(ground, 3000, 7, allowed)
-    terrain = Kriging(centres(GRID, *cells), ground[cells], MODEL, False, 1, "", Monitor())
+    terrain = Kriging(
+        centres(GRID, *cells), ground[cells], KrigingOptions(MODEL, local=False, seed=1), "", Monitor()
+    )
     assert terrain.z.mean() - ground.mean() > 1
     assert terrain.weights @ terrain.z == pytest.approx(ground.mean(), abs=0.25)
 
@@ -149,8 +161,9 @@ def test_numba_and_threads_change_no_number(monkeypatch):
     terrain, values = simulated(ground, survey(ground, 200, 11))
     grid = Grid(40, 40, 1.0, 1.0)
     monkeypatch.setattr("dem_uncertainty.core.runtime.parallel.WORKERS", 1)
-    assert np.array_equal(simulation.simulate(terrain, grid, 40, 1, Monitor(), compiled=True), values)
-    assert not np.array_equal(simulation.simulate(terrain, grid, 40, 2, Monitor()), values)
+    assert np.array_equal(simulation.simulate(terrain, grid, 40, Monitor(), compiled=True), values)
+    terrain.options = replace(terrain.options, seed=2)
+    assert not np.array_equal(simulation.simulate(terrain, grid, 40, Monitor()), values)
 
 
 @given(st.integers(0, 1000), st.integers(2, 60), st.floats(0.05, 3))
@@ -178,6 +191,12 @@ def test_too_large_a_simulation_is_refused():
 @pytest.mark.parametrize(("name", "unit"), [("coromandel", 1.0), ("autzen", 0.3048)])
 def test_withheld_lidar_points(name, unit):
     table = np.loadtxt(real(f"lidar/{name}_ground.csv"), delimiter=",", skiprows=1) * unit
-    found = checks.withhold(*distinct(table[:, :2], table[:, 2], name, Monitor()), None, True, 42, Monitor())
+    xy, z = distinct(table[:, :2] - (table[:, 0].min(), table[:, 1].max()), table[:, 2], name, Monitor())
+    width, height = np.ptp(xy, axis=0)
+    found = checks.withhold(
+        Kriging(xy, z, KrigingOptions(), name, Monitor()),
+        Grid(300, 300, width / 300, height / 300),
+        Monitor(),
+    )
     assert 0.90 <= found.coverage() <= 0.98
     assert found.rmse <= found.tin_rmse

@@ -5,9 +5,15 @@ import pytest
 
 from dem_uncertainty.core import Component, InputError, Monitor
 from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.points import pairs
-from dem_uncertainty.core.points.scikit import analyse_structure, load_estimator, model_from_variogram
-from dem_uncertainty.core.points.structure import point_variograms
+from dem_uncertainty.core.points.scikit import (
+    StructureOptions,
+    analyse_structure,
+    load_estimator,
+    model_from_variogram,
+)
+from dem_uncertainty.core.statistics import pairs
+from dem_uncertainty.core.statistics.pairs import Scatter
+from dem_uncertainty.core.statistics.variogram import LagClass, empirical_variograms, point_classes
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 
 skgstat = pytest.importorskip("skgstat")
@@ -24,7 +30,8 @@ def sample(count, seed=0):
 @pytest.mark.parametrize("estimator", ["matheron", "cressie", "dowd"])
 def test_small_surveys_give_scikit_gstats_own_variogram(estimator):
     (xy, z), edges = sample(300), np.array([0, 20.5, 41.3, 90.7])
-    (ours,) = point_variograms(xy, z, edges, 1, Monitor(), load_estimator(estimator, Monitor()))
+    classes = [LagClass(Scatter(xy, z, 1), low, high) for low, high in zip(edges, edges[1:])]
+    (ours,) = empirical_variograms(classes, load_estimator(estimator, Monitor()), 1, Monitor())
     theirs = skgstat.Variogram(xy, z, estimator=estimator, bin_func=edges[1:], fit_method=None)
     assert ours.gamma == pytest.approx(theirs.experimental)
     assert ours.pairs.tolist() == theirs.bin_count.tolist()
@@ -37,7 +44,7 @@ def test_gentons_estimator_gives_the_variance_of_white_noise():
 
 def test_directions_are_clockwise_from_north():
     xy = np.random.default_rng(2).random((500, 2)) * 100
-    found = analyse_structure(xy, xy @ [1.0, 1.0], monitor=(monitor := Monitor()))
+    found = analyse_structure(xy, xy @ [1.0, 1.0], StructureOptions(), "", monitor := Monitor())
     level = {each.azimuth: np.median(each.gamma / each.lags**2) for each in found.variograms[1:]}
     assert level == pytest.approx({0: 0.5, 45: 0.95, 90: 0.5, 135: 0.05}, abs=0.04)
     assert "azimuth 45° as along 135°" in monitor.warnings[0]
@@ -45,7 +52,13 @@ def test_directions_are_clockwise_from_north():
 
 def test_a_planted_model_is_recovered_from_under_a_trend():
     xy, z = sample(8000)
-    found = analyse_structure(xy, z + xy @ [0.5, 0.2] + 0.001 * xy[:, 0] ** 2, trend=2, directional=False)
+    found = analyse_structure(
+        xy,
+        z + xy @ [0.5, 0.2] + 0.001 * xy[:, 0] ** 2,
+        StructureOptions(trend=2, directional=False),
+        "",
+        Monitor(),
+    )
     lags = np.array([1.5, 4, 10, 20, 60])
     truth = 0.3 + 2 * (1 - MODEL[1].correlation(lags))
     assert found.model.semivariance(lags) == pytest.approx(truth, rel=0.12)
@@ -53,12 +66,15 @@ def test_a_planted_model_is_recovered_from_under_a_trend():
 
 def test_sampling_is_bounded_and_keeps_the_short_lags(monkeypatch):
     monkeypatch.setattr(pairs, "MOST_POINTS", 5000)
-    monkeypatch.setattr(pairs, "MOST_PAIRS", 20_000)
+
     xy = np.random.default_rng(3).random((100_000, 2)) * 316
-    classes = list(pairs.pairs_by_lag(xy, pairs.lag_classes(xy), 1, Monitor()))
+    classes = [
+        each.sites.pairs(each.low, each.high, 20_000, None)
+        for each in point_classes(Scatter(xy, xy[:, 0], 1))
+    ]
     assert max(len(each.first) for each in classes) < 40_000
     # At one point a square metre, 5,000 points at random would hold about 30 pairs within 0.28 m.
-    assert classes[0].distance.max() < 0.3
+    assert np.hypot(classes[0].east, classes[0].north).max() < 0.3
     assert len(classes[0].first) > 400
 
 

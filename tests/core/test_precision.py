@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from dem_uncertainty.core.estimation.precision import fit_precision
+from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.model.precision_function import precision_map
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.statistics.robust import nmad
-from dem_uncertainty.core.synthetic.surfaces import slope_of
+from dem_uncertainty.core.synthetic.surfaces import correlated_field, slope_of
 from support.arrays import mountains, source, square, stable_sample
 
 SIZE = 400
@@ -70,3 +71,20 @@ def test_an_exact_copy_of_the_reference_is_left_out_even_in_whole_metres():
     difference[:220] = 0
     _, sigma, warnings = fitted(difference)
     assert misfit(sigma, 3) < 0.05 and "exactly zero" in warnings[0]
+
+
+@pytest.mark.parametrize(("reach", "share", "sign"), [(0, 0.5, 1), (0, 1.0, -1), (30, 0.5, 1)])
+def test_a_dems_own_noise_does_not_pass_for_curvature(reach, share, sign):
+    part = [Component("gaussian" if reach else "nugget", reach, 1.0)]
+    own, other = (correlated_field(part, square(SIZE), np.random.default_rng(seed)) for seed in (1, 2))
+    own, other = own * share**0.5, other * (1 - share) ** 0.5
+    assert misfit(fitted(sign * (other - own), dem=mountains(SIZE) / 20 + own)[1], 1, 99) < 0.05
+
+
+def test_real_dependence_on_curvature_survives_in_a_noisy_dem():
+    rough = np.indices(TRUE.shape)[0] < SIZE // 2
+    ground, truth = 6 * np.random.default_rng(3).normal(size=TRUE.shape) * rough, np.where(rough, 2.0, 1.0)
+    own = np.random.default_rng(4).normal(0, 0.9, TRUE.shape)
+    difference = np.sqrt(truth**2 - 0.81) * NOISE - own
+    sigma = fitted(difference, dem=ground / 2 + own)[1]
+    np.testing.assert_allclose([np.median(sigma[rough]), np.median(sigma[~rough])], [2, 1], rtol=0.2)

@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 from dem_uncertainty.core.model import presets
-from dem_uncertainty.core.model.error_model import Component, ErrorModel
+from dem_uncertainty.core.model.components import Component
+from dem_uncertainty.core.model.error_model import ErrorModel
+from dem_uncertainty.core.model.errors import Errors
 from dem_uncertainty.core.propagation import blocks as blocks_module
 from dem_uncertainty.core.propagation import flood as flood_module
 from dem_uncertainty.core.propagation import neighbours as neighbours_module
@@ -40,12 +42,12 @@ class Bands:
 
 def ensemble_of(heights, parts, sigma=None, dx=10.0, dy=10.0):
     precision = None if sigma is None else source(sigma, dx, dy)
-    return Ensemble(source(heights, dx, dy), ErrorModel(parts), precision, seed=1)
+    return Ensemble(Errors(source(heights, dx, dy), ErrorModel(parts), precision), seed=1)
 
 
 def errors_of(ensemble, count):
     patch = ensemble.patch(ensemble.grid.whole)
-    return np.array([ensemble.errors(patch, n) for n in range(count)])
+    return np.array([ensemble.draw(patch, n) for n in range(count)])
 
 
 def spreads_of(ensemble, count, side=256):
@@ -143,7 +145,7 @@ def test_connected_flood_equals_labelling_the_whole_raster(seed, side, diagonal)
     spring = WaterSources.of_points(np.array([2.5]), np.array([9.5]), "spring")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(flood_module, "RIM_BYTES", 5000)
-        areas = Flood(ensemble, level, spring, diagonal).write(3, sink, Monitor(), side)
+        areas = Flood(ensemble, level, spring, diagonal=diagonal).write(3, sink, Monitor(), side)
     wet = []
     for errors in errors_of(ensemble, 3):
         labels, _ = ndimage.label(heights + errors < level, np.ones((3, 3)) if diagonal else None)

@@ -10,6 +10,7 @@ from dem_uncertainty.core import Cancelled, Component, ErrorModel, InputError, M
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points.cloud import waited_for
 from dem_uncertainty.core.points.tin import PointErrors, Tin
+from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.points.triangulation import Triangulation
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 
@@ -115,7 +116,7 @@ def test_interpolation_error_brings_sigma_to_the_true_error(noise):
         return np.nanstd((heights - truth[5000:]) / sigma)
 
     assert spread() > 1.3
-    tin.add_interpolation_error(1, Monitor())
+    tin.interpolation = interpolation_error(tin, 1, Monitor())
     assert spread() == pytest.approx(1, abs=0.12)
 
 
@@ -125,7 +126,7 @@ def test_a_noisy_plane_gets_little_interpolation_error():
     tin = Tin(xy, xy @ [0.2, 0.1] + rng.normal(0, 0.1, 4000), PointErrors(z=0.1))
     places = rng.uniform(5, 95, (2000, 2))
     before = tin.at(places)[:, 1].mean()
-    tin.add_interpolation_error(1, Monitor())
+    tin.interpolation = interpolation_error(tin, 1, Monitor())
     # The noise's own variance is known to 3% from this sample, which is about 5% of σ between the points.
     assert tin.at(places)[:, 1].mean() == pytest.approx(before, rel=0.12)
 
@@ -156,5 +157,5 @@ def test_interpolation_error_warns_of_gaps_that_it_could_not_check():
     xy = xy[np.hypot(*(xy - 50).T) > 20]
     for longest, warns in ((np.inf, True), (8, False)):
         tin, monitor = Tin(xy, np.sin(xy[:, 0] / 5), PointErrors(), longest), Monitor()
-        tin.add_interpolation_error(1, monitor)
+        tin.interpolation = interpolation_error(tin, 1, monitor)
         assert any("gaps" in each for each in monitor.warnings) == warns

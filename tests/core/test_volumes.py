@@ -6,7 +6,9 @@ from dem_uncertainty.core.change.volumes import Propagator
 from dem_uncertainty.core.grids.grid import block_sums
 from dem_uncertainty.core.grids.shapes import Shape, coverage
 from dem_uncertainty.core.linear.weighted_sums import weighted_variance
-from dem_uncertainty.core.model.error_model import Component, ErrorModel
+from dem_uncertainty.core.model.components import Component
+from dem_uncertainty.core.model.error_model import ErrorModel
+from dem_uncertainty.core.model.errors import Errors
 from dem_uncertainty.core.model.record import AlignmentRecord
 from dem_uncertainty.core.runtime.monitor import Monitor
 from support.arrays import covariance_matrix, source
@@ -27,7 +29,7 @@ SHAPES = [
 
 
 def propagator(change=CHANGE, alignment=None):
-    return Propagator(source(change), ErrorModel(PARTS), source(SIGMA), alignment, Monitor())
+    return Propagator(Errors(source(change), ErrorModel(PARTS), source(SIGMA)), alignment, Monitor())
 
 
 def shares(shape):
@@ -109,7 +111,7 @@ def test_alignment_enters_as_weights_subtracted_from_the_polygons(tilt, cell, to
 def test_a_polygon_too_large_for_one_fft_matches_one():
     sigma = np.random.default_rng(1).uniform(1, 3, (1200, 1300))
     shape = Shape.from_polygons([[np.array([[3.5, 9], [1290, 40.2], [1100, 1195], [20, 900]])]])
-    found = Propagator(source(sigma), ErrorModel(PARTS), source(sigma), None, Monitor()).measure(
+    found = Propagator(Errors(source(sigma), ErrorModel(PARTS), source(sigma)), None, Monitor()).measure(
         shape, 1, Monitor()
     )
     weights = coverage(shape.edges, source(sigma).grid.whole) / shape.pixels

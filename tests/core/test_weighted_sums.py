@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dem_uncertainty.core.grids.grid import Window
-from dem_uncertainty.core.linear.weighted_sums import block_covariance, large_variances, weighted_variance
-from dem_uncertainty.core.model.error_model import SHAPES, Component
+from dem_uncertainty.core.linear.weighted_sums import large_variances, weighted_variance
+from dem_uncertainty.core.model.components import SHAPES, Component, block_covariance
 from dem_uncertainty.core.runtime.monitor import Monitor
 from support.arrays import covariance_matrix
 

@@ -272,7 +272,7 @@ def test_two_tins_chain_into_significance_in_a_model(plugin, plane, log, tmp_pat
     assert results["CHILD_RESULTS"]["change"]["GAIN"] == pytest.approx(10_000, rel=1e-3)
 
 
-def test_a_point_variogram_feeds_simulate_and_warns_elsewhere(run, hills):
+def test_a_point_variogram_feeds_simulate_and_is_refused_elsewhere(run, hills):
     pytest.importorskip("skgstat")
     found = run("pointvariogram", POINTS=hills, TREND=1)
     rows = read_features(found["OUTPUT_TABLE"])
@@ -281,7 +281,8 @@ def test_a_point_variogram_feeds_simulate_and_warns_elsewhere(run, hills):
     result = run("simulate", POINTS=hills, MODEL=found["OUTPUT_MODEL"], PIXEL_SIZE=5)
     assert "not the errors" not in result.warnings
     assert result["RMSE"] < result["TIN_RMSE"]
-    assert "not the errors" in run("tin", POINTS=hills, MODEL=found["OUTPUT_MODEL"]).warnings
+    with pytest.raises(QgsProcessingException, match="describes how the terrain itself varies"):
+        run("tin", POINTS=hills, MODEL=found["OUTPUT_MODEL"])
 
 
 def test_pointvariogram_says_what_to_install(run, hills, monkeypatch):

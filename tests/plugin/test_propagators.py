@@ -6,6 +6,8 @@ from osgeo import gdal
 from qgis.core import QgsProcessingException
 from scipy import stats
 
+from dem_uncertainty.core.model.file import load_model
+from support.arrays import resampled_variance
 from support.files import (
     NORTH,
     WEST,
@@ -130,7 +132,10 @@ def test_a_precision_raster_on_another_grid_or_with_gaps(propagate, tmp_path):
     part = propagate(PRECISION=write_raster(tmp_path / "part.tif", SIGMA[:8] / 2))
     assert "no value at 220 of the 396" in part.warnings
     assert "below the 0.707 m" in part.warnings
-    assert np.isnan(part.values[..., -1, :]).all()
+    typical = np.where(np.arange(18)[:, None] < 8, SIGMA / 2, np.sqrt(np.mean(SIGMA[:8] ** 2)) / 2)
+    np.testing.assert_allclose(
+        part.values, propagate(PRECISION=write_raster(tmp_path / "whole.tif", typical)).values, atol=1e-3
+    )
 
 
 def test_progress_is_steady_and_cancel_leaves_nothing(propagate, log, tmp_path):
@@ -207,6 +212,9 @@ def test_flood_without_sources_is_normal(run, inputs, tmp_path):
     np.testing.assert_allclose(read_raster(result["OUTPUT"]), stats.norm.cdf(104, HILL, 2.5**0.5), atol=1e-5)
     areas = [row["area_m2"] for row in read_features(result["OUTPUT_TABLE"])]
     assert (len(areas), np.mean(areas)) == (200, pytest.approx(result["AREA_MEAN"]))
+    low, high = (result[f"AREA_{end}"] for end in ("LOW", "HIGH"))
+    assert sorted(areas)[4] <= low <= sorted(areas)[5] and sorted(areas)[-6] <= high <= sorted(areas)[-5]
+    assert result["AREA_SIGMA"] == pytest.approx(np.std(areas, ddof=1))
     assert result["AREA_LOW"] < 100 * read_raster(result["OUTPUT"]).sum() < result["AREA_HIGH"]
     assert "Flooded area at 104 m" in Path(result["OUTPUT_PLOT"]).read_text()
     assert "far below all of 'dem'" in run("floodprobability", **inputs, LEVEL=0).warnings
@@ -284,10 +292,20 @@ def test_block_sigma_feels_the_outliers_and_a_huge_block_is_refused(run, inputs,
 
 def test_oetztal_in_degrees(run):
     dem = real("oetztal/srtm_oetztal.tif")
-    inputs = {"DEM": dem, "MODEL": run("definemodel", PRESET=0, OUTPUT_PLOT=None)["OUTPUT_MODEL"]}
+    parts = ["exponential", 300, 2.65**2, "yes", "exponential", 3000, 2.06**2, "yes"]
+    inputs = {"DEM": dem, "MODEL": run("definemodel", COMPONENTS=parts, OUTPUT_PLOT=None)["OUTPUT_MODEL"]}
     errors = read_raster(run("errorfields", **inputs, REALISATIONS=3)["OUTPUT"]) - read_raster(dem)
     for axis, metres in ((2, 63.6), (1, 92.6)):
         wanted = 2.65**2 * (1 - np.exp(-metres / 100)) + 2.06**2 * (1 - np.exp(-metres / 1000))
         assert np.mean(np.diff(errors, axis=axis) ** 2) / 2 == pytest.approx(wanted, rel=0.02)
+    # The preset is those components on 30 m pixels, and each of these is the mean of about two by three.
+    preset = run("definemodel", PRESET=0, OUTPUT_PLOT=None)["OUTPUT_MODEL"]
+    errors = read_raster(
+        run("errorfields", DEM=dem, MODEL=preset, REALISATIONS=3, ADD_TO_DEM=False)["OUTPUT"]
+    )
+    wanted = resampled_variance(
+        np.array([[1.0, -1]]), load_model(preset).components, (63.6 / 30, 92.6 / 30), 30
+    )
+    assert np.mean(np.diff(errors) ** 2) == pytest.approx(wanted, rel=0.02)
     coarse = read_raster(run("upscale", **inputs, FACTOR=10, REALISATIONS=0, OUTPUT_PLOT=None)["OUTPUT"])
     assert coarse[-1, -1] == pytest.approx(read_raster(dem)[440:, 580:].mean())

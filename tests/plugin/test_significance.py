@@ -31,6 +31,14 @@ def test_probability_threshold_and_budget_follow_the_normal_distribution(run, tm
     np.testing.assert_allclose(
         [inside[name] for name in ("gain_vol", "loss_vol", "net_raw", "loss_m2")], expected, rtol=1e-4
     )
+    signed = [CHANGE[where].sum() for where in (beyond & (CHANGE > 0), beyond & (CHANGE < 0))]
+    assert [result["GAIN"], result["LOSS"]] == pytest.approx(100 * np.array(signed), rel=1e-4)
+    own = CHANGE[:10, :20]
+    expected = 100 * np.array(
+        [own[own > 0].sum(), own[own < 0].sum(), (kept > 0).sum(), own.size, kept.sum(), kept.mean() / 100]
+    )
+    names = ("gain_raw", "loss_raw", "gain_m2", "valid_m2", "net_vol", "net_depth")
+    np.testing.assert_allclose([inside[name] for name in names], expected, rtol=1e-4)
     assert outside["gain_vol"] is None and result["GAIN"] + result["LOSS"] == pytest.approx(
         100 * (CHANGE * beyond).sum(), rel=1e-4
     )

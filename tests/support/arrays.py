@@ -1,5 +1,6 @@
 """Planted data and brute-force answers for the tests of `core`."""
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -60,3 +61,27 @@ def covariance_matrix(components, where, dx=10.0, dy=10.0, sigma=None):
         c.variance * rho(c.model, distance, c.range) * (np.outer(gain, gain) if c.scaled else 1)
         for c in components
     )
+
+
+def averaging(ratio, count, offset):
+    """The matrix that takes old pixels to `count` new ones, `ratio` times as wide, that start `offset` old ones in."""
+    edges, old = offset + ratio * np.arange(count + 1), np.arange(int(offset + ratio * count) + 1)
+    return np.clip(np.minimum(edges[1:, None], old + 1) - np.maximum(edges[:-1, None], old), 0, None) / ratio
+
+
+def resampled_variance(weights, components, ratios, pixel=10.0):
+    """Of a weighted sum of area-weighted means, by the double sum, over all the places where their edges may fall."""
+
+    def offsets(ratio):
+        aligned = max(ratio, 1 / ratio) % 1 == 0
+        return np.arange(0, 1 - 1e-9, min(ratio, 1)) if aligned else (np.arange(7) + 0.5) / 7
+
+    found = []
+    for across, down in itertools.product(*map(offsets, ratios)):
+        old = (
+            averaging(ratios[1], len(weights), down).T
+            @ weights
+            @ averaging(ratios[0], len(weights[0]), across)
+        )
+        found.append(old.ravel() @ covariance_matrix(components, old < np.inf, pixel, pixel) @ old.ravel())
+    return np.mean(found)

@@ -98,8 +98,8 @@ def read_features(path):
 
 
 def write_model(path, *components, **keys):
-    """A model file as typed by hand, from (shape, range, variance[, scaled]) tuples."""
-    items = [dict(zip(("model", "range", "variance", "scaled"), each)) for each in components]
+    """A model file as typed by hand, from (shape, range, variance[, scaled[, in_precision]]) tuples."""
+    items = [dict(zip(("model", "range", "variance", "scaled", "in_precision"), each)) for each in components]
     Path(path).write_text(
         json.dumps({"format": "dem-uncertainty-model", "version": 1, "components": items, **keys})
     )

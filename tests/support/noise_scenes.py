@@ -4,7 +4,7 @@ import numpy as np
 from scipy import fft
 
 from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.model.error_model import Component
+from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain
 
 PIXEL = 30.0

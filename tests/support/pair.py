@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from dem_uncertainty.core.model.error_model import Component
+from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 
 from .files import NORTH, WEST, write_features, write_raster

@@ -1,0 +1,172 @@
+"""Can the tests fail? cosmic-ray plants one fault at a time in the numerical code, and they must notice.
+
+Each mutant runs in a copy of the checkout, against the tests that execute its line. This file is also the pytest
+plugin that records those.
+"""
+
+import argparse
+import json
+import os
+import queue
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import coverage
+import pytest
+
+from tools.checkout import ROOT
+
+from .measuring import machine, print_table
+from .peers import peer_python
+
+NOT_NUMERICAL = ("runtime", "synthetic", "__init__.py", "file.py")
+SUITE = ["tests/core", "tests/plugin", "tests/test_layout.py"]
+MOST_MEMORY = 8 << 30
+_measured, _seconds = [], defaultdict(float)
+
+
+def pytest_configure():
+    _measured.append(coverage.Coverage(data_file=None, include="*/core/*", omit="*/tests/*"))
+    _measured[0].start()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    # What a fixture made may serve every test of its file.
+    _measured[0].switch_context("tests/" + item.nodeid.split("::")[0])
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call(item):
+    _measured[0].switch_context("tests/" + item.nodeid)
+
+
+def pytest_runtest_logreport(report):
+    for name in (report.nodeid, report.nodeid.split("::")[0]):
+        _seconds["tests/" + name] += report.duration
+
+
+def pytest_unconfigure():
+    _measured[0].stop()
+    data = _measured[0].get_data()
+    files = [each for each in data.measured_files() if each.startswith(str(ROOT))]
+    lines = {os.path.relpath(each, ROOT): data.contexts_by_lineno(each) for each in files}
+    Path(os.environ["LINES_TO"]).write_text(json.dumps({"lines": lines, "seconds": _seconds}))
+
+
+def copy_of_checkout(folder):
+    shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".*", "build", "dist", "__pycache__"))
+    return folder
+
+
+def run_tests(folder, arguments, timeout=None, **variables):
+    """pytest's exit code; None if it ran out of time."""
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": "1", **variables}
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-x",
+        "-p",
+        "no:cacheprovider",
+        f"--basetemp={folder}/temp",
+        *arguments,
+    ]
+    with subprocess.Popen(
+        command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    ) as child:
+        resource.prlimit(child.pid, resource.RLIMIT_DATA, (MOST_MEMORY, MOST_MEMORY))
+        try:
+            return child.wait(timeout)
+        except subprocess.TimeoutExpired:
+            child.kill()
+            return None
+
+
+def trace(folder):
+    """Which tests execute each line, and how long they take. The suite must pass."""
+    if run_tests(folder, ["-p", "benchmarks.mutation", *SUITE], LINES_TO=str(folder / "lines.json")):
+        sys.exit("The tests fail without any mutant.")
+    return json.loads((folder / "lines.json").read_text())
+
+
+def tests_of(mutant, traced):
+    """Those that execute its line, or for a line that runs on import, any other of its file. The likeliest come first."""
+    lines = traced["lines"].get(mutant["file"], {})
+    text = mutant["code"].splitlines()[mutant["line"] - 1]
+    own = set(lines.get(str(mutant["line"]), ())) - {""}
+    if not own or not text.startswith(" " * 8):
+        own |= {test for tests in lines.values() for test in tests if test}
+    return sorted(own, key=lambda test: ("::" not in test, "/plugin/" in test, traced["seconds"][test], test))
+
+
+def is_killed(mutant, traced, folders):
+    tests, folder = tests_of(mutant, traced), folders.get()
+    target, listed = folder / mutant["file"], folder / "chosen.txt"
+    original = target.read_text()
+    try:
+        target.write_text(mutant["code"])
+        listed.write_text("\n".join(tests))
+        outcome = (
+            run_tests(folder, [f"@{listed}"], 60 + 2 * sum(traced["seconds"][each] for each in tests))
+            if tests
+            else 0
+        )
+    finally:
+        target.write_text(original)
+        folders.put(folder)
+    if outcome == 0:
+        line = mutant["code"].splitlines()[mutant["line"] - 1].strip()
+        print(f"Survived {mutant['operator']} at {mutant['file']}:{mutant['line']}: {line}", flush=True)
+    return outcome != 0
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--count", type=int, default=160)
+    parser.add_argument("--workers", type=int, default=2)
+    options = parser.parse_args()
+    print(machine())
+    with tempfile.TemporaryDirectory() as scratch:
+        # The real data lie beside the checkout.
+        Path(scratch, "shared").symlink_to(ROOT.parent / "shared")
+        copies, folders = (
+            [copy_of_checkout(Path(scratch, str(n))) for n in range(options.workers)],
+            queue.Queue(),
+        )
+        files = sorted(path.relative_to(ROOT) for path in ROOT.glob("core/**/*.py"))
+        command = [
+            peer_python("cosmic-ray", "cosmic-ray>=8.4,<9"),
+            ROOT / "benchmarks" / "mutants.py",
+            options.seed,
+            options.count,
+        ]
+        command += [each for each in files if not set(each.parts) & set(NOT_NUMERICAL)]
+        with ThreadPoolExecutor(options.workers) as pool:
+            listing = pool.submit(subprocess.check_output, list(map(str, command)), cwd=copies[0])
+            traced, sample = trace(copies[0]), json.loads(listing.result())
+            for each in copies:
+                folders.put(each)
+            killed = list(pool.map(lambda mutant: is_killed(mutant, traced, folders), sample["mutants"]))
+    kinds = defaultdict(list)
+    for mutant, outcome in zip(sample["mutants"], killed):
+        name = mutant["operator"].split("_")[0]
+        kinds[name if name.endswith(("Operator", "NumberReplacer")) else "Others"].append(outcome)
+    rows = [*sorted(kinds.items()), (f"All, of {sample['population']:,} possible", killed)]
+    print_table(
+        ["Mutation", "Sampled", "Killed"],
+        [(name, len(each), f"{sum(each) / len(each):.1%}") for name, each in rows],
+    )
+    sys.exit(sum(killed) < 0.85 * len(killed))
+
+
+if __name__ == "__main__":
+    main()

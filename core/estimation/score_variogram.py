@@ -1,0 +1,86 @@
+"""The variogram of standardised differences, and what its pairs say of outliers and of scaling with σ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..grids.grid import Array
+from ..runtime.errors import InputError
+from ..runtime.monitor import Monitor
+from ..statistics.pairs import Pairs, lag_edges
+from ..statistics.robust import median, semivariance, undithered
+from ..statistics.variogram import LagClass, Variogram, empirical_variograms
+from .scores import OUTLIER_NMADS, Scores
+
+# Pairs drawn for a lag that is fitted, and for one that is only plotted.
+PAIRS, PLOTTED_PAIRS = 30_000, 10_000
+LEAST_GRID_PAIRS = 200
+
+
+@dataclass(frozen=True)
+class ScoreVariogram:
+    """`excess` is Matheron's γ less the variogram's, and `mild_excess` the same without what cell means leave out.
+
+    The rest hold γ, the excess and the mean 1 / σ² for the pairs with low σ, then with high σ.
+    """
+
+    variogram: Variogram
+    excess: Array
+    mild_excess: Array
+    halves: Array
+    excess_halves: Array
+    inverse_halves: Array
+
+
+def score_variogram(
+    scores: Scores, estimator: str, lags: tuple[float, float], seed: int, monitor: Monitor
+) -> ScoreVariogram:
+    """From one pixel on. `lags` are the longest, in metres, that will be fitted and that will be plotted."""
+    pixel, (fitted, plotted) = min(scores.grid.dx, scores.grid.dy), lags
+    edges = lag_edges(pixel, min(0.8 * scores.extent, plotted)).tolist()
+    near, far = scores.lattices[0], scores.lattices[-1]
+    switch = max(near.values.shape[1] / 2, far.stride) * pixel
+    classes = [
+        LagClass(
+            far if low > switch else near,
+            low,
+            high,
+            PAIRS if low <= fitted else PLOTTED_PAIRS,
+            LEAST_GRID_PAIRS,
+        )
+        for low, high in zip(edges, edges[1:])
+    ]
+
+    def extras(lag: LagClass, pairs: Pairs, gamma: float) -> list[float]:
+        ends, inverses = lag.sites.values.take(pairs[:2]), scores.inverses[lag.sites is not near]
+        jumps, inverse = ends[0] - ends[1], inverses.take(pairs.first) * inverses.take(pairs.second)
+
+        def figures(jumps: Array, inverse: Array, gamma: float | None = None) -> tuple[float, float, float]:
+            gamma, mean = gamma or semivariance(jumps, estimator), float(inverse.mean())
+            return (
+                float(undithered(gamma, scores.step * mean**0.5)),
+                semivariance(jumps, "matheron") - gamma,
+                mean,
+            )
+
+        whole, precise = figures(jumps, inverse, gamma), inverse > median(inverse[::9])
+        halves = [
+            figures(jumps[each], inverse[each]) if precise.mean() > 0.1 else whole
+            for each in (precise, ~precise)
+        ]
+        mild = np.abs(ends).max(axis=0) < OUTLIER_NMADS * scores.spread
+        return [*whole[:2], semivariance(jumps * mild, "matheron") - whole[0], *np.transpose(halves).ravel()]
+
+    (found,) = empirical_variograms(
+        classes, partial(semivariance, estimator=estimator), seed, monitor, extras=extras
+    )
+    if len(found.lags) < 3:
+        raise InputError(
+            f"The {scores.pixels:,} stable pixels are too few or too scattered to form pairs at three distances. "
+            "Mask less terrain."
+        )
+    gamma, excess, mild, *halves = found.extras
+    return ScoreVariogram(replace(found, gamma=gamma), excess, mild, *np.reshape(halves, (3, 2, -1)))
