@@ -98,7 +98,7 @@ def trace(folder):
 
 
 def tests_of(mutant, traced):
-    """Those that execute its line, or for a line that runs on import, any other of its file. The likeliest come first."""
+    """Those that execute its line or, if that may run on import, any of its file. The likeliest come first."""
     lines = traced["lines"].get(mutant["file"], {})
     text = mutant["code"].splitlines()[mutant["line"] - 1]
     own = set(lines.get(str(mutant["line"]), ())) - {""}

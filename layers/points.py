@@ -18,10 +18,10 @@ from .frame import Frame
 from .numbers import numbers
 from .placement import reproject, unwrapped
 from .point_rows import Rows, file_rows, source_rows
+from .raster import FILL_VALUES, HUGE
 from .units import METRE, Unit, crs_unit, named_unit
 
 MOST_POINTS = 10_000_000
-FILLS = (-9999, -10000, -32768, -32767, -99999)
 # Column names in order of preference, in lower case, less any unit that follows them.
 _NAMES = {
     "x": "x easting east xcoord coordx pointx lon long longitude lng e",
@@ -204,7 +204,7 @@ def _usable(x: Array, y: Array, z: Array | None, empty: int, name: str, monitor:
     usable = np.isfinite(x) & np.isfinite(y)
     dropped = {"no position": empty + int((~usable).sum())}
     if z is not None:
-        filled = np.isin(z, FILLS) | (np.isfinite(z) & (np.abs(z) > 1e30))
+        filled = np.isin(z, FILL_VALUES) | (np.isfinite(z) & (np.abs(z) > HUGE))
         dropped["no height"] = int((usable & ~np.isfinite(z)).sum())
         dropped["a fill value such as -9999 for height"] = int((usable & filled).sum())
         usable &= np.isfinite(z) & ~filled

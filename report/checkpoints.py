@@ -70,7 +70,9 @@ def checkpoints_report(result: CheckPoints, dem: str, points: str, warnings: lis
     if result.variogram is not None:
         figure = variogram_figure(result.variogram, result.components, "standardised")
         page.figure(
-            figure, "Variogram of the standardised residuals by Dowd's estimator, with two standard errors."
+            figure,
+            "Variogram of the normal scores of the standardised errors, with two standard errors. Only the short "
+            "distances are fitted here; long ranges come from the broad patterns among the points.",
         )
     page.warnings([text for text in warnings if text not in result.model.caveats])
     return page.html()

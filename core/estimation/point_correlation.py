@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import ndtri
 
 from ..grids.grid import Array, Grid, centres
 from ..model.components import SHAPES, Component
@@ -14,7 +15,7 @@ from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import area_words, rounded
 from ..statistics.pairs import Scatter
-from ..statistics.robust import semivariance
+from ..statistics.robust import matheron
 from ..statistics.variogram import Variogram, empirical_variograms, point_classes
 from .bands import Bands
 from .fit import PENALTY, Observations, fit_components, radii_between, refit_variances, spread
@@ -41,9 +42,11 @@ def point_correlation(
     """From standardised errors at these rows and columns. A pixel with several points counts once."""
     rng = generator(seed, Stream.CHECK_POINTS)
     chosen = rng.permutation(np.unique(pixels[0] * grid.cols + pixels[1], return_index=True)[1])
-    sites, variogram = Scatter(centres(grid, *pixels[:, chosen]), scores[chosen], seed), None
+    # As normal scores, outliers keep their sign and lose their weight, in the pairs and the bands alike.
+    normal = ndtri((np.argsort(np.argsort(scores[chosen])) + 0.5) / len(chosen))
+    sites, variogram = Scatter(centres(grid, *pixels[:, chosen]), normal, seed), None
     if len(chosen) >= VARIOGRAM_FROM:
-        (variogram,) = empirical_variograms(point_classes(sites, most=100_000), semivariance, seed, monitor)
+        (variogram,) = empirical_variograms(point_classes(sites, most=100_000), matheron, seed, monitor)
     if variogram is None or len(variogram.lags) < 4:
         limit = (
             f"Spatial correlation cannot be measured with points in {len(chosen):,} pixels (it takes "
@@ -52,8 +55,8 @@ def point_correlation(
         )
         return PointCorrelation(None, (Component("nugget", 0.0, 1.0),), [limit])
     lags, pixel, extent = variogram.lags, min(grid.dx, grid.dy), float(np.hypot(*np.ptp(sites.xy, axis=0)))
-    # Pairs share their points, so the points limit the precision too. 5.4 is Dowd's variance factor.
-    error = np.sqrt(5.4 / variogram.pairs + 1 / np.minimum(2 * variogram.pairs, len(chosen)))
+    # Pairs share their points, so the points limit the precision too.
+    error = np.sqrt(2 / variogram.pairs + 1 / np.minimum(2 * variogram.pairs, len(chosen)))
     variogram, data = replace(variogram, error=error * variogram.gamma), _bands(sites, pixel, extent)
     # The bands see nothing finer than the spacing of their points.
     near = lags < max(extent / np.sqrt(min(len(chosen), MOST_IN_BANDS)), lags[1])
@@ -89,15 +92,13 @@ def point_correlation(
 
 
 def _bands(sites: Scatter, pixel: float, extent: float) -> Observations:
-    """Of the first of the points, without their mean or their outliers' full weight."""
+    """Of the first of the points, without their mean."""
     xy, radii = sites.xy[:MOST_IN_BANDS], radii_between(pixel, 1.01 * extent)
     distance = cdist(xy, xy)
     bands = Bands(distance, np.ones(len(xy)), np.ones((len(xy), 1)))
     kernel = (spread(distance[bands.pairs], radii) @ bands.products).T
     kernel[:, 0] += bands.squares.sum(axis=1)
-    return Observations(
-        *bands.variances(np.clip(sites.values[:MOST_IN_BANDS], -3.5, 3.5)), radii, kernel, kernel
-    )
+    return Observations(*bands.variances(sites.values[:MOST_IN_BANDS]), radii, kernel, kernel)
 
 
 def _possible_sigmas(

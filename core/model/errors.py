@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..grids.grid import Array, Window
-from ..grids.sources import Computed, Source, held, multiplied, require_data
+from ..grids.sources import Computed, Source, combined, held, multiplied, require_data
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..statistics.sampling import sample
@@ -95,9 +95,10 @@ class Errors:
     @property
     def parts(self) -> tuple[tuple[Component, ...], tuple[Component, ...]]:
         """The components that follow the gain, and those that do not."""
-        follows = [each.scaled or self.precision is None for each in self.model.components]
-        pairs = list(zip(self.model.components, follows))
-        return tuple(c for c, flag in pairs if flag), tuple(c for c, flag in pairs if not flag)
+        components = self.model.components
+        if self.precision is None:
+            return components, ()
+        return tuple(c for c in components if c.scaled), tuple(c for c in components if not c.scaled)
 
     def gain(self, window: Window, needed: Array | None = None) -> Array:
         """The gain of the scaled components. Pixels that are `needed` get one even where σ is missing."""
@@ -124,7 +125,7 @@ def errors_for(subject: str, data: Source, given: Given, use: Use, monitor: Moni
         )
     model, precision = of_subject(subject, given, monitor)
     if model is None:
-        model = _plain(precision, data)
+        model = _plain(precision, data, monitor)
     elif precision is not None and model.support is None:
         model = replace(model, support=precision.support)
     own = model.on(here)
@@ -245,18 +246,20 @@ def of_subject(subject: str, given: Given, monitor: Monitor) -> tuple[ErrorModel
     return model, precision
 
 
-def _plain(precision: Precision | None, data: Source) -> ErrorModel:
+def _plain(precision: Precision | None, data: Source, monitor: Monitor) -> ErrorModel:
     """With no model, σ is the precision raster's, which needs pixels no larger than those that it describes."""
     if precision is None:
         raise InputError(
             f"Nothing says how noisy '{data.name}' is. Give a precision raster or an error model."
         )
-    here = Support.of(data.grid)
-    if (own := precision.support) and not own.matches(here) and data.grid.pixel**2 > own.east * own.north:
-        raise InputError(
-            f"'{precision.sigma.name}' gives the σ of {own} pixels, and '{data.name}' has {here} ones. How much "
-            "averages out depends on the errors' correlation: give the error model too."
-        )
+    own, here = precision.support or precision.pixel, Support.of(data.grid)
+    if not own.matches(here) and here.east * here.north > own.east * own.north:
+        text = f"'{precision.sigma.name}' gives the σ of {own} pixels, and '{data.name}' has {here} ones."
+        if precision.support:
+            raise InputError(
+                f"{text} How much averages out depends on the errors' correlation: give the error model too."
+            )
+        monitor.warn(f"{text} Nothing is taken to average out, so σ may be too large.")
     return AS_IT_STANDS
 
 
@@ -278,20 +281,24 @@ def _with_precision(errors: Errors, model: ErrorModel, precision: Precision, mon
     sigma, (windows, values) = held(precision.sigma, steps["sigma"]), sample(data, 0, steps["data"])
     found = np.concatenate([np.empty(0), *(sigma.read(w)[np.isfinite(v)] for w, v in zip(windows, values))])
     known = found[np.isfinite(found)]
-    if not len(known):
+    # The sample of a large raster can miss a small precision raster altogether.
+    some = (
+        known if len(known) else sample(combined(lambda a, b: a + 0 * b, sigma, data), 0, monitor.still())[1]
+    )
+    if not np.isfinite(some).any():
         require_data(data, monitor)
         raise InputError(
             f"'{name}' has a value at 0 of the {len(found):,} pixels where '{data.name}' has one. "
             "Use a precision raster that covers it, or none."
         )
-    typical = float(np.sqrt(np.mean(known**2)))
+    typical = float(np.sqrt(np.nanmean(some**2)))
     theirs = (
         model.on(precision.support) if precision.support else _likelier(model, precision, typical, monitor)
     )
     (scaled, floor), (new_scaled, new_floor) = theirs.in_precision, errors.model.in_precision
     if not scaled:
         monitor.warn(f"No component of the model is scaled, so the values of '{name}' have no effect.")
-    elif low := float(np.mean(known**2 < 0.999 * floor)):
+    elif low := float(np.sum(known**2 < 0.999 * floor) / max(len(known), 1)):
         (monitor.warn if low > NOTABLE_SHARE else monitor.info)(
             f"At {low:.1%} of the pixels, '{name}' is below the {floor**0.5:.3g} m of the model's unscaled "
             "components, which are kept whole there. Check that the two belong together."

@@ -16,12 +16,12 @@ from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
 from ..statistics.pairs import Scatter
+from ..statistics.robust import matheron
 from ..statistics.variogram import Variogram, empirical_variograms, point_classes
 from .cloud import random_centres
 from .histogram import SCORES, weighted_quantiles
 from .holes import Round, withholding_rounds
 from .kriging import Kriging
-from .structure import matheron
 from .triangulation import Stencils
 
 LEAST_CHECKED = 50

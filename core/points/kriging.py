@@ -16,11 +16,12 @@ from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
 from ..statistics.pairs import Scatter, dense_sample
+from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
 from .roughness import Roughness, local_variance
-from .structure import Trend, fit_terrain, matheron, require_relief
+from .structure import Trend, fit_terrain, require_relief
 from .triangulation import Triangulation
 
 NEIGHBOURS = 16

@@ -13,7 +13,6 @@ from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..statistics.pairs import Scatter, dense_sample
-from ..statistics.robust import semivariance
 from ..statistics.variogram import Variogram
 from .triangulation import Stencils, Triangulation
 
@@ -35,11 +34,6 @@ def require_relief(z: Array, name: str) -> None:
         raise InputError(
             f"The heights of '{name}' do not vary, so they have no variogram. Check the height field."
         )
-
-
-def matheron(differences: Array) -> float:
-    """Half the mean square."""
-    return semivariance(differences, "matheron")
 
 
 class Trend:

@@ -55,3 +55,8 @@ def undithered(variance: Array | float, step: Array | float) -> Array:
 def robust_spread(values: Array, step: float) -> float:
     """NMAD of finite values that may come in whole steps."""
     return float(np.sqrt(undithered(nmad(dithered(values, step, generator(0, Stream.DITHER))) ** 2, step)))
+
+
+def matheron(differences: Array) -> float:
+    """Half the mean square."""
+    return semivariance(differences, "matheron")
