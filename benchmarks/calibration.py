@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from dem_uncertainty.core.api import analyse_arrays
+from dem_uncertainty.core.grids.stable import Ground
 from tools.checkout import ROOT
 
 from .families import FAMILIES, make_case
@@ -22,18 +23,20 @@ SIZE_CLASSES = {"small": (0, 600), "medium": (600, 5500), "large": (5500, np.inf
 
 
 def score(family, seed):
-    """Our errors and σ for one scene, the truth, and whether the run warned against its error bars."""
+    """Our errors and σ for one scene, the truth, the share of stable ground left out, and the verdict."""
     case = make_case(family, seed)
     result = analyse_arrays(
-        case.dem, case.scene.reference, case.scene.grid.dx, case.stable, case.scene.shapes
+        case.dem, case.scene.reference, case.scene.grid.dx, polygons=case.scene.shapes, unstable=~case.stable
     )
+    ground = result.alignment.ground.read(case.scene.grid.whole)
     changes = [row.change for row in result.inventory.features]
     return {
         "pixels": [shape.pixels for shape in case.scene.shapes],
         "error": [each.mean - truth for each, truth in zip(changes, case.change)],
         "sigma": [each.sigma for each in changes],
         "true": case.sigma.tolist(),
-        "warned": any("trusted" in text for text in result.warnings),
+        "passed": result.verdict == "pass",
+        "left out": float(np.mean(ground[np.isfinite(ground) & case.stable] > Ground.MASKED)),
     }
 
 
@@ -90,7 +93,7 @@ def main():
             coverage, error, median, high = summary(scores)
             by_size = [f"{summary(scores, sizes)[0]:.1f}" for sizes in SIZE_CLASSES.values()]
             ideal = summary([{**each, "sigma": each["true"]} for each in scores])[0]
-            warned = sum(each["warned"] for each in scores)
+            left_out = [each["left out"] for each in scores]
             ours.append(
                 [
                     name,
@@ -100,7 +103,8 @@ def main():
                     f"{ideal:.1f}",
                     f"{median:.3f}",
                     f"{high:.3f}",
-                    warned,
+                    f"{np.mean(left_out):.2%}, {max(left_out):.1%}",
+                    sum(each["passed"] for each in scores),
                 ]
             )
             if shared:
@@ -108,7 +112,18 @@ def main():
                 figures = (summary(each) for each in (scores[:shared], peer))
                 compared.append([name, shared, *(f"{c:.0f}%, {m:.2f}, {h:.2f}" for c, _, m, h in figures)])
     print_table(
-        ["Family", "Scenes", "Coverage (%)", *SIZE_CLASSES, "With true σ", "Median", "90th", "Warned"], ours
+        [
+            "Family",
+            "Scenes",
+            "Coverage (%)",
+            *SIZE_CLASSES,
+            "With true σ",
+            "Median",
+            "90th",
+            "Left out: mean, most",
+            "Passed",
+        ],
+        ours,
     )
     print_table(["Family", "Scenes", "Ours: coverage, median, 90th", "xDEM: the same"], compared)
 

@@ -29,6 +29,15 @@ PAIRS = {
         "DEM": "marengo/mar_20180621_dsm_resampled_1m.tif",
         "REFERENCE": "marengo/mar_20180601_dsm_resampled_1m.tif",
     },
+    "Rainier": {
+        "DEM": "rainier/20150818_rainier_summer-tile-30.tif",
+        "REFERENCE": "rainier/19700901_ned1_2003_adj_warp.tif",
+        "UNSTABLE": "rainier/rgi60_glacierpoly_rainier.shp",
+    },
+    "Fort Bragg, 2016 against 2012": {
+        "DEM": "fort-bragg/elevation_2016.tif",
+        "REFERENCE": "fort-bragg/elevation_2012.tif",
+    },
 }
 PAIRED = ("chillan", "marengo", "sulphur-creek")
 ENDINGS = {"rasterDestination": "tif", "sink": "gpkg"}

@@ -29,13 +29,15 @@ def analyse_arrays(  # noqa: PLR0913 - released as it is
     predictors: Sequence[Array] = (),
     options: Options | None = None,
     monitor: Monitor | None = None,
+    *,
+    unstable: Array | None = None,
 ) -> Analysis:
     """Align two DEMs, model their errors and measure change over polygons.
 
     The arrays are north-up, on one grid, in metres, with NaN or a mask for nodata. `pixel_size` is
     metres, or (east, north). `stable` is True where the ground did not change; by default that is
-    everywhere outside the polygons. Each polygon is a boolean array, or a `Shape`. They must not
-    overlap.
+    everywhere outside the polygons and `unstable` that passes screening. Each polygon is a boolean
+    array, or a `Shape`. They must not overlap.
     """
     dx, dy = (float(each) for each in np.broadcast_to(pixel_size, 2))
     if np.ndim(dem) != 2 or not min(dx, dy) > 0:
@@ -61,6 +63,8 @@ def analyse_arrays(  # noqa: PLR0913 - released as it is
         mask = mask.where(source(stable, "stable"))
     elif shapes:
         mask = mask.outside(members, "polygons")
+    if unstable is not None:
+        mask = mask.outside(ShapeSet([Shape.from_mask(source(unstable, "unstable").values > 0)]), "unstable")
     names = [str(number) for number in range(len(shapes))]
     features = Features(shapes, [each.pixels * dx * dy for each in shapes], [""] * len(shapes), names)
     rasters = [source(each, f"predictor {number}") for number, each in enumerate(predictors, 1)]

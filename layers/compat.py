@@ -45,6 +45,8 @@ SKIP_INVALID = _enum(
 )
 NO_GEOMETRY = _enum("WkbType.NoGeometry", QgsWkbTypes, "Type.NoGeometry")
 POLYGON_GEOMETRY = _enum("GeometryType.Polygon", QgsWkbTypes, "GeometryType.PolygonGeometry")
+LINE_GEOMETRY = _enum("GeometryType.Line", QgsWkbTypes, "GeometryType.LineGeometry")
+LINE_SOURCE = _enum("ProcessingSourceType.VectorLine", QgsProcessing, "SourceType.TypeVectorLine")
 POINT_GEOMETRY = _enum("GeometryType.Point", QgsWkbTypes, "GeometryType.PointGeometry")
 LINEAR_RAMP = _enum("ShaderInterpolationMethod.Linear", QgsColorRampShader, "Type.Interpolated")
 

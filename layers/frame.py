@@ -104,6 +104,11 @@ class Frame:
         """Columns and rows, in pixels from the north-west corner."""
         return (x - self.west) / self.width, (self.north - y) / self.height
 
+    def holds(self, x: Array, y: Array) -> Array:
+        """Which of these positions lie on it."""
+        cols, rows = self.to_pixels(x, y)
+        return (cols >= 0) & (cols <= self.cols) & (rows >= 0) & (rows <= self.rows)
+
     def coarsened(self, factor: int) -> Frame:
         """The frame of `factor` × `factor` blocks, partial ones included."""
         rows, cols = -(-self.rows // factor), -(-self.cols // factor)
@@ -127,7 +132,7 @@ class Frame:
     def announce(self, origin: str, monitor: Monitor) -> None:
         """Name the grid in the log, and warn if one pixel size cannot stand for all of it."""
         grid = self.grid
-        monitor.info(
+        monitor.assume(
             f"Grid: {self.cols:,} × {self.rows:,} pixels of {grid.dx:.4g} × {grid.dy:.4g} m on the ground, "
             f"in {self.crs.authid() or self.crs.description() or 'local coordinates'}, {origin}."
         )
@@ -136,7 +141,18 @@ class Frame:
         distortion = max(np.abs(dx / grid.dx - 1).max(), np.abs(dy / grid.dy - 1).max())
         if distortion > NOTABLE_DISTORTION:
             monitor.warn(
-                f"The pixels' ground size varies by {distortion:.0%} across the grid. Slopes and areas "
-                "follow it from north to south, but distances between pixels use one size. For better, "
-                "split the area or reproject it to a local CRS."
+                f"The pixels' ground size varies by {distortion:.0%} across the grid. Slopes and areas follow it "
+                "from north to south, but distances between pixels use one size.",
+                "scale-unknown",
+                "For better, split the area or reproject it to a local CRS.",
             )
+
+
+def needs_transform(source: QgsCoordinateReferenceSystem, target: QgsCoordinateReferenceSystem) -> bool:
+    """Whether both are tied to the Earth, and differ. A site grid can only be taken as it stands."""
+    return is_on_earth(source) and is_on_earth(target) and source != target
+
+
+def is_on_earth(crs: QgsCoordinateReferenceSystem) -> bool:
+    """Whether a CRS is valid, and no local engineering one."""
+    return bool(crs.isValid()) and not crs.toWkt().startswith(("LOCAL_CS", "ENGCRS"))

@@ -64,7 +64,9 @@ def numbers(values: Sequence[Any], label: str, monitor: Monitor) -> Array:
     if unread := [
         texts[i] for i in np.flatnonzero(np.isnan(result)) if texts.get(i, "").lower() not in _BLANKS
     ]:
-        monitor.warn(f"{len(unread):,} value(s) of {label} are not numbers, such as '{unread[0][:30]}'.")
+        monitor.warn(
+            f"{len(unread):,} value(s) of {label} are not numbers, such as '{unread[0][:30]}'.", "reading"
+        )
     _settle_commas(result, texts, label, monitor)
     return np.where(np.isfinite(result), result, np.nan)
 
@@ -85,5 +87,7 @@ def _settle_commas(result: Array, texts: dict[int, str], label: str, monitor: Mo
         result[doubtful] *= 1000
     monitor.warn(
         f"Values of {label} such as '{texts[doubtful[0]]}' can be read two ways. That one is taken as "
-        f"{result[doubtful[0]]:g}. If this is wrong, save the numbers with decimal points and no other marks."
+        f"{result[doubtful[0]]:g}.",
+        "scale-unknown",
+        "If this is wrong, save the numbers with decimal points and no other marks.",
     )

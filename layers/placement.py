@@ -19,7 +19,7 @@ from ..core.grids import resample
 from ..core.grids.grid import Array, Window, block_means
 from ..core.grids.sources import Source
 from ..core.runtime.errors import InputError
-from .frame import Frame
+from .frame import Frame, needs_transform
 from .raster import Raster
 
 # A raster whose pixels are this many times finer than the grid's is averaged, not interpolated.
@@ -38,7 +38,7 @@ def reproject(
     context: QgsCoordinateTransformContext,
 ) -> tuple[Array, Array]:
     """A few thousand positions in another CRS, by the project's transforms; NaN where they fail."""
-    if not (source.isValid() and target.isValid()) or source == target:
+    if not needs_transform(source, target):
         return x, y
     transform = QgsCoordinateTransform(source, target, context)
     moved = np.full((x.size, 2), np.nan)

@@ -47,7 +47,9 @@ def point_frame(points: Points, pixel: float | None, extent: QgsRectangle | None
     if pixel and pixel > span and points.crs.isGeographic():
         width, height = pixel / metres[0], pixel / metres[1]
         monitor.warn(
-            f"A pixel of {pixel:g} degrees would cover all of '{points.name}', so it is taken as metres."
+            f"A pixel of {pixel:g} degrees would cover all of '{points.name}', so it is taken as metres.",
+            "scale-unknown",
+            "Give it in degrees to be sure.",
         )
     if extent is None:
         west = math.floor(x.min() / width + _SLACK) * width

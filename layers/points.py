@@ -14,7 +14,7 @@ from ..core.grids.grid import Array
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from . import compat, point_text
-from .frame import Frame
+from .frame import Frame, is_on_earth
 from .numbers import numbers
 from .placement import reproject, unwrapped
 from .point_rows import Rows, file_rows, source_rows
@@ -81,18 +81,24 @@ class Points:
 
     def on(self, frame: Frame, context: QgsCoordinateTransformContext, monitor: Monitor) -> Points:
         """The same points in the frame's CRS, with NaN for x and y where it does not reach. Heights stay."""
-        if self.crs.isValid() != frame.crs.isValid():
-            cols, rows = frame.to_pixels(self.x, self.y)
-            if not ((cols >= 0) & (cols <= frame.cols) & (rows >= 0) & (rows <= frame.rows)).any():
-                raise InputError(
-                    f"'{self.name}' does not overlap the grid, and only one of the two has a CRS. "
-                    "Assign the missing CRS in the layer's properties."
-                )
         x, y = self.x.copy(), self.y.copy()
         for start in range(0, len(x), 20_000):
             monitor.check()
             part = slice(start, start + 20_000)
             x[part], y[part] = reproject(x[part], y[part], self.crs, frame.crs, context)
+        if not frame.holds(unwrapped(x, frame), y).any():
+            some = slice(None, None, len(x) // 200 + 1)
+            if frame.holds(*reproject(self.y[some], self.x[some], self.crs, frame.crs, context)).any():
+                raise InputError(
+                    f"No point of '{self.name}' lies on the grid, but they do with x and y swapped. Choose the "
+                    "easting or longitude as the X field, and the northing or latitude as the Y field, in the "
+                    "advanced parameters."
+                )
+            if is_on_earth(self.crs) != is_on_earth(frame.crs):
+                raise InputError(
+                    f"'{self.name}' does not overlap the grid, and only one of the two has a CRS. "
+                    "Assign the missing CRS in the layer's properties."
+                )
         return replace(self, crs=frame.crs, x=unwrapped(x, frame), y=y)
 
 
@@ -145,7 +151,9 @@ def read_points(
     if not located and path.lower().endswith(point_text.ENDINGS):
         text = point_text.TextTable(path, name, crs)
         if not text.has_header and text.names == ["x", "y", "z"]:
-            monitor.warn(f"'{name}' has no header. Its columns are taken as x (east), y (north) and z.")
+            monitor.warn(
+                f"'{name}' has no header. Its columns are taken as x (east), y (north) and z.", "reading"
+            )
     names = text.names if text else source.fields().names()
     roles = _roles(names, request, name, located=located, has_z=QgsWkbTypes.hasZ(kind))
     extra = {each: _find(names, each, "", name) or 0 for each in request.extra_fields}
@@ -178,15 +186,30 @@ def read_points(
     )
     x, y, z, owner = x[usable], y[usable], z[usable], owner[usable]
 
+    named = {_bare(names[roles[role]])[:3] for role in "xy" if role in roles}
+    in_degrees = (
+        named in ({"lon", "lat"}, {"lng", "lat"}) and np.abs(x).max() <= 360 and np.abs(y).max() <= 180
+    )
+    if not crs.isValid() and in_degrees and not (assumed_crs and assumed_crs.isGeographic()):
+        crs = QgsCoordinateReferenceSystem("EPSG:4326")
+        monitor.warn(
+            f"'{name}' has no CRS. By its fields' names, it is assumed to be in WGS 84 degrees.",
+            "crs-assumed",
+            "For another datum, give the CRS of the points.",
+        )
     crs = crs if crs.isValid() else _assume_crs(x, y, assumed_crs, name, monitor)
     unit = METRE
     if request.with_heights:
         label = names[roles["z"]] if "z" in roles else ""
         unit, reason = _unit(request.unit, label, crs)
         origin = f"the field '{label}'" if label else "the geometry's Z"
-        monitor.info(f"'{name}': {len(x):,} points. Heights from {origin}; unit: {unit.name} ({reason}).")
+        monitor.assume(f"'{name}': {len(x):,} points. Heights from {origin}; unit: {unit.name} ({reason}).")
         if not label and not z.any():
-            monitor.warn(f"Every Z of '{name}' is 0. If its heights are in a field, choose that field.")
+            monitor.warn(
+                f"Every Z of '{name}' is 0.",
+                "scale-unknown",
+                "If its heights are in a field, choose that field.",
+            )
     monitor.progress(1)
     columns = {key: values[index][owner] for key, index in extra.items()}
     return Points(name, crs, x, y, z * unit.metres, unit, columns, owner, text or source, features)
@@ -214,7 +237,7 @@ def _usable(x: Array, y: Array, z: Array | None, empty: int, name: str, monitor:
             f"'{name}' has no usable point ({counts or 'it is empty'}). Check its height field, filter and selection."
         )
     if counts:
-        monitor.warn(f"Points of '{name}' were dropped: {counts}.")
+        monitor.warn(f"Points of '{name}' were dropped: {counts}.", "reading")
     return usable
 
 
@@ -222,13 +245,17 @@ def _assume_crs(
     x: Array, y: Array, assumed: QgsCoordinateReferenceSystem | None, name: str, monitor: Monitor
 ) -> QgsCoordinateReferenceSystem:
     if assumed is not None and assumed.isValid():
-        monitor.warn(f"'{name}' has no CRS. It is assumed to be in {assumed.authid() or 'that of the grid'}.")
+        monitor.warn(
+            f"'{name}' has no CRS. It is assumed to be in {assumed.authid() or 'that of the grid'}.",
+            "crs-assumed",
+        )
         return assumed
     like_degrees = np.abs(x).max() <= 360 and np.abs(y).max() <= 90 and max(np.ptp(x), np.ptp(y)) < 2
     hint = " Its numbers look like degrees: if they are, every result is wrong." if like_degrees else ""
     monitor.warn(
-        f"'{name}' has no CRS, so its coordinates are taken as local metres.{hint} "
-        "If they are not, assign its CRS in the layer's properties or the advanced parameters."
+        f"'{name}' has no CRS, so its coordinates are taken as local metres.{hint}",
+        "scale-unknown" if like_degrees else "crs-assumed",
+        "If they are not, assign its CRS in the layer's properties or the advanced parameters.",
     )
     return QgsCoordinateReferenceSystem()
 

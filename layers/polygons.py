@@ -17,6 +17,7 @@ from qgis.core import (
     QgsGeometry,
     QgsProcessingContext,
     QgsSpatialIndex,
+    QgsWkbTypes,
 )
 
 from ..core.grids.grid import Array
@@ -24,11 +25,12 @@ from ..core.grids.shapes import Shape
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from . import compat
-from .frame import Frame
+from .frame import Frame, is_on_earth, needs_transform
 from .placement import unwrapped
 
 # Straight edges bend in another CRS, so outlines with few vertices get more before they move.
 FEW_VERTICES = 100
+_OPEN = "a line that is not closed"
 
 
 @dataclass(frozen=True)
@@ -53,19 +55,21 @@ class PolygonReader:
         self.name: str = source.sourceName()
         self._skip_invalid = context.invalidGeometryCheck() == compat.SKIP_INVALID
         crs, self._transform = source.sourceCrs(), None
-        if crs.isValid() and frame.crs.isValid() and crs != frame.crs:
+        if needs_transform(crs, frame.crs):
             self._transform = QgsCoordinateTransform(crs, frame.crs, context.transformContext())
             if not self._transform.isValid():
                 raise InputError(f"'{self.name}' cannot be brought into the grid's CRS. Check its CRS.")
-        elif crs.isValid() != frame.crs.isValid():
+        elif is_on_earth(crs) != is_on_earth(frame.crs):
             if source.featureCount() and not source.sourceExtent().intersects(frame.extent):
                 raise InputError(
                     f"'{self.name}' does not overlap the raster, and only one of the two has a CRS. "
                     "Assign the missing CRS in the layer's properties."
                 )
-            if not crs.isValid():
+            if not is_on_earth(crs):
                 monitor.warn(
-                    f"'{self.name}' has no CRS. It is assumed to be that of the grid, which it overlaps."
+                    f"'{self.name}' has no CRS, or a local one. It is assumed to be that of the grid, which it "
+                    "overlaps.",
+                    "crs-assumed",
                 )
         self._ellipsoid = None
         if frame.grid.row_dx is not None:
@@ -74,14 +78,27 @@ class PolygonReader:
             if not self._ellipsoid.setEllipsoid(frame.crs.ellipsoidAcronym()):
                 self._ellipsoid.setEllipsoid("EPSG:7030")
 
+    @property
+    def holds_lines(self) -> bool:
+        """Whether its outlines are closed lines, not polygons."""
+        return bool(QgsWkbTypes.geometryType(self.source.wkbType()) == compat.LINE_GEOMETRY)
+
     def outlines(self, monitor: Monitor, *, always_repair: bool = False) -> list[Outline]:
         """Every feature that the user sees, in order."""
         outlines, total = [], max(self.source.featureCount(), 1)
         for feature in self.source.getFeatures(QgsFeatureRequest(), compat.UNCHECKED_GEOMETRY):
             outlines.append(self._outline(feature, repair=always_repair or not self._skip_invalid))
             monitor.progress(min(len(outlines) / total, 1))
+        if self.holds_lines and (unclosed := sum(each.note == _OPEN for each in outlines)):
+            sentence = f"{unclosed:,} line(s) of '{self.name}' are not closed, and enclose nothing."
+            remedy = "Close them, or run 'Lines to polygons'."
+            if unclosed == len(outlines):
+                raise InputError(f"{sentence} {remedy}")
+            monitor.warn(sentence, "mask-misses" if always_repair else "unmeasured", remedy)
         if repaired := sum(each.note.startswith("geometry repaired") for each in outlines):
-            monitor.warn(f"{repaired:,} invalid polygon(s) of '{self.name}' were repaired for measuring.")
+            monitor.warn(
+                f"{repaired:,} invalid polygon(s) of '{self.name}' were repaired for measuring.", "reading"
+            )
         return outlines
 
     def _outline(self, feature: QgsFeature, *, repair: bool) -> Outline:
@@ -90,6 +107,10 @@ class PolygonReader:
         geometry, note = QgsGeometry(feature.geometry().constGet().segmentize()), ""
         geometry.get().dropZValue()
         geometry.get().dropMValue()
+        if geometry.type() == compat.LINE_GEOMETRY:
+            if (enclosed := _enclosed(geometry)) is None:
+                return Outline(feature, note=_OPEN)
+            geometry = enclosed
         if self._transform is not None:
             if geometry.constGet().nCoordinates() < FEW_VERTICES:
                 geometry = geometry.densifyByCount(7)
@@ -138,6 +159,17 @@ class PolygonReader:
     def union(self, outlines: Sequence[Outline]) -> tuple[Shape, float]:
         """The shape and area of overlapping outlines taken together."""
         return self.measure(QgsGeometry.unaryUnion([each.geometry for each in outlines]))
+
+
+def _enclosed(lines: QgsGeometry) -> QgsGeometry | None:
+    """What closed lines, as CAD draws outlines, enclose. One inside another is a hole. None if any is open."""
+    area = None
+    for part in lines.mergeLines().asGeometryCollection() if lines.isMultipart() else [lines]:
+        if not part.constGet().isClosed() or part.constGet().numPoints() < 4:
+            return None
+        ring = QgsGeometry.fromPolygonXY([part.asPolyline()])
+        area = ring if area is None else area.makeValid().symDifference(ring.makeValid())
+    return area
 
 
 def _polygons(wkb: bytes) -> Iterator[list[Array]]:

@@ -28,6 +28,12 @@ HIGHEST = 9000
 _TOP_OF_TYPE = {gdal.GDT_Int16: 32767, gdal.GDT_UInt16: 65535, gdal.GDT_Int32: 2**31 - 1}
 
 
+def _openable(source: str) -> str:
+    """A layer's source as GDAL takes it. QGIS opens a zipped SRTM tile as it is, but names it as an archive."""
+    bare = source.removeprefix("/vsizip/")
+    return bare if bare.lower().endswith((".hgt.zip", ".raw.zip")) else source
+
+
 class Raster:
     """A band of a file, with its nodata, mask, scale and offset applied."""
 
@@ -37,6 +43,7 @@ class Raster:
         self.path, self.name, self.crs, self.band = path, name, crs, band
         self.unit, self._unit_is_assumed = METRE, False
         self.user_nodata: list[tuple[float, float]] = []
+        self.fills: list[float] = []
         self._monitor = monitor
         # A GDAL dataset serves one thread at a time, so each read borrows one of these.
         self._handles: queue.LifoQueue[Any] = queue.LifoQueue()
@@ -56,12 +63,13 @@ class Raster:
             raise InputError(f"'{layer.name()}' is not a raster file. Export it as a GeoTIFF, and use that.")
         shown = layer.renderer().usesBands() if layer.renderer() else []
         band = shown[0] if len(shown) == 1 and 1 <= shown[0] <= layer.bandCount() else 1
-        raster = cls(layer.source().split("|")[0], layer.name(), crs, monitor, band)
+        raster = cls(_openable(layer.source().split("|")[0]), layer.name(), crs, monitor, band)
         raster.user_nodata = [(r.min(), r.max()) for r in layer.dataProvider().userNoDataValues(band)]
         if raster.data_bands > 1:
             monitor.warn(
-                f"'{layer.name()}' has {raster.data_bands} bands; band {band} is used. "
-                "For another, show that band alone in the layer's symbology."
+                f"'{layer.name()}' has {raster.data_bands} bands; band {band} is used.",
+                "reading",
+                "For another, show that band alone in the layer's symbology.",
             )
         return raster
 
@@ -71,7 +79,11 @@ class Raster:
         if transform is None and (dataset.GetGCPCount() or dataset.GetMetadata("RPC")):
             raise InputError(f"'{self.name}' is placed by control points only. Warp it to a grid first.")
         if transform is None:
-            self._monitor.warn(f"'{self.name}' is not georeferenced; its pixels are taken as 1 m squares.")
+            self._monitor.warn(
+                f"'{self.name}' is not georeferenced; its pixels are taken as 1 m squares.",
+                "scale-unknown",
+                "Georeference it first.",
+            )
         self.transform: tuple[float, ...] = transform or (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)
         if gdal.DataTypeIsComplex(band.DataType) or gdal.InvGeoTransform(self.transform) is None:
             raise InputError(f"'{self.name}' has complex values or pixels of no size. Choose another layer.")
@@ -84,6 +96,9 @@ class Raster:
             dataset.GetRasterBand(n + 1).GetColorInterpretation() for n in range(min(dataset.RasterCount, 8))
         ]
         self.data_bands = dataset.RasterCount - kinds.count(gdal.GCI_AlphaBand)
+        self.is_bytes = band.DataType == gdal.GDT_Byte and (band.GetScale() or 1) == 1
+        self.is_colour = self.is_bytes and (self.data_bands >= 3 or band.GetColorTable() is not None)
+        self.is_colour |= {gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand} <= set(kinds)
         self._masked = bool(band.GetMaskFlags() & gdal.GMF_PER_DATASET)
         # GDAL treats an alpha band as the mask only when it holds 8 or 16 bit integers.
         self._alpha = kinds.index(gdal.GCI_AlphaBand) + 1 if gdal.GCI_AlphaBand in kinds else None
@@ -128,10 +143,11 @@ class Raster:
             self._unit_is_assumed = True
             if self.unit_label.strip().lower() not in ("", "unknown", "unspecified"):
                 self._monitor.warn(
-                    f"'{self.name}' gives its unit as '{self.unit_label}', which is not a known length. It is "
-                    f"read as {self.unit.name}; if that is wrong, set the vertical unit (advanced)."
+                    f"'{self.name}' gives its unit as '{self.unit_label}', which is not a known length. It is read "
+                    f"as {self.unit.name}; if that is wrong, set the vertical unit (advanced).",
+                    "scale-unknown",
                 )
-        self._monitor.info(f"Vertical unit of '{self.name}': {self.unit.name} ({reason}).")
+        self._monitor.assume(f"Vertical unit of '{self.name}': {self.unit.name} ({reason}).")
 
     def to_map(self, cols: Array, rows: Array) -> tuple[Array, Array]:
         """x and y of positions given in pixels from the file's first corner."""
@@ -164,6 +180,14 @@ class Raster:
             values[inside.within(window)] = self._read(inside)
         return values
 
+    def peek(self, windows: list[Window]) -> Array:
+        """A stack of windows, read before any fill is known, and so without judging their heights."""
+        assumed, self._unit_is_assumed = self._unit_is_assumed, False
+        try:
+            return np.array([self.read(each) for each in windows])
+        finally:
+            self._unit_is_assumed = assumed
+
     def _read(self, window: Window) -> Array:
         self._monitor.check()
         box = window.col, window.row, window.cols, window.rows
@@ -188,11 +212,14 @@ class Raster:
             values[((values >= low) & (values <= high)) | ((raw >= low) & (raw <= high))] = np.nan
         if self.unit.metres != 1:
             values = (values.astype(np.float64) * self.unit.metres).astype(self.dtype)
+        for fill in self.fills:
+            values[values == fill] = np.nan
         if self._unit_is_assumed and (values > HIGHEST).any():
             self._monitor.warn(
-                f"With the {self.unit.name} as its unit, '{self.name}' rises above {HIGHEST:,} m. If its "
-                "heights are in feet or "
-                "centimetres, every result is wrong: set its vertical unit in the advanced parameters."
+                f"With the {self.unit.name} as its unit, '{self.name}' rises above {HIGHEST:,} m.",
+                "scale-unknown",
+                "If its heights are in feet or centimetres, every result is wrong: set its vertical unit in the "
+                "advanced parameters.",
             )
         return values
 
@@ -211,6 +238,7 @@ class Raster:
             declared = declared_huge and abs(value / self._nodata - 1) < 1e-3
             if not declared and not any(low <= value <= high for low, high in self.user_nodata):
                 self._monitor.warn(
-                    f"'{self.name}' holds the fill value {value:g} without declaring it. It is treated as "
-                    "nodata. Set it as the layer's nodata value to silence this."
+                    f"'{self.name}' holds the fill value {value:g} without declaring it. It is treated as nodata.",
+                    "fill",
+                    "Set it as the layer's nodata value to silence this.",
                 )

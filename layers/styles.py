@@ -14,6 +14,7 @@ from qgis.core import (
     QgsFillSymbol,
     QgsGradientColorRamp,
     QgsGradientStop,
+    QgsPalettedRasterRenderer,
     QgsProcessingLayerPostProcessorInterface,
     QgsRasterShader,
     QgsRuleBasedRenderer,
@@ -24,6 +25,7 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QColor
 
 from ..core.grids.grid import Array
+from ..core.grids.stable import Ground
 from . import compat
 
 Style = Callable[[Any], None]
@@ -50,7 +52,9 @@ def limits(kind: str, sample: Array) -> tuple[float, float]:
 
 
 def raster_style(kind: str, sample: Array) -> Style:
-    """One of the `RAMPS`, stretched on a sample of the values."""
+    """One of the `RAMPS`, stretched on a sample of the values, or the classes of stable "ground"."""
+    if kind == "ground":
+        return _ground_style
     low, high = limits(kind, sample)
 
     def apply(layer: Any) -> None:
@@ -79,6 +83,14 @@ def raster_style(kind: str, sample: Array) -> Style:
         layer.setRenderer(renderer)
 
     return apply
+
+
+def _ground_style(layer: Any) -> None:
+    classes = [
+        QgsPalettedRasterRenderer.Class(int(each), QColor(each.colour), each.words.capitalize())
+        for each in Ground
+    ]
+    layer.setRenderer(QgsPalettedRasterRenderer(layer.dataProvider(), 1, classes))
 
 
 def signed_style(field: str, values: Array, words: tuple[str, str], significant: str | None = None) -> Style:

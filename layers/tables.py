@@ -49,7 +49,8 @@ class Table:
             self.names[name] = self._free(name)
             if self.names[name] != name:
                 monitor.warn(
-                    f"The input has a field '{name}', which is kept. The new one is '{self.names[name]}'."
+                    f"The input has a field '{name}', which is kept. The new one is '{self.names[name]}'.",
+                    "unused",
                 )
             found = {type(value) for value in column if value is not None}
             kind = str if str in found else int if found == {int} else float

@@ -6,6 +6,7 @@ import json
 from dataclasses import replace
 
 from ..core.grids.sources import Source
+from ..core.grids.stable import Ground
 from ..core.model.error_model import DEM, DIFFERENCE, ErrorModel
 from ..core.model.errors import Precision
 from ..core.model.file import model_from_dict, model_to_dict, support_from_json, support_to_json
@@ -19,6 +20,8 @@ from .raster import Raster
 
 ALIGNMENT = "DEM_UNCERTAINTY_ALIGNMENT"
 SUBJECT, SUPPORT, MODEL = "DEM_UNCERTAINTY_SUBJECT", "DEM_UNCERTAINTY_SUPPORT", "DEM_UNCERTAINTY_MODEL"
+# On a raster of stable ground: what its values mean. Only the first is stable.
+CLASSES = {"DEM_UNCERTAINTY_CLASSES": "; ".join(f"{each.value}: {each.words}" for each in Ground)}
 DERIVED = {"DEM_UNCERTAINTY_DERIVED": "interpolated or averaged"}
 # On a precision raster: σ is of one of two equally precise DEMs, so their difference has √2 times it.
 ONE_OF_TWO = {"DEM_UNCERTAINTY_SIGMA_OF": "one of two equally precise DEMs"}
@@ -98,8 +101,10 @@ def read_alignment(raster: Raster, frame: Frame, monitor: Monitor) -> AlignmentR
         ) from error
     if content.get("crs") and content["crs"] != frame.crs.authid():
         monitor.warn(
-            f"'{raster.name}' was reprojected after alignment, so the alignment's own error is left out of "
-            "the error bars. Use the difference as it was written."
+            f"'{raster.name}' was reprojected after alignment, so the alignment's own error is left out of the "
+            "error bars.",
+            "alignment-lost",
+            "Use the difference as it was written.",
         )
         return None
     return record.on(frame.georeference)

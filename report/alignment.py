@@ -8,7 +8,6 @@ import numpy as np
 
 from ..core.alignment.align import Alignment
 from ..core.grids.sources import Computed, Source, overview
-from ..core.grids.stable import StableMask
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
 from .figures import BLUE, GREY, INK, draw_map, new_figure
@@ -16,11 +15,9 @@ from .figures import BLUE, GREY, INK, draw_map, new_figure
 MAP_SIDE = 400
 
 
-def alignment_plot(
-    result: Alignment, difference: Source, mask: StableMask, monitor: Monitor
-) -> tuple[Any, str]:
+def alignment_plot(result: Alignment, difference: Source, monitor: Monitor) -> tuple[Any, str]:
     """The figure and its caption. `difference` is the aligned one, from wherever it reads fastest."""
-    grid = difference.grid
+    grid, mask = difference.grid, result.mask
     reach = float(
         f"{max(2.5 * min(result.nmad_before, 3 * result.nmad_after), 4 * result.nmad_after, 1e-3):.2g}"
     )

@@ -11,10 +11,11 @@ from ..core.change.inventory import Inventory, Row
 from ..core.change.volumes import normal_quantile
 from ..core.change.workflow import Analysis
 from ..core.estimation.correlation import describe
-from ..core.grids.stable import StableMask
+from ..core.grids.sources import Source
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import area_words, plus_minus, rounded
 from .alignment import alignment_plot
+from .ground import ground_plot
 from .page import Page
 from .precision import precision_plot
 from .validation import validation_plot
@@ -28,8 +29,8 @@ _FORMS = {
 }
 
 
-def analysis_report(result: Analysis, names: tuple[str, str], mask: StableMask, monitor: Monitor) -> str:
-    """The page. `names` are the DEM's and the reference's."""
+def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, monitor: Monitor) -> str:
+    """The page. `names` are the DEM's and the reference's, and `ground` holds each pixel's class."""
     newer, older = names[::-1] if result.options.reference_is_newer else names
     page = Page(f"Elevation change: {newer} minus {older}")
     check, inventory = result.validation, result.inventory
@@ -41,20 +42,14 @@ def analysis_report(result: Analysis, names: tuple[str, str], mask: StableMask, 
         )
     else:
         page.paragraph(inventory.headline, "lead")
-    if check is not None:
-        page.paragraph(check.verdict, "good" if check.trusted else "warning")
-    if result.warnings:
-        page.paragraph(
-            f"This run has {len(result.warnings)} warning(s), listed below. Read them before you quote it.",
-            "warning",
-        )
     if inventory is not None:
         _results(page, inventory)
 
+    steps = monitor.steps(ground=2, maps=7, rest=1)
+    page.heading("Stable ground")
+    page.figure(*ground_plot(ground, steps["ground"]))
     page.heading("Alignment")
-    page.figure(
-        *alignment_plot(result.alignment, result.difference, mask, monitor.steps(maps=9, rest=1)["maps"])
-    )
+    page.figure(*alignment_plot(result.alignment, result.difference, steps["maps"]))
     page.heading("Precision")
     page.figure(*precision_plot(result.precision))
     monitor.check()
@@ -68,7 +63,7 @@ def analysis_report(result: Analysis, names: tuple[str, str], mask: StableMask, 
         page.figure(*validation_plot(check))
     if result.representation is not None:
         page.paragraph(result.representation.statement)
-    page.warnings(result.warnings)
+    page.doubts(monitor)
     page.heading("Methods, to adapt for a paper")
     page.paragraph(_methods(result, names))
     page.paragraph(
@@ -154,6 +149,11 @@ def _methods(result: Analysis, names: tuple[str, str]) -> str:
         f"({result.correlation.estimator.capitalize()}'s estimator) and from the means of coarse cells, as a sum of "
         f"components: {describe(result.model.components)}.",
     ]
+    if alignment.record.left_out is not None:
+        sentences.insert(
+            1,
+            "Flattened water, and regions set apart by an edge or far beyond the errors, were left out of it.",
+        )
     if result.model.tails:
         sentences.append(f"Outliers added a component: {describe(result.model.tails)}.")
     if result.inventory is not None:

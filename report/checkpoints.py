@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.points.checkpoints import CheckPoints
+from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
 from .figures import BLUE, GREY, new_figure
 from .page import Page
@@ -41,7 +42,7 @@ def _residual_figure(result: CheckPoints) -> Any:
     return figure
 
 
-def checkpoints_report(result: CheckPoints, dem: str, points: str, warnings: list[str]) -> str:
+def checkpoints_report(result: CheckPoints, dem: str, points: str, monitor: Monitor) -> str:
     """The page."""
     page, figures = Page(f"Accuracy of {dem} at {points}"), result.statistics
     page.paragraph(
@@ -58,11 +59,7 @@ def checkpoints_report(result: CheckPoints, dem: str, points: str, warnings: lis
         _residual_figure(result),
         "Residuals; those beyond six NMADs are drawn at that limit. The points' own errors are part of them.",
     )
-    page.heading("What these points cannot show")
-    for text in result.model.caveats or [
-        "Nothing is missing from the model, but it describes only terrain like that at the points."
-    ]:
-        page.paragraph(text, "warning" if result.model.caveats else "")
+    page.doubts(monitor)
     page.heading("Error model")
     page.model(result.model)
     if result.precision.function.form != "constant":
@@ -74,5 +71,4 @@ def checkpoints_report(result: CheckPoints, dem: str, points: str, warnings: lis
             "Variogram of the normal scores of the standardised errors, with two standard errors. Only the short "
             "distances are fitted here; long ranges come from the broad patterns among the points.",
         )
-    page.warnings([text for text in warnings if text not in result.model.caveats])
     return page.html()

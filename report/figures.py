@@ -48,7 +48,7 @@ def log_axis(axes: Any, which: str = "x", most: int = 12) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def draw_map(axes: Any, values: Array, grid: Grid, colours: str, low: float, high: float) -> Any:
+def draw_map(axes: Any, values: Array, grid: Grid, colours: Any, low: float, high: float) -> Any:
     """An overview of a grid in kilometres (metres if small), voids in grey. Returns the image."""
     unit, name = (1000, "km") if grid.diagonal > 3000 else (1, "m")
     extent = (0, grid.cols * grid.dx / unit, 0, grid.rows * grid.dy / unit)

@@ -47,10 +47,7 @@ def noise_report(noise: NoiseEstimate, name: str, monitor: Monitor) -> str:
         "error, and holds only as far as the terrain is fractal.",
         "lead",
     )
-    for caveat in noise.model.caveats:
-        page.paragraph(caveat, "warning")
-    if monitor.warnings:
-        page.warnings(monitor.warnings)
+    page.doubts(monitor)
     page.heading("Error model")
     page.model(noise.model)
     if noise.patches.step:

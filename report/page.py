@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.model.error_model import ErrorModel
+from ..core.runtime.doubts import gravest, verdict_in_words
+from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
 
 IMAGE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -21,9 +23,10 @@ img { max-width: 100% } figure { margin: 1em 0 } figcaption { color: #555; font-
 table { border-collapse: collapse; margin: 1em 0; font-size: .93em; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; border-bottom: 1px solid #e3e3e3; text-align: right; white-space: nowrap }
 th { border-bottom-color: #888; vertical-align: bottom } .text { text-align: left; white-space: normal; min-width: 9em }
-.lead, .good, .warning { padding: .6em 1em; border-left: 4px solid #0072b2; background: #eef5fa }
+.lead, .good, .warning, .bad, .note { padding: .6em 1em; border-left: 4px solid #0072b2; background: #eef5fa }
 .lead { font-size: 1.15em }
 .good { border-color: #009e73; background: #edf8f3 } .warning { border-color: #e69f00; background: #fdf6e7 }
+.bad { border-color: #c0392b; background: #fbecea } .note { border-color: #aaa; background: #f6f6f6 }
 """
 
 
@@ -38,16 +41,27 @@ class Page:
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
     def paragraph(self, text: str, look: str = "") -> None:
-        """Add text. `look` may be "lead", "good" or "warning"."""
+        """Add text. `look` may be "lead", "good", "note", "warning" or "bad"."""
         self._parts.append(f'<p class="{look}">{escape(text)}</p>' if look else f"<p>{escape(text)}</p>")
 
-    def warnings(self, warnings: Sequence[str]) -> None:
-        """Add the section of warnings."""
+    def doubts(self, monitor: Monitor) -> None:
+        """Head the page with the verdict, and add the sections of warnings and of what was assumed."""
+        self.paragraph(
+            verdict_in_words(monitor.doubts),
+            ("good", "warning", "bad")[gravest(monitor.doubts)],
+        )
+        self._parts.insert(1, self._parts.pop())
         self.heading("Warnings")
-        for text in warnings:
-            self.paragraph(text, "warning")
-        if not warnings:
+        for each in sorted(monitor.doubts, key=lambda each: -each.severity):
+            self.paragraph(
+                f"{each.severity.name.capitalize()} ({each.key}): {each}",
+                ("note", "warning", "bad")[each.severity],
+            )
+        if not monitor.doubts:
             self.paragraph("None.")
+        if monitor.assumptions:
+            self.heading("What was assumed")
+            self._parts += ["<ul>", *(f"<li>{escape(text)}</li>" for text in monitor.assumptions), "</ul>"]
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[str]], text: Sequence[int] = (0,)) -> None:
         """Add a table. The columns in `text` are set left, the others right."""
@@ -99,13 +113,12 @@ class Page:
         )
 
 
-def save_plot(figure: Any, path: str, title: str, caption: str, warnings: Sequence[str]) -> None:
+def save_plot(figure: Any, path: str, title: str, caption: str, monitor: Monitor) -> None:
     """Write a figure as the image that the path names, or else as a page."""
     if Path(path).suffix.lower() in IMAGE_FORMATS:
         figure.savefig(path, dpi=150)
         return
     page = Page(title)
     page.figure(figure, caption)
-    if warnings:
-        page.warnings(warnings)
+    page.doubts(monitor)
     Path(path).write_text(page.html(), encoding="utf-8")

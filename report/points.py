@@ -128,7 +128,7 @@ def simulation_report(name: str, simulation: Simulation, monitor: Monitor) -> st
     )
     page.figure(_maps(values, grid), "Uncertainty grows in gaps between the points and on rough ground.")
     monitor.check()
-    page.warnings(monitor.warnings)
+    page.doubts(monitor)
     if withheld is not None:
         page.heading("Withheld points")
         page.figure(

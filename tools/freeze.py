@@ -59,11 +59,13 @@ def interface():
 
 
 def run(name, folder, label="", **parameters):
-    """Run with every output, each named after the algorithm or `label`."""
+    """Run with every output that is not set, each named after the algorithm or `label`."""
     algorithm = algorithms()[name].create()
     for output in algorithm.destinationParameterDefinitions():
         ending = ENDINGS.get(output.type(), output.defaultFileExtension())
-        parameters[output.name()] = str(Path(folder, f"{label or name}_{output.name().lower()}.{ending}"))
+        parameters.setdefault(
+            output.name(), str(Path(folder, f"{label or name}_{output.name().lower()}.{ending}"))
+        )
     context, feedback = QgsProcessingContext(), QgsProcessingFeedback()
     results, succeeded = algorithm.run(parameters, context, feedback)
     if not succeeded:

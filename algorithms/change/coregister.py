@@ -22,7 +22,8 @@ class Coregister(Algorithm):
     Shifts, raises and tilts a DEM to match a reference on stable terrain, and writes their difference.
 
     Half a pixel of misalignment already looks like metres of change on a slope. Give outlines of whatever
-    may have changed, such as glaciers, water and forest, so that only stable ground is matched.
+    may have changed, such as glaciers, water and forest, so that only stable ground is matched. Flattened
+    water, vegetation and change that you miss are found and left out, here and in the later steps.
 
     A correction that the data do not support is left out, and the log says so. The outputs cover the overlap,
     on the grid of the coarser DEM. The aligned DEM keeps its vertical unit; the difference is in metres, and
@@ -47,6 +48,7 @@ class Coregister(Algorithm):
             p.seed(),
             p.raster_output("OUTPUT", "Aligned DEM"),
             p.raster_output("OUTPUT_DIFFERENCE", "Elevation difference (m)"),
+            stage.stable_output(),
             p.plot_output("Alignment plot"),
         ]
 
@@ -54,7 +56,7 @@ class Coregister(Algorithm):
         from ...core.alignment.align import align
         from ...layers.tags import alignment_tags
 
-        steps = job.monitor.steps(align=5, dem=2, difference=2, plot=1)
+        steps = job.monitor.steps(align=5, dem=2, difference=2, stable=1, plot=1)
         dem, reference, frame, unit = stage.read_pair(job)
         mask = job.read.stable(frame)
         result = align(dem, reference, mask, stage.read_alignment_options(job), steps["align"])
@@ -64,7 +66,8 @@ class Coregister(Algorithm):
         job.write.raster("OUTPUT", result.dem, frame, "height", steps["dem"], unit)
         job.write.raster("OUTPUT_DIFFERENCE", result.difference, frame, "difference", steps["difference"])
         job.write.tag("OUTPUT_DIFFERENCE", alignment_tags(result.record, frame))
+        stage.write_stable(job, result.ground, frame, steps["stable"])
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.alignment import alignment_plot
 
-            job.write.plot(*alignment_plot(result, result.difference, mask, steps["plot"]))
+            job.write.plot(*alignment_plot(result, result.difference, steps["plot"]))

@@ -54,14 +54,16 @@ class Correlation(Algorithm):
         from ...core.change.workflow import correlation_stage
         from ...core.estimation.differences import stable_differences
         from ...core.model.errors import Given
-        from ..shared.error_inputs import read_alignment, read_precision
+        from ..shared.error_inputs import read_alignment, read_precision, read_screened
 
         steps = job.monitor.steps(sample=2, fit=17, plot=1)
         difference, frame = stage.read_difference(job)
         options, seed = stage.read_correlation(job), job.read.integer("SEED")
         given = Given(job.read.model(), read_precision(job.read, frame))
         alignment = read_alignment(job.read, difference, frame, given.model)
-        stable = stable_differences(difference, job.read.stable(frame), [difference], seed, steps["sample"])
+        stable = stable_differences(
+            difference, read_screened(job.read, frame, alignment), [difference], seed, steps["sample"]
+        )
         _, fit = correlation_stage(stable, given, alignment, options, seed, steps["fit"])
 
         job.write.model(fit.model)

@@ -42,20 +42,20 @@ class Polygons(Algorithm):
             p.precision(),
             stage.group_field(),
             p.confidence(),
+            stage.drop_blunders(),
             stage.errors_of(),
             p.vertical_unit(of="the difference"),
             *stage.polygon_outputs(),
         ]
 
     def work(self, job: Job) -> None:
-        from ...core.change.inventory import measure_inventory
-        from ...core.change.volumes import Propagator
+        from ...core.change.workflow import Options, polygon_stage
         from ...core.grids.sources import held
         from ...core.model.errors import Use
         from ..shared.error_inputs import difference_errors, read_alignment
         from ..shared.inventory import read_features, write_inventory
 
-        steps = job.monitor.steps(read=2, errors=3, features=8, plane=2, measure=80, write=5)
+        steps = job.monitor.steps(read=2, errors=3, features=8, measure=82, write=5)
         difference, frame = stage.read_difference(job)
         errors = difference_errors(
             job.read, held(difference, steps["read"]), frame, Use.MEANS, steps["errors"]
@@ -63,8 +63,8 @@ class Polygons(Algorithm):
         alignment = read_alignment(job.read, errors.data, frame, errors.model)
         features, originals = read_features(job, frame, steps["features"])
         if features is not None:
-            propagator = Propagator(errors, alignment, steps["plane"])
-            inventory = measure_inventory(
-                propagator, features, job.read.number("CONFIDENCE"), steps["measure"]
+            options = Options(
+                confidence=job.read.number("CONFIDENCE"), drop_blunders=job.read.flag("DROP_BLUNDERS")
             )
-            write_inventory(job, inventory, originals)
+            inventory = polygon_stage(features, errors, alignment, options, steps["measure"])
+            write_inventory(job, inventory.noting(job.monitor.doubts), originals)

@@ -52,19 +52,22 @@ class MapPrecision(Algorithm):
         from ...core.estimation.precision import fit_precision
         from ...core.model.errors import as_written
         from ...core.model.precision_function import precision_map
-        from ..shared.error_inputs import read_alignment
+        from ..shared.error_inputs import read_alignment, read_screened
 
         steps, seed = job.monitor.steps(sample=2, fit=2, write=15, plot=1), job.read.integer("SEED")
         difference, frame = stage.read_difference(job)
         terrain = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
-        stable = stable_differences(difference, job.read.stable(frame), [difference], seed, steps["sample"])
+        alignment = read_alignment(job.read, difference, frame, None)
+        stable = stable_differences(
+            difference, read_screened(job.read, frame, alignment), [difference], seed, steps["sample"]
+        )
         rasters = job.read.predictors(frame)
         fit = fit_precision(stable, terrain, rasters, seed, steps["fit"])
         sigma = precision_map(fit.function, terrain, rasters)
         model = replace(fit.model(frame.grid), same_precision=job.read.flag("SAME_PRECISION"))
 
         job.write.precision("OUTPUT", as_written(model, sigma), frame, steps["write"])
-        job.write.model(replace(model, alignment=read_alignment(job.read, difference, frame, None)))
+        job.write.model(replace(model, alignment=alignment))
         job.write.table("OUTPUT_TABLE", fit.columns())
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.precision import precision_plot

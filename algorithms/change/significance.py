@@ -119,7 +119,8 @@ def _errors(job: Job, change: Source, frame: Frame, monitor: Monitor) -> Errors:
     untagged = errors.precision and not subject_of(job.read.rasters("PRECISION")[0])
     if errors.precision and untagged and job.read.given("SUBTRACT") and not errors.model.same_precision:
         job.monitor.warn(
-            f"'{errors.precision.name}' is taken as the error of the difference. If it is one survey's, give the "
-            "other's too."
+            f"'{errors.precision.name}' is taken as the error of the difference.",
+            "model-unsuited",
+            "If it is one survey's, give the other's too.",
         )
     return errors

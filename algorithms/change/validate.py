@@ -52,10 +52,11 @@ class Validate(Algorithm):
     def work(self, job: Job) -> None:
         from ...core.change.representation import compare_terrain
         from ...core.change.validation import validate
+        from ...core.change.workflow import outside_measured
         from ...core.estimation.differences import stable_differences
         from ...core.estimation.scores import standardise
         from ...core.model.errors import Use
-        from ..shared.error_inputs import difference_errors, read_alignment
+        from ..shared.error_inputs import difference_errors, read_alignment, read_screened
 
         steps, seed = (
             job.monitor.steps(errors=1, sample=1, scores=6, check=10, terrain=1, plot=1),
@@ -64,15 +65,19 @@ class Validate(Algorithm):
         difference, frame = stage.read_difference(job)
         errors = difference_errors(job.read, difference, frame, Use.PIXELS, steps["errors"])
         alignment = read_alignment(job.read, difference, frame, errors.model)
-        stable = stable_differences(difference, job.read.stable(frame), [difference], seed, steps["sample"])
+        mask, shapes = read_screened(job.read, frame, alignment), job.read.shapes("POLYGONS", frame)
+        mask = outside_measured(mask, *shapes, difference, job.monitor) if shapes else mask
+        stable = stable_differences(difference, mask, [difference], seed, steps["sample"])
         scores = standardise(stable, errors.precision, seed, steps["scores"])
         result = validate(stable, scores, errors, alignment, seed, steps["check"])
-        representation, shapes = None, job.read.shapes("POLYGONS", frame)
+        representation = None
         if shapes and job.read.given("TERRAIN"):
             dem = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
             representation = compare_terrain(stable, dem, shapes[0], seed, steps["terrain"])
         elif shapes or job.read.given("TERRAIN"):
-            job.monitor.warn("Comparing the polygons with stable terrain needs both the polygons and a DEM.")
+            job.monitor.warn(
+                "Comparing the polygons with stable terrain needs both the polygons and a DEM.", "unused"
+            )
 
         job.write.number("COVERAGE", result.coverage / 100)
         job.write.table("OUTPUT_TABLE", result.columns())

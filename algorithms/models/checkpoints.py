@@ -82,4 +82,4 @@ class AccuracyAtPoints(PointAlgorithm):
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.checkpoints import checkpoints_report
 
-            job.write.report(checkpoints_report(result, dem.name, points.name, job.monitor.warnings))
+            job.write.report(checkpoints_report(result, dem.name, points.name, job.monitor))

@@ -101,8 +101,7 @@ class DefineModel(Algorithm):
         job.monitor.info(
             f"{model.provenance.get('preset', 'Typed model')}: {caption[0].lower()}{caption[1:]}"
         )
-        for caveat in model.caveats:
-            job.monitor.warn(caveat)
+        job.monitor.caveats(model.caveats)
         job.write.model(model)
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.propagation import model_figure
@@ -141,7 +140,9 @@ def _model(job: Job) -> ErrorModel:
     job.monitor.info(f"The stack count is {stacked:g} and the height {height:g} m.")
     if stacked > presets.MOST_STACKED:
         job.monitor.warn(
-            f"The GDEM2 model was fitted to stack counts up to {presets.MOST_STACKED}, not {stacked:g}."
+            f"The GDEM2 model was fitted to stack counts up to {presets.MOST_STACKED}, not {stacked:g}.",
+            "model-unsuited",
+            "Give a lower count.",
         )
     return presets.gdem2_model(stacked, height)
 

@@ -95,10 +95,10 @@ class NoReference(Algorithm):
             "OUTPUT", transferred(noise.model, dem, noise.rasters, steps["check"]), frame, steps["sigma"]
         )
         job.write.model(noise.model)
+        job.monitor.caveats(noise.model.caveats)
         job.write.number("SIGMA", noise.sigma)
         job.write.number("CORRELATION_WIDTH", noise.width)
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.noise import noise_report
 
             job.write.report(noise_report(noise, dem.name, job.monitor))
-        job.monitor.warn(noise.model.caveats[0])

@@ -104,8 +104,9 @@ def _level(job: Job, unit: Unit) -> float:
         return level * unit.metres
     if unit.metres != 1 and level:
         job.monitor.warn(
-            f"The level is read as {level:g} m, which is {level / unit.metres:g} in the DEM's unit ({unit.name}). "
-            "If you typed it in that unit, say so in the advanced parameters."
+            f"The level is read as {level:g} m, which is {level / unit.metres:g} in the DEM's unit ({unit.name}).",
+            "scale-unknown",
+            "If you typed it in that unit, say so in the advanced parameters.",
         )
     return level
 
@@ -122,7 +123,11 @@ def _sources(job: Job, frame: Frame) -> WaterSources | None:
         cols, rows = frame.to_pixels(points.x, points.y)
         outside = int((~((cols >= 0) & (cols < frame.cols) & (rows >= 0) & (rows < frame.rows))).sum())
         if outside:
-            job.monitor.warn(f"{outside:,} of the {len(cols):,} points of '{points.name}' lie off the DEM.")
+            job.monitor.warn(
+                f"{outside:,} of the {len(cols):,} points of '{points.name}' lie off the DEM.",
+                "flood",
+                "Check their CRS.",
+            )
         return WaterSources.of_points(cols, rows, points.name)
     if QgsWkbTypes.geometryType(source.wkbType()) != compat.POLYGON_GEOMETRY:
         raise InputError(

@@ -6,7 +6,12 @@ import html
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from qgis.core import QgsProcessingAlgorithm, QgsProcessingException, QgsProcessingOutputNumber
+from qgis.core import (
+    QgsProcessingAlgorithm,
+    QgsProcessingException,
+    QgsProcessingOutputNumber,
+    QgsProcessingOutputString,
+)
 from qgis.PyQt.QtGui import QIcon
 
 from ...core.runtime.errors import Cancelled, InputError
@@ -90,7 +95,10 @@ class Algorithm(QgsProcessingAlgorithm):
     def initAlgorithm(self, configuration: Any = None) -> None:
         for parameter in self.parameters():
             self.addParameter(parameter)
-        for output in self.extra_outputs():
+        for output in [
+            *self.extra_outputs(),
+            QgsProcessingOutputString("VERDICT", "Verdict: pass, caution or fail"),
+        ]:
             self.addOutput(output)
 
     def prepareAlgorithm(self, parameters: dict[str, Any], context: Any, feedback: Any) -> bool:

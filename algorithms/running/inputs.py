@@ -10,14 +10,15 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsProcessingContext, QgsPro
 
 from ...core.grids.grid import Window
 from ...core.grids.shapes import ShapeSet
-from ...core.grids.sources import Computed, Source
-from ...core.grids.stable import StableMask
+from ...core.grids.sources import Computed, Source, combined
+from ...core.grids.stable import Ground, StableMask
 from ...core.model.error_model import ErrorModel
 from ...core.model.file import load_model
 from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
-from ...layers import compat
-from ...layers.frame import Frame
+from ...layers import compat, tags
+from ...layers.frame import Frame, is_on_earth
+from ...layers.heights import screen_heights
 from ...layers.placement import Placed, common_frame, footprint, no_overlap
 from ...layers.polygons import PolygonReader
 from ...layers.raster import Raster
@@ -86,25 +87,29 @@ class Inputs:
 
     def _crs_of(self, layer: Any) -> QgsCoordinateReferenceSystem:
         """The layer's CRS, else that of another input that it overlaps, else none."""
-        if layer.crs().isValid():
+        if is_on_earth(layer.crs()):
             return layer.crs()
         like_degrees = layer.rasterUnitsPerPixelX() < 0.01 and abs(layer.extent().center().y()) < 90
         for crs, extent in self._placed:
             # GeoJSON claims degrees whatever it holds, so a claim of degrees must suit the pixels.
             if (
-                crs.isValid()
+                (is_on_earth(crs) or (crs.isValid() and not layer.crs().isValid()))
                 and extent.intersects(layer.extent())
                 and (like_degrees or not crs.isGeographic())
             ):
                 self.monitor.warn(
-                    f"'{layer.name()}' has no CRS. It is assumed to be in {crs.authid() or crs.description()}, "
-                    "like another input that it overlaps."
+                    f"'{layer.name()}' has {'a local' if layer.crs().isValid() else 'no'} CRS. It is assumed to be "
+                    f"in {crs.authid() or crs.description()}, like another input that it overlaps.",
+                    "crs-assumed",
                 )
                 return crs
+        if layer.crs().isValid():
+            return layer.crs()
         hint = " Its numbers look like degrees: if they are, every result is wrong." if like_degrees else ""
         self.monitor.warn(
-            f"'{layer.name()}' has no CRS, so its coordinates are taken as local metres.{hint} "
-            "If they are not, assign its CRS in the layer's properties."
+            f"'{layer.name()}' has no CRS, so its coordinates are taken as local metres.{hint}",
+            "scale-unknown" if like_degrees else "crs-assumed",
+            "If they are not, assign its CRS in the layer's properties.",
         )
         return layer.crs()
 
@@ -165,9 +170,11 @@ class Inputs:
         return self._rasters.get(name, [])
 
     def heights(self, name: str, unit: str = "VERTICAL_UNIT") -> Raster:
-        """A raster of heights or differences, read in metres. `unit` is its override parameter."""
+        """A raster of heights or differences, read in metres. `unit` is its override parameter. A DEM is screened."""
         (raster,) = self.rasters(name)
         raster.settle_unit(self.unit(unit))
+        if (name != "DIFFERENCE" or self.given("SUBTRACT")) and tags.subject_of(raster) is None:
+            screen_heights(raster, self.monitor)
         return raster
 
     def frame(self, *rasters: Raster) -> Frame:
@@ -232,7 +239,9 @@ class Inputs:
         shapes = ShapeSet([each.shape for each in outlines if each.shape is not None])
         if not len(shapes.touching(frame.grid.whole)):
             self.monitor.warn(
-                f"No polygon of '{reader.name}' lies on the grid. Check its CRS, filter and selection."
+                f"No polygon of '{reader.name}' lies on the grid.",
+                "mask-misses",
+                "Check its CRS, filter and selection.",
             )
         return shapes, reader.name
 
@@ -244,10 +253,15 @@ class Inputs:
         if found := self.shapes("UNSTABLE", frame):
             mask = mask.outside(*found)
         for raster in self.rasters("STABLE_RASTER"):
-            mask = mask.where(self.place(raster, frame, classes=True))
+            placed: Source = self.place(raster, frame, classes=True)
+            if tags.CLASSES.keys() <= raster.tags.keys():
+                placed = combined(lambda classes, _: 1.0 * (classes == Ground.STABLE), placed, placed)
+            mask = mask.where(placed)
         words = " and ".join(words for words, _ in mask.steps)
-        self.monitor.info(
-            f"Stable terrain: {words}." if words else "No mask was given: all terrain counts as stable."
+        self.monitor.assume(
+            f"Stable terrain: {words}."
+            if words
+            else "No mask was given: all terrain counts as stable, but for what is measured or screened out."
         )
         return mask.held(frame.grid)
 

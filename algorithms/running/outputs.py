@@ -25,6 +25,7 @@ from ...core.model.error_model import DEM, ErrorModel
 from ...core.model.errors import Precision
 from ...core.model.file import save_model
 from ...core.model.support import Support
+from ...core.runtime.doubts import verdict, verdict_in_words
 from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
 from ...layers import compat
@@ -152,7 +153,9 @@ class Outputs:
         if model is not None:
             self.model(model)
         elif self.wanted("OUTPUT_MODEL"):
-            self._monitor.warn("No pixel has a known error above zero, so no error model is written.")
+            self._monitor.warn(
+                "No pixel has a known error above zero, so no error model is written.", "unused"
+            )
 
     def model(self, model: ErrorModel, name: str = "OUTPUT_MODEL") -> None:
         """Write a model file that says how it was made."""
@@ -166,7 +169,7 @@ class Outputs:
             from ...report.page import save_plot
 
             title = self._algorithm.parameterDefinition(name).description()
-            save_plot(figure, self._paths[name], title, caption, self._monitor.warnings)
+            save_plot(figure, self._paths[name], title, caption, self._monitor)
 
     def report(self, html: str, name: str = "OUTPUT_REPORT") -> None:
         """Write an HTML page."""
@@ -224,6 +227,7 @@ class Outputs:
             if not os.path.exists(path):
                 self._forget(self.results.pop(name))
         self._staging.publish()
+        self._monitor.info(verdict_in_words(self._monitor.doubts))
         for name, destination in self.results.items():
             if isinstance(destination, str) and context.willLoadLayerOnCompletion(destination):
                 details = context.layerToLoadOnCompletionDetails(destination)
@@ -232,7 +236,7 @@ class Outputs:
                 details.layerSortKey = 100 * (name not in self._writers) - list(self.results).index(name)
                 if name in self._styles:
                     details.setPostProcessor(Styler(self._styles[name]))
-        return self.results
+        return {**self.results, "VERDICT": verdict(self._monitor.doubts)}
 
     def _forget(self, destination: str) -> None:
         """Keep QGIS from loading an output that this run had nothing for."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ...core.grids.sources import Source
+from ...core.grids.stable import StableMask
 from ...core.model.error_model import DEM, DIFFERENCE, TERRAIN, ErrorModel
 from ...core.model.errors import Errors, Given, Precision, Use, errors_for
 from ...core.model.record import AlignmentRecord
@@ -15,8 +16,7 @@ from ..running.inputs import Inputs
 def read_model(read: Inputs) -> ErrorModel | None:
     """`MODEL`, if given. Its caveats become warnings."""
     model = read.model()
-    for caveat in model.caveats if model and model.subject != TERRAIN else ():
-        read.monitor.warn(caveat)
+    read.monitor.caveats(model.caveats if model and model.subject != TERRAIN else ())
     return model
 
 
@@ -31,8 +31,9 @@ def read_given(read: Inputs, frame: Frame, of: str, *, equal: bool = False) -> G
     model, precision, (raster,) = read_model(read), read_precision(read, frame), read.rasters(of)
     if model and model.support is None and tags.is_derived(raster) and not (precision and precision.derived):
         read.monitor.warn(
-            f"'{raster.name}' was made by interpolating or averaging, and the model is taken to hold on its pixels. "
-            "If it describes what they were made from, the error bars are wrong: use the model written with that DEM."
+            f"'{raster.name}' was made by interpolating or averaging, and the model is taken to hold on its pixels.",
+            "model-unsuited",
+            "If it describes what they were made from, the error bars are wrong: use the model written with that DEM.",
         )
     return Given(model, precision, equal)
 
@@ -50,6 +51,17 @@ def difference_errors(read: Inputs, difference: Source, frame: Frame, use: Use, 
     )
 
 
+def read_screened(read: Inputs, frame: Frame, alignment: AlignmentRecord | None) -> StableMask:
+    """The masks, without what was screened out when `DIFFERENCE` was aligned, unless stable ground is declared."""
+    mask = read.stable(frame)
+    if mask.declared or alignment is None or alignment.left_out is None:
+        return mask
+    read.monitor.assume(
+        "The water and change that were left out when the DEMs were aligned are left out here too."
+    )
+    return mask.without(alignment.left_out).held(frame.grid)
+
+
 def read_alignment(
     read: Inputs, difference: Source, frame: Frame, model: ErrorModel | None
 ) -> AlignmentRecord | None:
@@ -63,7 +75,8 @@ def read_alignment(
         )
         return record
     read.monitor.warn(
-        f"'{raster.name}' records no alignment, so its error bars are those of an unaligned difference. If it was "
-        "aligned here, use it as it was written."
+        f"'{raster.name}' records no alignment, so its error bars are those of an unaligned difference.",
+        "alignment-lost",
+        "If it was aligned here, use it as it was written.",
     )
     return None

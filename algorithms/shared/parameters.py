@@ -52,9 +52,12 @@ def rasters(name: str, label: str, tip: str = "") -> Any:
 
 
 def polygons(name: str, label: str, tip: str = "", *, optional: bool = False) -> Any:
-    """A polygon layer."""
+    """A layer of polygons, or of closed lines."""
     return explained(
-        QgsProcessingParameterFeatureSource(name, label, [compat.POLYGON_SOURCE], optional=optional), tip
+        QgsProcessingParameterFeatureSource(
+            name, label, [compat.POLYGON_SOURCE, compat.LINE_SOURCE], optional=optional
+        ),
+        tip,
     )
 
 
@@ -89,9 +92,9 @@ def number(  # noqa: PLR0913 - one for each property of the widget
     return explained(parameter, tip)
 
 
-def flag(name: str, label: str, tip: str = "", *, on: bool = False) -> Any:
+def flag(name: str, label: str, tip: str = "", *, on: bool = False, optional: bool = False) -> Any:
     """A check box."""
-    return explained(QgsProcessingParameterBoolean(name, label, on), tip)
+    return explained(QgsProcessingParameterBoolean(name, label, on, optional), tip)
 
 
 def text(name: str, label: str, tip: str = "") -> Any:

@@ -98,7 +98,9 @@ def read_errors(read: Inputs, sigmas: dict[str, float | str], points: Points) ->
                 )
             if points.unit.metres != 1:
                 read.monitor.warn(
-                    f"The field '{field}' is taken as metres, though heights are in {points.unit.name}."
+                    f"The field '{field}' is taken as metres, though heights are in {points.unit.name}.",
+                    "scale-unknown",
+                    "If it is in that unit too, convert it.",
                 )
     if len({"X", "Y"} & set(sigmas)) == 1:
         read.monitor.info("Only one horizontal error is given. The other is taken as zero.")
@@ -106,6 +108,8 @@ def read_errors(read: Inputs, sigmas: dict[str, float | str], points: Points) ->
     model, _ = of_subject(POINTS, Given(read_model(read)), read.monitor)
     if model is not None and model.support not in (None, POINT):
         read.monitor.warn(
-            f"The model holds on pixels of {model.support}. Each point is given the error of one such pixel."
+            f"The model holds on pixels of {model.support}. Each point is given the error of one such pixel.",
+            "model-unsuited",
+            "Prefer a model of the points themselves.",
         )
     return PointErrors(values.get("X", 0.0), values.get("Y", 0.0), values.get("Z"), xy, xz, yz, model)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ...core.alignment.align import AlignOptions
     from ...core.estimation.correlation import CorrelationOptions
     from ...core.grids.sources import Source
+    from ...core.runtime.monitor import Monitor
     from ...layers.frame import Frame
     from ...layers.units import Unit
     from ..running.job import Job
@@ -34,6 +35,13 @@ def alignment() -> list[Any]:
     """The advanced options of alignment."""
     return [
         *p.advanced(
+            p.flag(
+                "AUTO_STABLE",
+                "Leave water, vegetation and change out of the stable terrain",
+                "Terrain that you give as known to be stable is kept, with a warning if it looks otherwise.",
+                on=True,
+                optional=True,
+            ),
             p.flag("SHIFT", "Correct a horizontal shift", on=True),
             p.flag("TILT", "Correct a tilt", on=True),
             p.flag(
@@ -77,7 +85,10 @@ def read_alignment_options(job: Job) -> AlignOptions:
     """The options of `pair` and `alignment`, and the seed."""
     from ...core.alignment.align import AlignOptions
 
-    flags = {name: job.read.flag(name.upper()) for name in ("shift", "tilt", "offset", "reference_is_newer")}
+    flags = {
+        name: job.read.flag(name.upper())
+        for name in ("shift", "tilt", "offset", "reference_is_newer", "auto_stable")
+    }
     return AlignOptions(**flags, seed=job.read.integer("SEED"))
 
 
@@ -133,6 +144,27 @@ def read_correlation(job: Job) -> CorrelationOptions:
         tuple(job.read.text("SHAPES").lower().replace(",", " ").replace(";", " ").replace("+", " ").split()),
         Component("spherical", range_, sigma**2, scaled=False, in_precision=0.0) if range_ else None,
     )
+
+
+def drop_blunders() -> Any:
+    """`DROP_BLUNDERS`, advanced."""
+    tip = "Clouds, spikes and other patches over 80 m high with sheer sides. Pits, slides and buildings stay."
+    return p.advanced(p.flag("DROP_BLUNDERS", "Treat blunders in the polygons as voids", tip, optional=True))[
+        0
+    ]
+
+
+def stable_output() -> Any:
+    """`OUTPUT_STABLE`."""
+    return p.raster_output("OUTPUT_STABLE", "Stable ground, and what was left out", by_default=False)
+
+
+def write_stable(job: Job, classes: Source, frame: Frame, monitor: Monitor) -> None:
+    """`OUTPUT_STABLE`, which says what its values mean."""
+    from ...layers.tags import CLASSES
+
+    job.write.raster("OUTPUT_STABLE", classes, frame, "ground", monitor, "")
+    job.write.tag("OUTPUT_STABLE", CLASSES)
 
 
 def group_field() -> Any:

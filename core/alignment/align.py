@@ -8,32 +8,38 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import DEFAULT_SEED
-from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
+from ..estimation.differences import LEAST_PIXELS, StableDifferences, rounding_step, stable_differences
+from ..estimation.impostors import require_heights, require_one_place
+from ..estimation.screening import cell_size, find_water, screen
 from ..estimation.units import require_one_unit
 from ..grids import terrain
 from ..grids.grid import Array, Grid, block_means
 from ..grids.plane import plane_over
 from ..grids.sources import Computed, Source, combined, held, multiplied, overview
-from ..grids.stable import StableMask, on_stable
+from ..grids.stable import Ground, LeftOut, StableMask, on_stable
 from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..statistics.robust import robust_spread
+from ..statistics.sampling import sample_tiles
 from .plane import SUPPORT, Plane, fit_plane
 from .shift import NO_SHIFT, Shift, measure_shift
 
 GRADIENT_CELLS = 32
 NOTABLE_OFFSET = 10.0
+# The shift is measured again if screening takes out this share of the cells.
+MUCH_CHANGE = 0.05
 
 
 @dataclass(frozen=True)
 class AlignOptions:
-    """What to correct. Without `offset`, heights are neither raised nor tilted."""
+    """What to correct. Without `offset`, heights are neither raised nor tilted. `auto_stable` screens."""
 
     shift: bool = True
     tilt: bool = True
     offset: bool = True
     reference_is_newer: bool = False
     seed: int = DEFAULT_SEED
+    auto_stable: bool = True
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,8 @@ class Alignment:
 
     `difference` and `unaligned` are the elevation change with and without the alignment. `tilt` is
     the correction's rise per metre east and north. `resampling` is empty if the DEM was not moved.
-    The NMADs are of stable terrain, in metres; `before` and `after` are samples of it.
+    The NMADs are of stable terrain, in metres; `before` and `after` are samples of it. `mask` is that terrain after
+    screening, and `ground` the class of every pixel.
     """
 
     dem: Source
@@ -56,17 +63,23 @@ class Alignment:
     stable_pixels: int
     before: Array
     after: Array
+    mask: StableMask
+    ground: Source
 
 
 @dataclass(frozen=True)
 class _Trial:
-    """The DEM moved by a shift, its difference, the plane in that, and a sample of what is left on stable terrain."""
+    """The DEM moved by a shift, its difference, the plane in that, and a sample of what is left on stable terrain.
+
+    `step` is what that is rounded to, or 0.
+    """
 
     shift: Shift
     moved: Source
     difference: Source
     plane: Plane | None
     left: Array
+    step: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -80,6 +93,15 @@ class _Pair:
     before: StableDifferences
     options: AlignOptions
 
+    def without(self, left_out: LeftOut | None, monitor: Monitor) -> _Pair:
+        if left_out is None:
+            return self
+        mask = self.mask.without(left_out).held(self.dem.grid)
+        before = stable_differences(
+            self.before.unmasked, mask, [self.dem, self.reference], self.options.seed, monitor
+        )
+        return replace(self, mask=mask, before=before)
+
     def shift(self, monitor: Monitor) -> Shift:
         if not self.options.shift:
             return NO_SHIFT
@@ -87,58 +109,94 @@ class _Pair:
         ground = on_stable(
             self.reference if copied is None else combined(np.add, self.reference, copied), self.mask
         )
-        return _supported(
-            measure_shift(self.unmoved, ground, self.options.seed, monitor), self.dem.grid, monitor
-        )
+        return measure_shift(self.unmoved, ground, self.options.seed, monitor)
 
-    def trial(self, shift: Shift, monitor: Monitor) -> _Trial:
-        (rows, cols), options, copied = shift.pixels, self.options, self.before.copied
-        moved = (
+    def moved(self, shift: Shift, monitor: Monitor) -> Source:
+        rows, cols = shift.pixels
+        return (
             held(self.dem.shifted(rows, cols, cubic=shift.cubic), monitor.still())
             if rows or cols
             else self.unmoved
         )
+
+    def tiles(self, dem: Source) -> tuple[Array, Array]:
+        """The same few tiles of a DEM and of the reference, on stable terrain."""
+        windows, both = sample_tiles(self.before.source, 96, 24, self.options.seed, Monitor())
+        return np.array([dem.read(each) for each in windows]) + 0 * both, np.array(
+            [self.reference.read(each) for each in windows]
+        ) + 0 * both
+
+    def trial(self, shift: Shift, moved: Source, monitor: Monitor) -> _Trial:
+        options, copied, windows = self.options, self.before.copied, self.before.windows
         difference = combined(np.subtract, moved, self.reference)
         if copied is not None:
-            difference = combined(np.add, difference, combined(np.add, copied, copied.shifted(rows, cols)))
+            difference = combined(np.add, difference, combined(np.add, copied, copied.shifted(*shift.pixels)))
         stable = on_stable(difference, self.mask)
-        plane = fit_plane(
-            stable, self.step(shift), options.seed, monitor, tilt=options.tilt and options.offset
-        )
+        values = np.array([stable.read(each) for each in windows])
+        # A shift of a small part of a pixel leaves whole metres nearly whole.
+        step = self.before.step and rounding_step(values)
+        plane = fit_plane(stable, step, options.seed, monitor, tilt=options.tilt and options.offset)
         if plane is None:
             return _Trial(shift, moved, difference, None, np.empty(0))
         plane = plane if options.offset else replace(plane, coefficients=np.zeros(3))
         left = [
-            stable.read(each) - plane_over(plane.coefficients, stable.grid, each)
-            for each in self.before.windows
+            each - plane_over(plane.coefficients, stable.grid, window)
+            for each, window in zip(values, windows)
         ]
-        return _Trial(shift, moved, difference, plane, _finite(left))
+        return _Trial(shift, moved, difference, plane, _finite(left), step)
 
-    def step(self, shift: Shift) -> float:
-        """What the differences are rounded to. Resampling blurs that."""
-        return 0 if shift.pixels.any() else self.before.step
+
+def _screened(pair: _Pair, monitor: Monitor) -> tuple[_Pair, Shift, Source, LeftOut | None]:
+    """The pair without water and change, its shift, the DEM moved by that, and what was left out.
+
+    Water goes first, since it would hide the relief. Change shows only once the DEMs are on top of each other.
+    """
+    steps, grid, auto = (
+        monitor.steps(water=1, shift=8, change=4, again=1),
+        pair.dem.grid,
+        pair.options.auto_stable,
+    )
+    water = find_water([pair.unmoved, pair.reference], pair.before, steps["water"]) if auto else None
+    size = cell_size(grid)
+    dry = pair.without(None if water is None else LeftOut(water, (0, 0), (size, size)), monitor.quiet())
+    found = dry.shift(steps["shift"])
+    shift = _supported(found, grid, monitor.quiet())
+    moved = pair.moved(shift, monitor)
+    require_one_place((pair.dem.name, pair.reference.name), dry.tiles(moved))
+    left_out = screen(moved, pair.reference, pair.mask, water, steps["change"]) if auto else None
+    pair = pair.without(left_out, monitor.still())
+    if left_out is not None and np.mean(left_out.classes > Ground.WATER) > MUCH_CHANGE:
+        found = pair.shift(steps["again"])
+        moved = pair.moved(_supported(found, grid, monitor.quiet()), monitor)
+    return pair, _supported(found, grid, monitor) if pair.options.shift else NO_SHIFT, moved, left_out
 
 
 def align(
     dem: Source, reference: Source, mask: StableMask, options: AlignOptions, monitor: Monitor
 ) -> Alignment:
     """Align `dem` to `reference`, both on one grid. The DEM is resampled once, or not at all."""
-    steps = monitor.steps(dem=2, reference=2, sample=3, shift=48, plane=40, retry=2, record=3)
+    steps = monitor.steps(dem=2, reference=2, sample=3, shift=58, plane=30, retry=2, record=3)
     unmoved, reference = held(dem, steps["dem"]), held(reference, steps["reference"])
     raw = combined(np.subtract, unmoved, reference)
-    before = stable_differences(raw, mask, [dem, reference], options.seed, steps["sample"])
-    _check_units(unmoved, reference, before)
-    pair, values = _Pair(dem, unmoved, reference, mask, before, options), _finite([before.values])
-
-    trial, nmad_before = (
-        pair.trial(pair.shift(steps["shift"]), steps["plane"]),
-        robust_spread(values, before.step),
+    pair = _Pair(
+        dem,
+        unmoved,
+        reference,
+        mask,
+        stable_differences(raw, mask, [dem, reference], options.seed, steps["sample"]),
+        options,
     )
-    if trial.shift.pixels.any() and (
-        len(trial.left) < LEAST_PIXELS or robust_spread(trial.left, 0) > nmad_before
+    require_heights((dem.name, reference.name), pair.tiles(unmoved), dem.grid)
+    _check_units(unmoved, reference, pair.before)
+    pair, shift, moved, left_out = _screened(pair, steps["shift"])
+
+    trial, values = pair.trial(shift, moved, steps["plane"]), _finite([pair.before.values])
+    nmad_before = robust_spread(values, pair.before.step)
+    if shift.pixels.any() and (
+        len(trial.left) < LEAST_PIXELS or robust_spread(trial.left, trial.step) > nmad_before
     ):
         monitor.info("The horizontal shift is left out: it would widen the spread on stable terrain.")
-        trial = pair.trial(NO_SHIFT, steps["retry"])
+        trial = pair.trial(NO_SHIFT, unmoved, steps["retry"])
     plane, shift, grid = trial.plane, trial.shift, dem.grid
     if plane is None:
         raise mask.too_little([dem, reference], 0, LEAST_PIXELS, monitor)
@@ -148,6 +206,8 @@ def align(
     sign, (_, east, north) = -1 if options.reference_is_newer else 1, (-plane.coefficients).tolist()
     difference = multiplied(_levelled(trial.difference, plane, "difference"), sign)
     record = replace(_record(shift, plane, reference, steps["record"]), offset=options.offset)
+    if left_out is not None:
+        record = replace(record, screened=left_out.classes, screened_cell=left_out.cell[0] / plane.factor)
     result = Alignment(
         _levelled(trial.moved, plane, dem.name),
         difference,
@@ -156,10 +216,12 @@ def align(
         (east / (grid.cols * grid.dx), north / (grid.rows * grid.dy)),
         ("cubic convolution" if shift.cubic else "bilinear interpolation") if shift.pixels.any() else "",
         nmad_before,
-        robust_spread(trial.left, pair.step(shift)) if east or north or shift.pixels.any() else nmad_before,
+        robust_spread(trial.left, trial.step) if east or north or shift.pixels.any() else nmad_before,
         int(plane.stable.sum()),
         sign * values,
         sign * trial.left,
+        pair.mask,
+        mask.classes(left_out, difference),
     )
     _report(result, monitor)
     return result
@@ -192,8 +254,9 @@ def _supported(shift: Shift, grid: Grid, monitor: Monitor) -> Shift:
 
     if not shift.directions:
         monitor.warn(
-            "The horizontal shift cannot be measured, and is left out: the stable terrain is flat or one "
-            "plane, or the DEMs show no relief in common."
+            "The horizontal shift cannot be measured, and is left out: the stable terrain is flat or one plane, or "
+            "the DEMs show no relief in common.",
+            "shift-unmeasured",
         )
         return NO_SHIFT
     error = float(np.sqrt(np.trace(shift.covariance)))
@@ -204,10 +267,15 @@ def _supported(shift: Shift, grid: Grid, monitor: Monitor) -> Shift:
         )
         return NO_SHIFT
     if shift.directions == 1:
-        monitor.warn("The relief runs one way, so the shift along it cannot be measured and is left out.")
+        monitor.warn(
+            "The relief runs one way, so the shift along it cannot be measured and is left out.",
+            "shift-unmeasured",
+        )
     if error > 0.5:
         monitor.warn(
-            f"The horizontal shift is weakly known (σ = {error:.1f} pixels). More stable relief would help."
+            f"The horizontal shift is weakly known (σ = {error:.1f} pixels).",
+            "alignment-weak",
+            "More stable relief would help.",
         )
     return shift
 
@@ -245,6 +313,7 @@ def _report(result: Alignment, monitor: Monitor) -> None:
     )
     if abs(up) > max(NOTABLE_OFFSET, 3 * result.nmad_after):
         monitor.warn(
-            f"The DEMs were {abs(up):.1f} m apart in height, as geoid and ellipsoid heights can be. The offset "
-            "was removed, so the aligned DEM is in the reference's vertical datum."
+            f"The DEMs were {abs(up):.1f} m apart in height, as geoid and ellipsoid heights can be. The offset was "
+            "removed, so the aligned DEM is in the reference's vertical datum.",
+            "datum",
         )

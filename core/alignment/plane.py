@@ -131,8 +131,9 @@ def fit_plane(difference: Source, step: float, seed: int, monitor: Monitor, *, t
     ):
         if not spans:
             monitor.warn(
-                "Stable terrain lies in too small a part of the scene to measure a tilt. If the DEMs are tilted, "
-                "the error bars far from it are too small."
+                "Stable terrain lies in too small a part of the scene to measure a tilt.",
+                "alignment-weak",
+                "If the DEMs are tilted, the error bars far from it are too small.",
             )
         return Plane(level, stable, factor, bool(spans), "it is within its own uncertainty")
     # A loss under the sample's own noise says nothing against a tilt that all pixels support.

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..grids.shapes import Shape
+from ..grids.shapes import Shape, ShapeSet
+from ..runtime.doubts import KINDS_OF_DOUBT, Doubt, notes_by_feature
 from ..runtime.monitor import Monitor
 from ..runtime.wording import area_words, plus_minus
 from .volumes import Change, Propagator, normal_quantile
@@ -34,6 +35,11 @@ class Features:
     groups: Sequence[str] = ()
     overlaps: Sequence[tuple[int, int]] = ()
     union: Callable[[Sequence[int]], tuple[Shape, float]] | None = field(default=None, repr=False)
+
+    @property
+    def measurable(self) -> ShapeSet:
+        """Those that have a shape."""
+        return ShapeSet([each for each in self.shapes if each is not None])
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,24 @@ class Inventory:
             f"{plus_minus(total.volume, total.volume_sigma * factor)} m³ ({self.confidence:g}% confidence), "
             f"over {area_words(total.area)}."
         )
+
+    def noting(self, doubts: Sequence[Doubt]) -> Inventory:
+        """With the doubts that touch each measured row in its note. All of them touch the last total."""
+        own, (shared,) = (
+            notes_by_feature(doubts, len(self.features)),
+            notes_by_feature([each for each in doubts if not each.notes], 1),
+        )
+        named = [
+            f"{KINDS_OF_DOUBT[each.key].title} in {len(each.notes):,} feature(s)"
+            for each in doubts
+            if each.notes and each.severity
+        ]
+
+        def noted(row: Row, notes: list[str]) -> Row:
+            return row if row.change.sums is None else replace(row, note=_joined(row.note, *notes))
+
+        totals = [*(noted(row, shared) for row in self.totals[:-1]), noted(self.totals[-1], named + shared)]
+        return replace(self, features=list(map(noted, self.features, own)), totals=totals)
 
     def columns(self, rows: Sequence[Row]) -> dict[str, list[Any]]:
         """The output fields for these rows."""
@@ -109,7 +133,11 @@ def measure_inventory(
     )
     changes = dict(zip(shapes, found))
     rows = [
-        Row(name, changes[n], _joined(note, _coverage_note(changes[n])))
+        Row(
+            name,
+            changes[n],
+            note if changes[n].sums is not None else _joined(note, _coverage_note(changes[n])),
+        )
         if n in changes
         else Row(name, Change(np.nan), note)
         for n, (name, note) in enumerate(zip(features.names, features.notes))
@@ -173,13 +201,21 @@ def _natural(label: str) -> tuple[float, str]:
 
 def _warn(rows: Sequence[Row], monitor: Monitor) -> None:
     missing = sum(row.change.sums is None for row in rows)
-    if missing or not rows:
-        advice = " Check that they overlap the difference, and their CRS." if missing == len(rows) else ""
-        monitor.warn(
-            f"{missing:,} of {len(rows):,} features could not be measured; their 'note' says why.{advice}"
-        )
-    if gappy := sum(row.change.sums is not None and row.change.valid_fraction < ENOUGH_VALID for row in rows):
-        monitor.warn(
-            f"{gappy:,} feature(s) have under {ENOUGH_VALID:.0%} valid pixels. Their volumes assume that the gaps "
+    sentence = f"{missing:,} of {len(rows):,} features could not be measured; their 'note' says why."
+    if missing == len(rows):
+        monitor.warn(sentence, "nothing-measured", "Check that they overlap the difference, and their CRS.")
+    elif missing:
+        monitor.warn(sentence, "unmeasured")
+    notes = tuple(
+        (n, note)
+        for n, row in enumerate(rows)
+        if row.change.sums is not None and (note := _coverage_note(row.change))
+    )
+    if notes:
+        sentence = (
+            f"{len(notes):,} feature(s) have under {ENOUGH_VALID:.0%} valid pixels. Their volumes assume that the gaps "
             "changed like the rest, and the error bars do not cover that assumption."
+        )
+        monitor.doubt(
+            Doubt("voids", sentence, "Fill the gaps first, or quote the valid share with the result.", notes)
         )

@@ -23,14 +23,10 @@ SAMPLE_PIXELS = 60_000
 
 @dataclass(frozen=True)
 class Representation:
-    """For slope and for curvature, the share of the polygons beyond stable terrain's range.
-
-    `on_stable` is the share of the polygons that was itself counted as stable.
-    """
+    """For slope and for curvature, the share of the polygons beyond stable terrain's range."""
 
     slope: float
     curvature: float
-    on_stable: float
 
     @property
     def statement(self) -> str:
@@ -62,20 +58,14 @@ def compare_terrain(
     if not (inside.size and outside.size):
         return None
     low, high = np.quantile(outside, [THIN, 1 - THIN], axis=1)[:, :, None]
-    shared = sum(
-        np.isfinite(values + stable.source.read(window)).sum() for window, values in zip(windows, stack)
-    )
     slope, curvature = ((inside < low) | (inside > high)).mean(axis=1).tolist()
-    result = Representation(slope, curvature, float(shared / np.isfinite(stack).sum()))
+    result = Representation(slope, curvature)
     if max(slope, curvature) > NOTABLE:
         monitor.warn(
-            f"{result.statement} Precision there is extrapolated, so their error bars cannot be fully trusted."
+            f"{result.statement} Precision there is extrapolated, so their error bars cannot be fully trusted.",
+            "unlike-terrain",
+            "Find stable ground more like theirs, or quote this share with the result.",
         )
     else:
         monitor.info(result.statement)
-    if result.on_stable > NOTABLE:
-        monitor.warn(
-            f"{result.on_stable:.0%} of the polygons' area counts as stable terrain. If it changed, that biases the "
-            "alignment and widens the error bars: give the polygons as 'Terrain that may have changed' too."
-        )
     return result

@@ -30,6 +30,7 @@ SCORED_PATCHES = 15
 TRUSTED = (88.0, 99.3)
 # The two folds are the colours of a chequerboard with this many squares a side.
 SQUARES = 4
+_REMEDY = "Look for unmasked change, a bias that varies over the scene, or a model that lacks a long range."
 
 
 @dataclass(frozen=True)
@@ -78,10 +79,7 @@ class Validation:
         if not self.trusted:
             areas = self._too_narrow_at()
             where = f", and clearly fewer at {area_words(areas.min())}" if areas.size else ""
-            return (
-                f"The error bars cannot be trusted: {held}{where}. Look for unmasked change, a bias that "
-                "varies over the scene, or a model that lacks a long range."
-            )
+            return f"The error bars cannot be trusted: {held}{where}."
         if self.coverage > TRUSTED[1]:
             return f"The error bars are safe, but wider than most stable terrain needs: {held}."
         largest = self.areas[self.counts >= SCORED_PATCHES].max(initial=self.areas[0])
@@ -108,7 +106,8 @@ def _fold_models(
             models.append(fit_correlation(half, alignment, options, seed, monitor.quiet(), quick=True).model)
         except InputError:
             monitor.warn(
-                "Stable terrain is too small to withhold half of it, so the check uses patches that the fit saw."
+                "Stable terrain is too small to withhold half of it, so the check uses patches that the fit saw.",
+                "check-weak",
             )
             return None
         monitor.progress(len(models) / 2)
@@ -167,7 +166,10 @@ def validate(
         folds is not None,
         _quantiles(scores),
     )
-    (monitor.info if result.trusted else monitor.warn)(result.verdict)
+    if result.trusted:
+        monitor.info(result.verdict)
+    else:
+        monitor.warn(result.verdict, "check-failed", _REMEDY)
     return result
 
 

@@ -5,26 +5,35 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from .. import DEFAULT_SEED
 from ..alignment.align import Alignment, AlignOptions, align
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
-from ..estimation.differences import StableDifferences, stable_differences
+from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
 from ..estimation.precision import PrecisionFit, fit_precision
 from ..estimation.scores import Scores, standardise
 from ..grids.shapes import ShapeSet
 from ..grids.sources import Source, Store, held, stored
 from ..grids.stable import StableMask
 from ..model.error_model import DEM, DIFFERENCE, ErrorModel
-from ..model.errors import Given, Precision, Use, as_written, errors_for, of_subject
+from ..model.errors import Errors, Given, Precision, Use, as_written, errors_for, of_subject
 from ..model.precision_function import precision_map
 from ..model.record import AlignmentRecord
 from ..model.support import Support
+from ..runtime.doubts import Doubt, verdict
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
+from ..statistics.sampling import sample
+from .blunders import find_suspects, report_suspects, without_blunders
 from .inventory import Features, Inventory, measure_inventory
 from .representation import Representation, compare_terrain
 from .validation import Validation, validate
 from .volumes import Propagator
+
+# With less of the stable ground than this outside the polygons, they serve as stable ground too.
+LEAST_SHARE_OUTSIDE = 0.01
 
 
 @dataclass(frozen=True)
@@ -40,11 +49,15 @@ class Options:
     check: bool = True
     seed: int = DEFAULT_SEED
     offset: bool = True
+    auto_stable: bool = True
+    drop_blunders: bool = False
 
     @property
     def alignment(self) -> AlignOptions:
         """Those of the alignment."""
-        return AlignOptions(self.shift, self.tilt, self.offset, self.reference_is_newer, self.seed)
+        return AlignOptions(
+            self.shift, self.tilt, self.offset, self.reference_is_newer, self.seed, self.auto_stable
+        )
 
 
 @dataclass(frozen=True)
@@ -72,6 +85,12 @@ class Analysis:
     representation: Representation | None
     options: Options
     warnings: Sequence[str]
+    doubts: Sequence[Doubt] = ()
+
+    @property
+    def verdict(self) -> str:
+        """`pass`, `caution` or `fail`."""
+        return verdict(self.doubts)
 
     @property
     def model(self) -> ErrorModel:
@@ -100,11 +119,58 @@ def correlation_stage(
         model = replace(model, precision=base.precision)
     elif base is not None and base.precision is not None:
         monitor.warn(
-            f"The given model's precision function is for {base.support} pixels, not {here}, so it is left out."
+            f"The given model's precision function is for {base.support} pixels, not {here}, so it is left out.",
+            "unused",
         )
     return scores, replace(
         fit, model=model.for_precision_on(precision.support) if precision and precision.support else model
     )
+
+
+def polygon_stage(
+    features: Features, errors: Errors, alignment: AlignmentRecord | None, options: Options, monitor: Monitor
+) -> Inventory:
+    """Change and its error for each feature, each group and all, after a look for blunders in them."""
+    steps = monitor.steps(blunders=2, plane=1, measure=17)
+    batches = [features.shapes[start : start + 200] for start in range(0, len(features.shapes), 200)]
+    looked = run_pieces(
+        lambda batch: [find_suspects(errors, each, monitor) if each else None for each in batch],
+        batches,
+        steps["blunders"],
+        threads=False,
+    )
+    suspects = [each for batch in looked for each in batch]
+    if options.drop_blunders:
+        errors = replace(errors, data=without_blunders(errors.data, suspects))
+    inventory = measure_inventory(
+        Propagator(errors, alignment, steps["plane"]), features, options.confidence, steps["measure"]
+    )
+    report_suspects(
+        suspects, [row.change.sigma for row in inventory.features], monitor, dropped=options.drop_blunders
+    )
+    return inventory
+
+
+def outside_measured(
+    mask: StableMask, shapes: ShapeSet, name: str, data: Source, monitor: Monitor
+) -> StableMask:
+    """The mask without the ground that is being measured, unless that leaves next to nothing with data."""
+    without = mask.outside(shapes, name).held(data.grid)
+    windows, values = sample(data, 0, monitor.still())
+    stable, left = (
+        sum(np.count_nonzero(np.isfinite(v) & each.read(w)) for w, v in zip(windows, values))
+        for each in (mask, without)
+    )
+    if left >= min(max(LEAST_PIXELS, LEAST_SHARE_OUTSIDE * stable), stable):
+        return without
+    monitor.warn(
+        f"'{name}' covers nearly all the stable ground, so the errors are measured inside it too. Any change that its "
+        "ground has in common is taken for error, and removed.",
+        "polygons-stable",
+        "Give ground that did not change, or untick the vertical offset. For a test on stable ground, tick 'The "
+        "polygons may count as stable'.",
+    )
+    return mask
 
 
 def analyse(
@@ -125,8 +191,7 @@ def analyse(
         sigma=20,
         correlation=10,
         errors=1,
-        plane=1,
-        polygons=18,
+        polygons=19,
         terrain=2,
         check=10,
     )
@@ -134,7 +199,7 @@ def analyse(
     alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])
     record = alignment.record
     difference = stored(alignment.difference, store(record), steps["difference"])
-    stable = stable_differences(difference, pair.mask, [difference], seed, steps["sample"])
+    stable = stable_differences(difference, alignment.mask, [difference], seed, steps["sample"])
 
     fit = fit_precision(stable, reference, pair.rasters, seed, steps["precision"])
     sigma = precision_map(fit.function, reference, pair.rasters)
@@ -150,14 +215,15 @@ def analyse(
 
     inventory = validation = representation = None
     if pair.features is not None:
-        propagator = Propagator(errors, record, steps["plane"])
-        inventory = measure_inventory(propagator, pair.features, options.confidence, steps["polygons"])
-        shapes = ShapeSet([each for each in pair.features.shapes if each is not None])
-        representation = compare_terrain(stable, reference, shapes, seed, steps["terrain"])
+        inventory = polygon_stage(pair.features, errors, record, options, steps["polygons"])
+
+        representation = compare_terrain(stable, reference, pair.features.measurable, seed, steps["terrain"])
     if options.check:
         try:
             validation = validate(stable, scores, errors, record, seed, steps["check"])
         except InputError as error:
-            monitor.warn(str(error))
-    results = fit, correlation, inventory, validation, representation
-    return Analysis(alignment, difference, errors.precision or sigma, *results, options, monitor.warnings)
+            monitor.warn(str(error), "unchecked")
+    results = fit, correlation, inventory and inventory.noting(monitor.doubts), validation, representation
+    return Analysis(
+        alignment, difference, errors.precision or sigma, *results, options, monitor.warnings, monitor.doubts
+    )

@@ -14,6 +14,7 @@ from ..model.components import Component, covariance
 from ..model.error_model import DIFFERENCE, ErrorModel
 from ..model.record import AlignmentRecord
 from ..model.support import Support
+from ..runtime.doubts import NOT_LEVELLED, Doubt
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.variogram import Variogram
@@ -74,7 +75,8 @@ def fit_correlation(
     )
     if len(components) < max(options.count, len(options.shapes)):
         monitor.warn(
-            f"The data give variance to only {len(components)} of the components that you asked for."
+            f"The data give variance to only {len(components)} of the components that you asked for.",
+            "simplified",
         )
     steps["fit"].progress(0.7)
 
@@ -88,10 +90,12 @@ def fit_correlation(
     if scores.standardised:
         model = _in_metres(model, scores, cells.size, monitor)
     caveats = _caveats(components, scores, cells, options) + (() if levelled else _bias_caveat(model, scores))
-    for text in caveats:
-        monitor.warn(text)
+    for each in caveats:
+        monitor.doubt(each)
     model = replace(
-        model, components=model.components + ((options.extra,) if options.extra else ()), caveats=caveats
+        model,
+        components=model.components + ((options.extra,) if options.extra else ()),
+        caveats=tuple(map(str, caveats)),
     )
     model = replace(model, variogram=_record(model, variogram, scores, options))
     monitor.info("Correlation: " + describe(model.components) + ".")
@@ -115,7 +119,8 @@ def _in_metres(model: ErrorModel, scores: Scores, cell: float, monitor: Monitor)
     if miscalibrated:
         monitor.warn(
             f"The differences spread {scores.spread:.2f} times as widely as the precision raster says. The model "
-            "corrects for that, so use the two together."
+            "corrects for that, so use the two together.",
+            "model-converted",
         )
     if miscalibrated or (model.alignment and model.alignment.offset):
         # σ was measured after alignment, so it lacks what alignment took from the longest ranges.
@@ -141,40 +146,50 @@ def _in_metres(model: ErrorModel, scores: Scores, cell: float, monitor: Monitor)
 
 def _caveats(
     components: Sequence[Component], scores: Scores, cells: Cells, options: CorrelationOptions
-) -> tuple[str, ...]:
+) -> tuple[Doubt, ...]:
     """What weakens every error bar from this model."""
     share, caveats = scores.pixels / scores.grid.whole.size, []
     total, long, lasting = covariance(components, np.array([0, cells.size, scores.extent / 4]))
     if not options.extra and lasting > max(0.2 * long, 0.002 * total):
         caveats.append(
-            f"The variogram has not levelled off within stable terrain ({rounded(scores.extent)} m across), so errors "
-            "may be correlated further than this scene can show, and error bars of large or distant areas may be "
-            "too small. If you know the sensor's long range, add it in the advanced parameters."
+            Doubt(
+                "long-range",
+                f"{NOT_LEVELLED} within stable terrain ({rounded(scores.extent)} m across), so errors may be "
+                "correlated further than this scene can show, and error bars of large or distant areas may be too "
+                "small.",
+                "If you know the sensor's long range, add it in the advanced parameters.",
+            )
         )
     if scores.pixels < FEW_PIXELS or share < SMALL_SHARE:
         caveats.append(
-            f"Stable terrain is scarce: {scores.pixels:,} pixels, {share:.1%} of the grid. The long ranges are "
-            "weakly known, so error bars of large or distant areas cannot be fully trusted."
+            Doubt(
+                "little-stable",
+                f"Stable terrain is scarce: {scores.pixels:,} pixels, {share:.1%} of the grid. The long ranges are "
+                "weakly known, so error bars of large or distant areas cannot be fully trusted.",
+                "Mask less, or use DEMs that overlap more.",
+            )
         )
     if wavelength := cells.wavelength():
         caveats.append(
-            f"The errors undulate in one direction, with a wavelength near {rounded(wavelength, 2)} m. The model is "
-            "the same in all directions, so error bars of areas about that size or larger cannot be fully trusted: "
-            "most are too wide, but those of areas that lie along the crests too narrow."
+            Doubt(
+                "waves",
+                f"The errors undulate in one direction, with a wavelength near {rounded(wavelength, 2)} m. The "
+                "model is the same in all directions, so error bars of areas about that size or larger cannot be "
+                "fully trusted: most are too wide, but those of areas that lie along the crests too narrow.",
+                "Remove the undulation first, if you can.",
+            )
         )
     return tuple(caveats)
 
 
-def _bias_caveat(model: ErrorModel, scores: Scores) -> tuple[str, ...]:
+def _bias_caveat(model: ErrorModel, scores: Scores) -> tuple[Doubt, ...]:
     """For a difference that was not aligned here: is its mean more than its errors explain?"""
     mean = float(scores.offset + scores.sums[1].sum() / scores.sums[2].sum())
     long = sum(each.variance * min(each.range / scores.extent, 1) ** 2 for each in model.components)
     if abs(mean) < 5 * np.sqrt(long + model.variance / scores.pixels):
         return ()
-    return (
-        f"Stable terrain differs by {mean:+.3g} m on average. The error bars do not cover that bias: align "
-        "the DEMs first.",
-    )
+    sentence = f"Stable terrain differs by {mean:+.3g} m on average. The error bars do not cover that bias."
+    return (Doubt("bias", sentence, "Align the DEMs first."),)
 
 
 def _fingerprint(model: ErrorModel, scores: Scores) -> int:

@@ -78,8 +78,9 @@ def stable_differences(
     if not suspect:
         return StableDifferences(difference, source, windows, values, step, None)
     monitor.warn(
-        f"{zero.sum() / count:.1%} of the stable differences are exactly zero, as where one DEM was patched "
-        "with the other. Those pixels are left out of the statistics."
+        f"{zero.sum() / count:.1%} of the stable differences are exactly zero, as where one DEM was patched with "
+        "the other. Those pixels are left out of the statistics.",
+        "copied",
     )
 
     def read_copied(window: Window) -> Array:

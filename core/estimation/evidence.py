@@ -25,6 +25,8 @@ SCALING_EVIDENCE = 12.0
 # Outliers in patches wider than this many pixels are more likely change than error.
 WIDEST_TAIL = 32
 LEAST_TAIL = 0.05
+# Tails with this many times the variance of the rest are all that the error bars show.
+OVERWHELMING = 100
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,10 @@ class Evidence:
             return None
         if sill > gamma[-1]:
             monitor.warn(
-                f"Outliers on stable terrain hold {sill / gamma[-1]:.2g} times the variance of the other pixels, and "
-                "the error bars include them. If they are real change, or blunders that your polygons lack, mask them."
+                f"Outliers on stable terrain hold {sill / gamma[-1]:.2g} times the variance of the other pixels, "
+                "and the error bars include them.",
+                "weak-evidence" if sill > OVERWHELMING * gamma[-1] else "outliers",
+                "If they are real change, or blunders that your polygons lack, mask them.",
             )
         low, high = np.maximum(self.pairs.excess_halves[:, near][:, -5:].mean(axis=1), 1e-9)
         inverse_low, inverse_high = self.pairs.inverse_halves[:, near][:, -1]

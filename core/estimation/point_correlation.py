@@ -11,6 +11,7 @@ from scipy.special import ndtri
 
 from ..grids.grid import Array, Grid, centres
 from ..model.components import SHAPES, Component
+from ..runtime.doubts import NOT_LEVELLED
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import area_words, rounded
@@ -77,7 +78,7 @@ def point_correlation(
             "unknown. Error bars of slopes and of small areas may be wrong."
         )
     if components[-1].correlation(lags[-1] / 3) > 0.25:
-        limits.append("The variogram has not levelled off, so error bars of large areas may be too small.")
+        limits.append(f"{NOT_LEVELLED}, so error bars of large areas may be too small.")
     side = max(int(extent / 8 / grid.pixel), 2)
     low, high = _possible_sigmas(
         data, components, Observations.of_squares(grid, [side], np.ones(1), np.full(1, 0.01)), extent

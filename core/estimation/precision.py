@@ -31,6 +31,10 @@ LEAST_IN_BIN, LEAST_IN_CELL = 250, 30
 # Bins are cut at these quantiles: finer at the ends, where σ changes fastest.
 QUANTILES = (0.01, 0.04, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 0.99, 0.998)
 OUTLIER_NMADS = 5
+# Shares of the samples: level ones that are worth a warning, and the others that must remain.
+MUCH_WATER, LEAST_DRY = 0.03, 0.15
+# A bin with this little of the spread that is expected of it holds a repeated value, not errors.
+DEGENERATE = 0.005
 # n times the variance of ln NMAD: 1.36 for independent samples, more for neighbouring pixels.
 NMAD_NOISE = 2.5
 NO_CORRELATION = (
@@ -170,9 +174,14 @@ def _table(
     effects = [np.zeros(len(each.nodes)) for each in predictors]
     at_samples = [np.zeros(len(values), np.float32) for _ in predictors]
     level = np.log(_filtered_nmad(values))
+
+    def unexplained(groups: _Bins) -> Array:
+        spreads = groups.spreads(values * np.exp(-level - sum(at_samples)))
+        return np.log(np.where(spreads > DEGENERATE, spreads, 1))
+
     for _, k in itertools.product(range(2), range(len(predictors))):
         (predictor, matrix), x, count = extended[k], variables[k], bins[k].count
-        effects[k] += np.nan_to_num(np.log(bins[k].spreads(values * np.exp(-level - sum(at_samples)))))
+        effects[k] += unexplained(bins[k])
         centre = np.average(effects[k], weights=count)
         level, effects[k] = level + centre, effects[k] - centre
         # A predictor whose bins differ no more than chance would make them has no effect.
@@ -196,7 +205,7 @@ def _table(
             f"These rasters make over {LARGEST_TABLE:,} combinations. Use fewer, or merge classes."
         )
     cells = _Bins(np.ravel_multi_index([each.number for each in bins], shape), math.prod(shape))
-    departure = np.nan_to_num(np.log(cells.spreads(values * np.exp(-level - sum(at_samples)))))
+    departure = unexplained(cells)
     table = level + sum(np.ix_(*effects)) + _shrunk(departure, cells.count).reshape(shape)
     for axis, (_, matrix) in enumerate(extended):
         table = np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis)
@@ -245,6 +254,11 @@ def fit_precision_samples(
     """
     values = dithered(values, step, generator(0, Stream.DITHER))
     values = (values - median(values)).astype(np.float32)
+    if not nmad(values) > 0:
+        raise InputError(
+            "The difference is the same on most stable pixels, as on flattened water, so it shows no error to "
+            "measure. Mask the water, or let stable ground be found for you."
+        )
     most = len(QUANTILES) if len(variables) <= 3 else 5
     predictors, bins = zip(*(_binned(name, kind, x, most) for (name, kind), x in zip(names, variables)))
     if len(values) >= (PARAMETRIC_FROM if any(each.classes for each in predictors) else TABLE_FROM):
@@ -256,10 +270,15 @@ def fit_precision_samples(
             if function.form == "loglinear"
             else "a constant"
         )
-        monitor.warn(f"With only {len(values):,} stable samples, precision falls back from bins to {form}.")
+        monitor.warn(
+            f"With only {len(values):,} stable samples, precision falls back from bins to {form}.",
+            "simplified",
+        )
     else:
         function = PrecisionFunction("constant", tuple(predictors), (1.0,))
-        monitor.warn(f"With only {len(values):,} stable samples, precision falls back to a constant.")
+        monitor.warn(
+            f"With only {len(values):,} stable samples, precision falls back to a constant.", "simplified"
+        )
     sigma = np.broadcast_to(function.sigma(variables), values.shape)
     scale = max(nmad(values / sigma), 1e-9)
     function, sigma = function.times(scale), sigma * scale
@@ -289,6 +308,20 @@ def fit_precision_samples(
     return PrecisionFit(function, profiles, two_way, len(values), float(np.mean(plain(sigma) ** 2)))
 
 
+def _flattened(heights: Array, values: Array, step: float, monitor: Monitor) -> Array:
+    """Exactly level pixels, unless they are the rule: ponds, which would give level ground a σ of zero."""
+    level = np.fmax.reduce(heights) == np.fmin.reduce(heights)
+    if step or (~level).sum() < max(LEAST_PIXELS, LEAST_DRY * len(level)):
+        return level & False
+    if level.mean() > MUCH_WATER and nmad(values[level]) < 0.2 * nmad(values[~level]):
+        monitor.warn(
+            f"{level.mean():.0%} of the stable ground is flattened, as water is, and shows no error.",
+            "not-stable",
+            "Mask the water, or let stable ground be found for you.",
+        )
+    return level
+
+
 def fit_precision(
     stable: StableDifferences, dem: Source, rasters: Sequence[Source], seed: int, monitor: Monitor
 ) -> PrecisionFit:
@@ -312,6 +345,8 @@ def fit_precision(
         )
         monitor.progress(0.7 * (number + 1) / len(stable.windows))
     heights, differences, rows, *others = (np.concatenate(each, axis=-1) for each in zip(*parts))
+    dry = ~_flattened(heights, differences[4], stable.step, monitor)
+    heights, differences, rows, *others = (each[..., dry] for each in (heights, differences, rows, *others))
     values = differences[4]
     if len(values) < LEAST_PIXELS:
         raise InputError(

@@ -95,7 +95,7 @@ def standardise(stable: StableDifferences, precision: Source | None, seed: int, 
     if not spread > 1e-6 * abs(offset) * median(some):
         raise InputError(
             f"'{stable.source.name}' is the same on most stable pixels, so it shows no error to measure. "
-            "Use two independent DEMs."
+            "Mask any flattened water, and use two independent DEMs."
         )
     lattices, inverses = [Lattice(z, grid.dx, grid.dy, np.array(stable.windows)[:, :2])], [inverse]
     stride = factor_for(grid, LATTICE) if stable.windows != [grid.whole] else 0

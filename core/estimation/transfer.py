@@ -38,7 +38,7 @@ def _mapped(model: ErrorModel, dem: Source, rasters: Sequence[Source], monitor: 
     function = model.precision
     if function is None:
         function = PrecisionFunction("constant", (), (sum(model.in_precision) ** 0.5,))
-        monitor.warn("The model has no precision function, so σ is the same everywhere.")
+        monitor.warn("The model has no precision function, so σ is the same everywhere.", "simplified")
     sigma = precision_map(function, dem, rasters)
     require_data(dem, monitor)
     on_terrain = any(each.kind in ("slope", "curvature") for each in function.predictors)
@@ -48,8 +48,9 @@ def _mapped(model: ErrorModel, dem: Source, rasters: Sequence[Source], monitor: 
         and abs(np.log(dem.grid.pixel / function.pixel_size)) > np.log(1.25)
     ):
         monitor.warn(
-            f"The model was fitted on {function.pixel_size:.3g} m pixels and '{dem.name}' has {dem.grid.pixel:.3g} m "
-            "ones. Slope and curvature change with pixel size: resample the DEM to match."
+            f"The model was fitted on {function.pixel_size:.3g} m pixels and '{dem.name}' has {dem.grid.pixel:.3g} "
+            "m ones. Slope and curvature change with pixel size: resample the DEM to match.",
+            "model-unsuited",
         )
 
     def count(window: Window) -> Array:
@@ -65,7 +66,11 @@ def _mapped(model: ErrorModel, dem: Source, rasters: Sequence[Source], monitor: 
         text = f"For {share:.1%} of '{dem.name}', {predictor.name} is missing or beyond what the model covers"
         text += f" ({predictor.low:.3g} to {predictor.high:.3g})."
         if share > NOTABLE_SHARE:
-            monitor.warn(f"{text} σ there is that of the nearest or the typical terrain, and may be too low.")
+            monitor.warn(
+                f"{text} σ there is that of the nearest or the typical terrain, and may be too low.",
+                "unlike-terrain",
+                "Use a model fitted on terrain like this.",
+            )
         else:
             monitor.info(text)
     return sigma

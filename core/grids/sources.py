@@ -146,21 +146,27 @@ def held(source: Source, monitor: Monitor) -> Source:
     return stored(source, ArraySource.empty(source.grid, source.name), monitor)
 
 
+def by_cells(window: Window, reduce: Callable[[Window], Array], factor: int, monitor: Monitor) -> Array:
+    """One pass over a window. `reduce` gives a tile's layers on cells of `factor` × `factor` pixels."""
+    tiles, cells = window.tiles(factor * max(TILE // factor, 1)), np.empty(0)
+    for tile, part in zip(tiles, run_pieces(reduce, tiles, monitor)):
+        if not cells.size:
+            cells = np.zeros((len(part), -(-window.rows // factor), -(-window.cols // factor)), part.dtype)
+        place = Window((tile.row - window.row) // factor, (tile.col - window.col) // factor, *part.shape[1:])
+        cells[(slice(None), *place.slices)] = part
+    return cells
+
+
 def cell_sums(
     grid: Grid, layers: Callable[[Window], Sequence[Array]], factor: int, monitor: Monitor
 ) -> Array:
     """One pass over the grid: the sum of each layer in each cell of `factor` × `factor` pixels."""
-    tiles = grid.whole.tiles(factor * max(TILE // factor, 1))
-    sums = np.empty(0)
-
-    def reduce(tile: Window) -> Array:
-        return np.stack([block_sums(layer, factor) for layer in layers(tile)])
-
-    for tile, part in zip(tiles, run_pieces(reduce, tiles, monitor)):
-        if not sums.size:
-            sums = np.zeros((len(part), -(-grid.rows // factor), -(-grid.cols // factor)))
-        sums[(slice(None), *Window(tile.row // factor, tile.col // factor, *part.shape[1:]).slices)] = part
-    return sums
+    return by_cells(
+        grid.whole,
+        lambda tile: np.stack([block_sums(each, factor) for each in layers(tile)]),
+        factor,
+        monitor,
+    )
 
 
 def factor_for(grid: Grid, side: int) -> int:

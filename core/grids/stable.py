@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 
 import numpy as np
 
@@ -20,11 +21,61 @@ TOUCHED = 0.05
 Step = tuple[str, Callable[[Window], Array]]
 
 
+class Ground(IntEnum):
+    """The values of a raster of stable ground. They are public."""
+
+    STABLE = 1
+    MASKED = 2
+    WATER = 3
+    ROUGH = 4
+    CHANGED = 5
+
+    @property
+    def words(self) -> str:
+        """For a legend."""
+        return (
+            "stable ground",
+            "masked or measured",
+            "flattened water",
+            "vegetation or rough change",
+            "other change",
+        )[self - 1]
+
+    @property
+    def colour(self) -> str:
+        """The same in every map."""
+        return ("#e8dfc5", "#8c8c8c", "#56b4e9", "#009e73", "#d55e00")[self - 1]
+
+
+@dataclass(frozen=True, eq=False)
+class LeftOut:
+    """Cells that screening took out of the stable ground, each as its `Ground`; 0 where it took nothing.
+
+    `origin` and `cell` are their north-west corner and size in pixels, as (rows, columns).
+    """
+
+    classes: Array
+    origin: tuple[float, float]
+    cell: tuple[float, float]
+
+    def read(self, window: Window) -> Array:
+        """For each pixel. Beyond the cells, that of the nearest."""
+        rows, cols = (
+            np.clip((centres - start) // size, 0, count - 1).astype(np.intp)
+            for centres, start, size, count in zip(window.centres, self.origin, self.cell, self.classes.shape)
+        )
+        return self.classes[rows][:, cols]
+
+
 @dataclass(frozen=True)
 class StableMask:
-    """Conditions that a stable pixel meets, each with words for it. With none, all terrain is stable."""
+    """Conditions that a stable pixel meets, each with words for it. With none, all terrain is stable.
+
+    It is `declared` if the user said where the stable ground is, and not only where it is not.
+    """
 
     steps: tuple[Step, ...] = ()
+    declared: bool = False
     _held: Array | None = None
 
     def outside(self, shapes: ShapeSet, name: str) -> StableMask:
@@ -33,20 +84,41 @@ class StableMask:
 
     def inside(self, shapes: ShapeSet, name: str) -> StableMask:
         """Only the pixels that these shapes cover at least half of."""
-        return self._and(f"inside '{name}'", lambda window: shapes.coverage(window) >= 0.5)
+        return replace(
+            self._and(f"inside '{name}'", lambda window: shapes.coverage(window) >= 0.5), declared=True
+        )
 
     def where(self, raster: Source) -> StableMask:
         """Only the pixels where this raster has a value other than zero."""
-        return self._and(f"where '{raster.name}' is not zero", lambda window: np.abs(raster.read(window)) > 0)
+        words = f"where '{raster.name}' is not zero"
+        return replace(self._and(words, lambda window: np.abs(raster.read(window)) > 0), declared=True)
+
+    def without(self, left_out: LeftOut | None) -> StableMask:
+        """Without what screening found."""
+        return (
+            self._and("free of water and change", lambda window: left_out.read(window) == 0)
+            if left_out
+            else self
+        )
+
+    def classes(self, left_out: LeftOut | None, data: Source) -> Source:
+        """The `Ground` of each pixel that has data."""
+
+        def read(window: Window) -> Array:
+            found = np.maximum(left_out.read(window), Ground.STABLE) if left_out else Ground.STABLE
+            return np.where(self.read(window), found, Ground.MASKED) + 0 * data.read(window)
+
+        return Computed(data.grid, read, "stable ground")
 
     def _and(self, words: str, test: Callable[[Window], Array]) -> StableMask:
-        return StableMask((*self.steps, (words, test)))
+        held = None if self._held is None else self._held & test(Window(0, 0, *self._held.shape))
+        return StableMask((*self.steps, (words, test)), self.declared, held)
 
     def held(self, grid: Grid) -> StableMask:
         """The same mask, worked out once if the grid is small."""
-        if not self.steps or grid.whole.size > HELD_PIXELS:
+        if not self.steps or self._held is not None or grid.whole.size > HELD_PIXELS:
             return self
-        return StableMask(self.steps, self.read(grid.whole))
+        return replace(self, _held=self.read(grid.whole))
 
     def read(self, window: Window) -> Array:
         """True where stable. Beyond the grid it is undefined: the data there are NaN."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -136,8 +136,10 @@ def errors_for(subject: str, data: Source, given: Given, use: Use, monitor: Moni
         return _with_precision(errors, model, precision, monitor)
     if model.precision is not None and model.precision.predictors:
         monitor.warn(
-            f"With no precision raster, every pixel has σ = {own.variance**0.5:.3g} m, although the model says how it "
-            "varies. Give that raster, or make it with 'Apply a model's precision to another DEM' (applymodel)."
+            f"With no precision raster, every pixel has σ = {own.variance**0.5:.3g} m, although the model says how "
+            "it varies.",
+            "model-unsuited",
+            "Give that raster, or make it with 'Apply a model's precision to another DEM' (applymodel).",
         )
     return errors
 
@@ -190,11 +192,11 @@ def _chosen(given: Given, monitor: Monitor) -> ErrorModel | None:
     if model is not None:
         monitor.warn(
             f"'{precision.sigma.name}' belongs to a DEM made by interpolating or averaging, whose errors are "
-            "correlated differently from those it was made from. Its own model is used in place of yours. To "
-            "insist on yours, give it the DEM's pixel size ('support')."
+            "correlated differently from those it was made from. Its own model is used in place of yours.",
+            "model-converted",
+            "To insist on yours, give it the DEM's pixel size ('support').",
         )
-    for caveat in precision.model.caveats:
-        monitor.warn(caveat)
+    monitor.caveats(precision.model.caveats)
     return precision.model
 
 
@@ -214,10 +216,12 @@ def of_subject(subject: str, given: Given, monitor: Monitor) -> tuple[ErrorModel
 
     def share(name: str, has: str | None, *, known: bool = False) -> float:
         if has in (DEM, POINTS) and subject == DIFFERENCE:
-            (monitor.info if known else monitor.warn)(
-                f"{name} describes one DEM. The difference is taken to be of two such DEMs with independent errors, so "
-                "its variance is doubled. If the other surface is far better, say so in the advanced parameters."
-            )
+            text = f"{name} describes one DEM. The difference is taken to be of two such DEMs with independent errors"
+            if known:
+                monitor.info(f"{text}.")
+            else:
+                remedy = "If the other surface is far better, say so in the advanced parameters."
+                monitor.warn(f"{text}, so its variance is doubled.", "model-converted", remedy)
             return 2
         if has == DIFFERENCE and subject != DIFFERENCE and equal:
             monitor.info(
@@ -226,8 +230,10 @@ def of_subject(subject: str, given: Given, monitor: Monitor) -> tuple[ErrorModel
             return 0.5
         if has == DIFFERENCE and subject != DIFFERENCE:
             monitor.warn(
-                f"{name} describes the difference of two DEMs, and all of that error is taken as this one's. That is "
-                "right if the other was far better, and too much otherwise. If they were equally precise, say so."
+                f"{name} describes the difference of two DEMs, and all of that error is taken as this one's. That "
+                "is right if the other was far better, and too much otherwise.",
+                "model-converted",
+                "If they were equally precise, say so.",
             )
         return 1
 
@@ -237,7 +243,9 @@ def of_subject(subject: str, given: Given, monitor: Monitor) -> tuple[ErrorModel
         precision = replace(precision, sigma=sigma)
     if model is not None:
         if given.equal and described != DIFFERENCE:
-            monitor.warn(f"The model describes {SUBJECTS[described or DEM]} already, so it is not halved.")
+            monitor.warn(
+                f"The model describes {SUBJECTS[described or DEM]} already, so it is not halved.", "unused"
+            )
         factor = share("The model", described)
         model = {0.5: model.halved(), 1: model, 2: model.times(2)}[factor]
         model = replace(
@@ -259,7 +267,11 @@ def _plain(precision: Precision | None, data: Source, monitor: Monitor) -> Error
             raise InputError(
                 f"{text} How much averages out depends on the errors' correlation: give the error model too."
             )
-        monitor.warn(f"{text} Nothing is taken to average out, so σ may be too large.")
+        monitor.warn(
+            f"{text} Nothing is taken to average out, so σ may be too large.",
+            "model-unsuited",
+            "Give the error model too.",
+        )
     return AS_IT_STANDS
 
 
@@ -269,8 +281,9 @@ def _warn_of_support(measured: Support, errors: Errors, monitor: Monitor) -> Non
         taken = "it is taken as interpolated bilinearly, and the model says nothing of finer relief"
     monitor.warn(
         f"The model holds on {measured} pixels. '{errors.data.name}' has {Support.of(errors.data.grid)} ones, so "
-        f"{taken}. If it was resampled another way, large areas are still right, but single pixels and slopes may "
-        "not be."
+        f"{taken}.",
+        "model-converted",
+        "If it was resampled another way, large areas are still right, but single pixels and slopes may not be.",
     )
 
 
@@ -297,12 +310,18 @@ def _with_precision(errors: Errors, model: ErrorModel, precision: Precision, mon
     )
     (scaled, floor), (new_scaled, new_floor) = theirs.in_precision, errors.model.in_precision
     if not scaled:
-        monitor.warn(f"No component of the model is scaled, so the values of '{name}' have no effect.")
-    elif low := float(np.sum(known**2 < 0.999 * floor) / max(len(known), 1)):
-        (monitor.warn if low > NOTABLE_SHARE else monitor.info)(
-            f"At {low:.1%} of the pixels, '{name}' is below the {floor**0.5:.3g} m of the model's unscaled "
-            "components, which are kept whole there. Check that the two belong together."
+        monitor.warn(
+            f"No component of the model is scaled, so the values of '{name}' have no effect.", "unused"
         )
+    elif low := float(np.sum(known**2 < 0.999 * floor) / max(len(known), 1)):
+        sentence = (
+            f"At {low:.1%} of the pixels, '{name}' is below the {floor**0.5:.3g} m of the model's unscaled "
+            "components, which are kept whole there."
+        )
+        if typical**2 < floor:
+            monitor.warn(sentence, "model-unsuited", "Check that the two belong together.")
+        else:
+            (partial(monitor.warn, key="model-converted") if low > NOTABLE_SHARE else monitor.info)(sentence)
 
     def converted(values: Array) -> Array:
         same = (scaled, floor) == (new_scaled, new_floor)
@@ -313,13 +332,14 @@ def _with_precision(errors: Errors, model: ErrorModel, precision: Precision, mon
         "They are not judged" if use is Use.PIXELS else f"They get its typical σ, {typical:.3g} m, as a guess"
     )
     gap = f"'{name}' has no value at {count}{' sampled' * (len(windows) > 1)} pixels of '{data.name}'. {outcome}."
+    warn_of_gap = partial(monitor.warn, gap, "sigma-missing", "Use a precision raster that covers them.")
     if len(known) < len(found):
-        monitor.warn(gap)
+        warn_of_gap()
     return replace(
         errors,
         precision=Computed(data.grid, lambda window: converted(sigma.read(window)), name),
         typical=np.nan if use is Use.PIXELS else float(converted(np.array(typical))),
-        on_gap=lambda: monitor.warn(gap),
+        on_gap=warn_of_gap,
     )
 
 
@@ -332,7 +352,8 @@ def _likelier(model: ErrorModel, precision: Precision, typical: float, monitor: 
         (other, model), key=lambda each: abs(np.log((sum(each.in_precision) + 1e-30) / (typical**2 + 1e-30)))
     )
     monitor.warn(
-        f"'{precision.sigma.name}' does not say which pixels it describes. By the size of its values, it is taken to "
-        f"give the σ of {chosen.support} ones."
+        f"'{precision.sigma.name}' does not say which pixels it describes. By the size of its values, it is taken "
+        f"to give the σ of {chosen.support} ones.",
+        "model-converted",
     )
     return chosen

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..grids.grid import Array, Window
 from ..grids.sources import Source
+from ..grids.stable import LeftOut
 
 WITNESSES = 24
 
@@ -29,6 +30,7 @@ class AlignmentRecord:
     - `georeference`: x origin, pixel width, y origin and pixel height in map units, if on a map.
     - `offset`: whether even the offset was removed.
     - `witness`: the aligned difference at a few stable pixels, by which a copy without tags is known.
+    - `screened`: the classes of `LeftOut`, on cells `screened_cell` times as large as those of `stable`.
     """
 
     stable: Array
@@ -41,6 +43,14 @@ class AlignmentRecord:
     georeference: tuple[float, float, float, float] | None = None
     offset: bool = True
     witness: tuple[float, ...] = ()
+    screened: Array | None = None
+    screened_cell: float = 1.0
+
+    @property
+    def left_out(self) -> LeftOut | None:
+        """What screening took out of the stable ground, in this record's pixels."""
+        cell = self.cell[0] * self.screened_cell, self.cell[1] * self.screened_cell
+        return None if self.screened is None else LeftOut(self.screened, self.origin, cell)
 
     def probe(self, difference: Source) -> Array:
         """A difference at the centres of a few of the most stable cells."""
@@ -86,6 +96,11 @@ class AlignmentRecord:
             "cell": list(self.cell),
             "georeference": self.georeference and list(self.georeference),
             "witness": [None if np.isnan(each) else float(f"{each:.6g}") for each in self.witness],
+            **(
+                {}
+                if self.screened is None
+                else {"screened": {**_packed(self.screened, "u1"), "cell": self.screened_cell}}
+            ),
             "stable": _packed(self.stable, "u1"),
             "gradient": _packed(self.gradient, "<f2"),
         }
@@ -104,10 +119,16 @@ class AlignmentRecord:
             x, width, y, height = map(float, data["georeference"])
             place = (x, width, y, height)
         covariance = np.array(data["shift_covariance"], float).reshape(2, 2)
-        return cls(
+        witness = tuple(np.array(data.get("witness", ()), float).tolist())
+        record = cls(
             stable, (row, col), (cell_rows, cell_cols), bool(data["tilt"]), (east, north, up),
-            covariance, gradient, place, bool(data["offset"]), tuple(np.array(data.get("witness", ()), float).tolist()),
+            covariance, gradient, place, bool(data["offset"]), witness,
         )  # fmt: skip
+        if not (screened := data.get("screened")):
+            return record
+        return replace(
+            record, screened=np.atleast_2d(_unpacked(screened, "u1")), screened_cell=float(screened["cell"])
+        )
 
 
 def _packed(values: Array, dtype: str) -> dict[str, Any]:

@@ -168,7 +168,9 @@ def _between_samples(
         reach = options.every * dem.grid.pixel
         monitor.warn(
             f"The noise of '{dem.name}' is not correlated over {reach:.3g} m, and shorter distances could not be "
-            "measured. The model takes it as correlated almost that far, so error bars of areas may be too large."
+            "measured. The model takes it as correlated almost that far, so error bars of areas may be too large.",
+            "weak-evidence",
+            "Try a smaller downsampling factor.",
         )
         return [Component("spherical", reach, noise.variance)]
     monitor.info("The noise is not correlated between the pixels used, so its width comes from closer ones.")
@@ -183,9 +185,10 @@ def _solved(iteration: Iteration, shapes: Sequence[str], name: str, monitor: Mon
         plain = iteration.solve(shapes, steps["plain"], curved=False)
         if plain.error <= HOPELESS:
             monitor.warn(
-                f"The fine relief of '{name}' could be either noise or smoothed terrain. The result takes the terrain "
-                "to be fractal down to the pixel, as the published method does, and the rest to be noise. Treat it as "
-                "a rough figure, which may be off by far more than its standard error."
+                f"The fine relief of '{name}' could be either noise or smoothed terrain. The result takes the "
+                "terrain to be fractal down to the pixel, as the published method does, and the rest to be noise.",
+                "weak-evidence",
+                "Treat it as a rough figure, which may be off by far more than its standard error.",
             )
             solution = plain
     monitor.progress(1)
@@ -208,7 +211,9 @@ def _spacing(dem: Source, rows: Array, monitor: Monitor) -> tuple[float, float]:
     if dx.max() > 1.2 * dx.min():
         monitor.warn(
             f"The pixels of '{dem.name}' are from {dx.min():.3g} to {dx.max():.3g} m wide, but the estimate takes "
-            f"them all as {np.median(dx):.3g} m. Cut the DEM into narrower bands of latitude."
+            f"them all as {np.median(dx):.3g} m.",
+            "scale-unknown",
+            "Cut the DEM into narrower bands of latitude.",
         )
     return float(np.median(dx)), float(np.median(dy))
 
@@ -272,22 +277,34 @@ def _comment(estimate: NoiseEstimate, name: str, given: Sequence[Source], monito
     if error > WEAK or width_error > 2 * WEAK:
         monitor.warn(
             f"Noise and terrain are hard to tell apart in '{name}': σ is uncertain by {error:.0%} and the width by "
-            f"{width_error:.0%} (1σ). A larger or gentler area would help."
+            f"{width_error:.0%} (1σ).",
+            "weak-evidence",
+            "A larger or gentler area would help.",
         )
     if min(informative(solution.groups.information).sum(), (~solution.textured).sum()) < LEAST_PATCHES:
         monitor.warn(
-            f"Few patches of '{name}' show the noise clearly, so it was pooled from rough ones. The result leans "
-            "on the terrain being fractal, and may be off by more than its standard error."
+            f"Few patches of '{name}' show the noise clearly, so it was pooled from rough ones. The result leans on "
+            "the terrain being fractal, and may be off by more than its standard error.",
+            "weak-evidence",
+            "Compare with another DEM if you can.",
         )
     if estimate.width > 3 * estimate.pixel:
         monitor.warn(
             f"The noise of '{name}' is correlated over {estimate.width / estimate.pixel:.1f} pixels, too far for "
-            "the patches to measure well. Run again with a larger downsampling factor (advanced)."
+            "the patches to measure well.",
+            "weak-evidence",
+            "Run again with a larger downsampling factor (advanced).",
         )
     if chosen.scatter > 2:
         monitor.warn(
-            f"The noise of '{name}' differs from place to place {chosen.scatter:.1f} times as much as chance allows. "
-            "σ is typical of the gentle patches; a raster of quality or land cover may explain the rest."
+            f"The noise of '{name}' differs from place to place {chosen.scatter:.1f} times as much as chance "
+            "allows. σ is typical of the gentle patches; a raster of quality or land cover may explain the rest.",
+            "weak-evidence",
+            "Give one if you have it.",
         )
     if not solution.converged:
-        monitor.warn(f"The estimate was still changing after {solution.rounds} rounds. Treat it as rough.")
+        monitor.warn(
+            f"The estimate was still changing after {solution.rounds} rounds.",
+            "weak-evidence",
+            "Treat it as rough.",
+        )

@@ -196,8 +196,7 @@ def check_points(dem: Source, mask: StableMask, points: Heights, seed: int, moni
         subject=DEM,
         support=Support.of(dem.grid),
     )
-    for text in model.caveats:
-        monitor.warn(text)
+    monitor.caveats(model.caveats)
     return CheckPoints(
         heights, residuals, slope, used, statistics, fit, found.variogram, found.components, model
     )

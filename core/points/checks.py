@@ -98,7 +98,9 @@ def withhold(terrain: Kriging, grid: Grid, monitor: Monitor) -> Withheld | None:
     errors, tin_errors, scores, *expected = np.hstack([np.empty((5, 0)), *parts])
     if not len(errors):
         monitor.warn(
-            f"{len(terrain.z)} points are too few to withhold any, so the uncertainty is not checked."
+            f"{len(terrain.z)} points are too few to withhold any, so the uncertainty is not checked.",
+            "unchecked",
+            "Use more points.",
         )
         return None
     carried = np.ones(2)
@@ -113,11 +115,17 @@ def withhold(terrain: Kriging, grid: Grid, monitor: Monitor) -> Withheld | None:
         f"{rounded(found.tin_rmse)} m); {found.coverage():.1%} fall inside the 95% interval."
     )
     if len(errors) < 30:
-        monitor.warn(f"Only {len(errors)} points could be withheld, so the check of the uncertainty is weak.")
+        monitor.warn(
+            f"Only {len(errors)} points could be withheld, so the check of the uncertainty is weak.",
+            "weak-evidence",
+            "Use more points.",
+        )
     elif found.coverage() < 0.9 - 0.22 / len(errors) ** 0.5:
         monitor.warn(
             f"Only {found.coverage():.0%} of withheld points fall inside the 95% interval, so the uncertainty is "
-            "too small. Look for blunders and cliffs, or try another model."
+            "too small.",
+            "check-failed",
+            "Look for blunders and cliffs, or try another model.",
         )
     return found
 
@@ -143,7 +151,9 @@ def reproduction(terrain: Kriging, grid: Grid, values: Array, monitor: Monitor) 
     if len(inside) < 0.7 * len(rows):
         monitor.warn(
             f"{1 - len(inside) / len(rows):.0%} of the grid lies outside the area that the points enclose. Heights "
-            "there are extrapolated, and withheld points cannot check them."
+            "there are extrapolated, and withheld points cannot check them.",
+            "extrapolated",
+            "Use a smaller extent.",
         )
     if len(inside) < 20:
         return None
@@ -159,7 +169,9 @@ def reproduction(terrain: Kriging, grid: Grid, values: Array, monitor: Monitor) 
     if covered.mean() > 0.98 and len(xy) > 400 and abs(ratio - 1) > 0.15:
         monitor.warn(
             f"The realisations have {ratio:.0%} of the points' variance, so they reproduce the histogram poorly. "
-            "The points may be too few for ground this uneven, or the model may not suit them."
+            "The points may be too few for ground this uneven, or the model may not suit them.",
+            "model-unsuited",
+            "Use more points, or let the model be fitted.",
         )
     return Reproduction(
         weighted_quantiles(terrain.z, terrain.weights, SHARES),

@@ -86,7 +86,8 @@ def merged(xy: Array, z: Array, sigma: Array, name: str, monitor: Monitor) -> tu
     outcome = f"Their heights differ by up to {rounded(spread)} m, and are averaged." if spread else ""
     monitor.warn(
         f"{len(z) - len(starts):,} duplicate point(s) of '{name}' were merged with another at the same place. "
-        f"{outcome}".strip()
+        f"{outcome}".strip(),
+        "reading",
     )
     count = np.add.reduceat(distinct.astype(float), starts)
     variance = np.add.reduceat(sigma**2 * distinct[:, None], starts) / count[:, None]

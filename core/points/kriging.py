@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -126,7 +127,9 @@ class Kriging:
         if components is not None and not 0.5 < level < 2:
             monitor.warn(
                 f"The model does not suit '{name}': points left out miss by {rounded(level**0.5, 2)} times what it "
-                "predicts, so the uncertainty is off by as much. Leave the model empty to have one fitted."
+                "predicts, so the uncertainty is off by as much.",
+                "model-unsuited",
+                "Leave the model empty to have one fitted.",
             )
         self._usual, ratios = float(np.median(variances)), errors**2 / variances / level
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
@@ -178,7 +181,7 @@ class Kriging:
             cured = steady & (levels <= max(1.5, levels[steady].min()))
             nugget = float(nuggets[np.argmax(cured)])
             self.components = (Component("nugget", 0, nugget), *self.components)
-            (monitor.warn if given else monitor.info)(
+            (partial(monitor.warn, key="simplified") if given else monitor.info)(
                 f"The model is too smooth for these points, so a nugget of {rounded(nugget)} m² is added "
                 "to keep kriging stable."
             )

@@ -111,7 +111,9 @@ def analyse_structure(
         raise InputError(f"The trend explains all of '{name}', which leaves no variogram. Remove no trend.")
     if len(z) < 100:
         monitor.warn(
-            f"'{name}' has only {len(z)} points, so its variogram is rough. It takes about 100 or more."
+            f"'{name}' has only {len(z)} points, so its variogram is rough. It takes about 100 or more.",
+            "weak-evidence",
+            "Use more points.",
         )
     classes = point_classes(sites, options.longest)
     variograms = empirical_variograms(classes, function, seed, steps["pairs"], AZIMUTHS * options.directional)
@@ -126,7 +128,9 @@ def analyse_structure(
         monitor.warn(
             f"At {rounded(lag, 2)} m, heights vary {max(levels.values()) / min(levels.values()):.1f} times as much "
             f"along azimuth {max(levels, key=levels.__getitem__)}° as along {min(levels, key=levels.__getitem__)}°. "
-            "The model is the same in all directions. If a general slope is the cause, remove a trend."
+            "The model is the same in all directions.",
+            "simplified",
+            "If a general slope is the cause, remove a trend.",
         )
     record = {"estimator": estimator, "trend": options.trend}
     record.update({name: getattr(whole, name).tolist() for name in ("lags", "gamma", "pairs")})

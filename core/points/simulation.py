@@ -90,7 +90,9 @@ def simulate(
     if realisations < 30:
         monitor.warn(
             f"With {realisations} realisations, each pixel's σ is only good to about "
-            f"{(2 * realisations - 2) ** -0.5:.0%}. Use 100 or more."
+            f"{(2 * realisations - 2) ** -0.5:.0%}.",
+            "few-realisations",
+            "Use 100 or more.",
         )
     # Heights are held about their middle, where float32 is finest.
     middle, seed = float(np.median(terrain.z)), salted(terrain.options.seed, [checksum(terrain.z)])

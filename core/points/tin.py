@@ -89,7 +89,8 @@ class Tin:
             self._sigma[2] = np.sqrt(model.pixel_variance(self._gain))
             if errors.z is not None and (self._sigma[2] > 1.01 * sigma[:, 2]).any():
                 monitor.warn(
-                    "The model's unscaled components alone exceed the vertical σ of some points, so they set it."
+                    "The model's unscaled components alone exceed the vertical σ of some points, so they set it.",
+                    "simplified",
                 )
 
     def outliers(self) -> Tin | None:

@@ -64,7 +64,11 @@ def interpolation_error(
             f"error needs {LEAST_VALIDATED}. Give the points' vertical error, and leave interpolation error off."
         )
     if count < 100:
-        monitor.warn(f"Interpolation error rests on only {count} points, so it is a rough estimate.")
+        monitor.warn(
+            f"Interpolation error rests on only {count} points, so it is a rough estimate.",
+            "weak-evidence",
+            "Use more points.",
+        )
     monitor.info(
         f"Leaving out each of {count:,} points in turn gives an RMSE of {rounded((square / count) ** 0.5)} m. "
         f"Measurement error explains {rounded((noise / count) ** 0.5)} m."
@@ -72,7 +76,8 @@ def interpolation_error(
     if noise > 1.5 * square:
         monitor.warn(
             "Neighbouring points agree better than their stated errors allow. Those errors are too large, or "
-            "shared between points; if shared, give an error model."
+            "shared between points; if shared, give an error model.",
+            "model-unsuited",
         )
     holes = _in_holes(tin, rng, steps["holes"])
     if holes is not None:
@@ -84,7 +89,9 @@ def interpolation_error(
     if (gaps := np.count_nonzero(edges > checked) / max(len(edges), 1)) > 0.03:
         monitor.warn(
             f"{gaps:.0%} of the area lies in gaps over {rounded(checked, 2)} m across. Interpolation error there "
-            "assumes ground like that at the points, and may be too small. Set a maximum edge length to leave them out."
+            "assumes ground like that at the points, and may be too small.",
+            "extrapolated",
+            "Set a maximum edge length to leave them out.",
         )
     return InterpolationError.fitted(single, holes, steps["fit"])
 
@@ -95,8 +102,7 @@ def complete_errors(tin: Tin, seed: int, monitor: Monitor, *, asked: bool) -> No
         tin.interpolation = interpolation_error(tin, seed, monitor)
     else:
         tin.caveats += _unasked(tin, seed, monitor)
-    for text in tin.caveats:
-        monitor.warn(text)
+    monitor.caveats(tin.caveats)
 
 
 def _unasked(tin: Tin, seed: int, monitor: Monitor) -> tuple[str, ...]:

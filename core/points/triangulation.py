@@ -85,8 +85,10 @@ class Triangulation:
         self._mesh = waited_for(lambda: Delaunay(centred), len(xy) * 7e-6, monitor)
         if len(self._mesh.coplanar):
             monitor.warn(
-                f"{len(self._mesh.coplanar):,} point(s) of '{name}' are too close to another to be "
-                "triangulated, and are left out. Check for stray points far from the rest."
+                f"{len(self._mesh.coplanar):,} point(s) of '{name}' are too close to another to be triangulated, "
+                "and are left out.",
+                "reading",
+                "Check for stray points far from the rest.",
             )
         self._x, self._y = centred.T.copy()
         self.triangles: Array = self._mesh.simplices

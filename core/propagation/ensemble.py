@@ -37,7 +37,9 @@ def warn_if_few(realisations: int, what: str, monitor: Monitor) -> None:
     """Warn that `what` is rough when it rests on few realisations."""
     if realisations < FEW_REALISATIONS:
         monitor.warn(
-            f"With only {realisations} realisation(s), {what} rough. Use {FEW_REALISATIONS} or more."
+            f"With only {realisations} realisation(s), {what} rough.",
+            "few-realisations",
+            f"Use {FEW_REALISATIONS} or more.",
         )
 
 

@@ -93,7 +93,9 @@ class Flood:
         if self.sources and active and not areas.any():
             monitor.warn(
                 f"Nothing floods: the ground at '{self.sources.name}' is above the level, or is nodata, in every "
-                "realisation. Put the sources in the water, or raise the level."
+                "realisation.",
+                "flood",
+                "Put the sources in the water, or raise the level.",
             )
         return areas
 
@@ -126,13 +128,15 @@ class Flood:
             )
         if not (low and high):
             monitor.warn(
-                f"The level of {self.level:g} m is far {'above' if low else 'below'} all of '{name}'. "
-                "Check that it is in metres, in the DEM's vertical datum."
+                f"The level of {self.level:g} m is far {'above' if low else 'below'} all of '{name}'.",
+                "flood",
+                "Check that it is in metres, in the DEM's vertical datum.",
             )
         if self.sources and voids > open_water:
             monitor.warn(
-                f"{voids - open_water:,} cells of '{name}' are nodata, and water does not cross them. "
-                "If they are open water, cover them with source polygons."
+                f"{voids - open_water:,} cells of '{name}' are nodata, and water does not cross them.",
+                "flood",
+                "If they are open water, cover them with source polygons.",
             )
         return [tile for tile, row in zip(tiles, counts) if row[0] or row[3]]
 

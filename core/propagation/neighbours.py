@@ -70,7 +70,8 @@ def compare_neighbours(blocks: Blocks, tally: BlockTally, tolerance: float, moni
     elif tally.whole < 2 or varying:
         monitor.warn(
             f"No two whole blocks of {factor} × {factor} pixels were found side by side in '{ensemble.dem.name}'. "
-            "The figures for neighbours are those that whole blocks of average precision would have."
+            "The figures for neighbours are those that whole blocks of average precision would have.",
+            "unused",
         )
 
     factors = np.unique(np.r_[np.rint(np.geomspace(1, max(4 * factor, 200), 60)), factor]).astype(int)

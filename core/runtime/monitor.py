@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 
+from .doubts import NOT_LEVELLED, Doubt
 from .errors import Cancelled
 
 
 @dataclass(frozen=True)
 class Monitor:
-    """Passed to long work. The default one is silent and keeps the warnings.
+    """Passed to long work. The default one is silent and keeps the doubts, and their words as `warnings`.
 
     >>> monitor = Monitor()
     >>> monitor.part(0.0, 0.5).warn("Few samples.")
@@ -26,6 +27,8 @@ class Monitor:
     warnings: list[str] = field(default_factory=list)
     start: float = 0.0
     end: float = 1.0
+    doubts: list[Doubt] = field(default_factory=list)
+    assumptions: list[str] = field(default_factory=list)
 
     def part(self, start: float, end: float) -> Monitor:
         """A monitor whose 0 to 1 covers `start` to `end` of this one."""
@@ -69,9 +72,25 @@ class Monitor:
         if self.on_info is not None:
             self.on_info(text)
 
-    def warn(self, text: str) -> None:
-        """Say something, once, in the log and in the report."""
-        if text not in self.warnings:
-            self.warnings.append(text)
+    def assume(self, text: str) -> None:
+        """Say, once, in the log and in the report, what was taken for granted."""
+        if text not in self.assumptions:
+            self.assumptions.append(text)
+            self.info(text)
+
+    def warn(self, sentence: str, key: str = "other", remedy: str = "") -> None:
+        """`doubt`, for one that touches every feature alike."""
+        self.doubt(Doubt(key, sentence, remedy))
+
+    def caveats(self, sentences: Iterable[str]) -> None:
+        """Warn of a model's caveats. One that only says what a scene cannot show is no more than a note."""
+        for each in sentences:
+            self.warn(each, "long-range" if each.startswith(NOT_LEVELLED) else "model-caveat")
+
+    def doubt(self, doubt: Doubt) -> None:
+        """Record a doubt, once, and say it in the log."""
+        if str(doubt) not in self.warnings:
+            self.doubts.append(doubt)
+            self.warnings.append(str(doubt))
             if self.on_warning is not None:
-                self.on_warning(text)
+                self.on_warning(str(doubt))

@@ -44,7 +44,8 @@ def inventory(change=CHANGE, groups=()):
         "abcd",
         groups,
     )
-    return measure_inventory(propagator(change), features, 95, Monitor())
+    monitor = Monitor()
+    return measure_inventory(propagator(change), features, 95, monitor).noting(monitor.doubts)
 
 
 def test_features_groups_and_the_total_equal_the_double_sum():

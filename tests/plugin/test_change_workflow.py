@@ -63,7 +63,7 @@ def test_analyse_finds_the_planted_change_within_its_error_bars(analysed):
 
 def test_the_report_stands_alone_and_leads_with_the_result(analysed):
     page = Path(analysed["OUTPUT_REPORT"]).read_text()
-    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 4 and "http" not in re.sub(
+    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 5 and "http" not in re.sub(
         r'src="[^"]*"', "", page
     )
     order = [
@@ -208,7 +208,7 @@ def test_chillan_through_qgis_process(qgis_process, run, tmp_path):
         "REFERENCE": real("chillan/IGM_1954.tif"),
         "UNSTABLE": real("chillan/Nevados_polygons_DGA2000.shp"),
     }
-    aligned = run("coregister", **inputs)
+    aligned = run("coregister", **inputs, AUTO_STABLE=False)
     assert aligned["NMAD_BEFORE"] == pytest.approx(13.7, abs=0.1) and aligned["NMAD_AFTER"] <= 9.9
     outputs = {"OUTPUT": tmp_path / "out.shp", "OUTPUT_REPORT": tmp_path / "report.html"}
     rows = read_features(
@@ -226,9 +226,10 @@ def test_marengo(run):
         "DEM": real("marengo/mar_20180621_dsm_resampled_1m.tif"),
         "REFERENCE": real("marengo/mar_20180601_dsm_resampled_1m.tif"),
     }
-    aligned = run("coregister", **inputs)
+    aligned = run("coregister", **inputs, AUTO_STABLE=False)
     assert aligned["NMAD_BEFORE"] == pytest.approx(0.235, abs=0.005) and aligned["NMAD_AFTER"] <= 0.22
     result = run("analyse", **inputs)
+    assert result["VERDICT"] == "caution" and "Left out of the stable ground" in result.warnings
     assert "fill value -10000" in Path(result["OUTPUT_REPORT"]).read_text() and "OUTPUT" not in result
     assert np.nanmax(np.abs(read_raster(result["OUTPUT_DIFFERENCE"]))) < 15
 
