@@ -64,8 +64,8 @@ def find_water(dems: Sequence[Source], stable: StableDifferences, monitor: Monit
     return ndimage.maximum_filter(cell_sums(grid, layers, cell_size(grid), monitor)[0] > 0, 3)
 
 
-def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -> tuple[Array, Array]:
-    """Each cell's typical difference on stable ground, as the median of its parts' means, and its steepness."""
+def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -> tuple[Array, Array, Array]:
+    """Each cell's typical difference (the median of its parts' means), its steepness, and its stable share."""
     size = cell_size(dem.grid)
     parts = min(size, 4)
 
@@ -73,11 +73,11 @@ def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -
         whole = Window(tile.row, tile.col, tile.rows + -tile.rows % size, tile.cols + -tile.cols % size)
         shape, stable = (whole.rows // size, whole.cols // size), mask.read(whole)
         if not stable.any():
-            return np.full((2, *shape), np.nan)
+            return np.full((3, *shape), np.nan)
         heights = reference.read(whole)
+        differences = np.where(stable, dem.read(whole) - heights, np.nan)
         means, ground = (
-            block_means(each, size // parts, 0.5) if size > parts else each
-            for each in (np.where(stable, dem.read(whole) - heights, np.nan), heights)
+            block_means(each, size // parts, 0.5) if size > parts else each for each in (differences, heights)
         )
         ordered = np.sort(means.reshape(shape[0], parts, shape[1], parts).swapaxes(1, 2).reshape(*shape, -1))
         count = np.isfinite(ordered).sum(axis=2, keepdims=True)
@@ -85,12 +85,14 @@ def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -
             ordered, np.dstack([(count - 1) // 2, count // 2]).clip(0, parts**2 - 1), 2
         ).mean(axis=2)
         rise = np.hypot(*(ground[1::2, ::2] - ground[::2, ::2], ground[::2, 1::2] - ground[::2, ::2]))
-        return np.array(
-            [np.where(count[..., 0] >= parts**2 / 2, middle, np.nan), block_means(rise, parts // 2)], float
+        middle[count[..., 0] < parts**2 / 2] = np.nan
+        filled = (
+            np.isfinite(differences).reshape(shape[0], size, -1).sum(axis=1).reshape(*shape, size).sum(axis=2)
         )
+        return np.array([middle, block_means(rise, parts // 2), filled / size**2], float)
 
     found = by_cells(dem.grid.whole, reduced, size, monitor)
-    return found[0], np.nan_to_num(found[1])
+    return found[0], np.nan_to_num(found[1]), np.nan_to_num(found[2])
 
 
 def screen(
@@ -101,11 +103,11 @@ def screen(
     Ground that the user declared stable stays, with a warning if it looks otherwise.
     """
     size, area = cell_size(dem.grid), (cell_size(dem.grid) * dem.grid.pixel) ** 2
-    values, steepness = _cells(dem, reference, mask, monitor)
-    known, classes = np.isfinite(values), np.zeros(values.shape, np.uint8)
+    values, steepness, filled = _cells(dem, reference, mask, monitor)
+    classes = np.zeros(values.shape, np.uint8)
     if water is not None:
         classes[water], values[water] = Ground.WATER, np.nan
-    if (dry := np.count_nonzero(np.isfinite(values))) >= 100:
+    if np.count_nonzero(np.isfinite(values)) >= 100:
         regions = find_regions(values, steepness, -(-SMALLEST_REGION // size**2))
         classes[regions.changed], classes[regions.rough] = Ground.CHANGED, Ground.ROUGH
         if regions.lopsided > LOPSIDED:
@@ -115,13 +117,14 @@ def screen(
                 "not-stable",
                 "Look at the map of differences, and mask whatever may have changed.",
             )
-    counts = np.bincount(classes[known], minlength=len(Ground) + 1)
+    counts = np.bincount(classes.ravel(), filled.ravel(), len(Ground) + 1)
     words = ", ".join(
         f"{area_words(area * counts[each])} of {each.words}"
         for each in Ground
         if each > Ground.MASKED and counts[each]
     )
-    share, changed = 1 - counts[0] / max(known.sum(), 1), counts[Ground.ROUGH :].sum() / max(dry, 1)
+    share = counts[1:].sum() / max(counts.sum(), 1)
+    changed = counts[Ground.ROUGH :].sum() / max(counts.sum() - counts[Ground.WATER], 1)
     if not share:
         monitor.info("Screening found no water or change on the stable ground.")
     elif mask.declared or share > MOST:

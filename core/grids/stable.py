@@ -36,7 +36,7 @@ class Ground(IntEnum):
         return (
             "stable ground",
             "masked or measured",
-            "flattened water",
+            "water or flattened ground",
             "vegetation or rough change",
             "other change",
         )[self - 1]

@@ -112,7 +112,7 @@ def verdict_in_words(doubts: Sequence[Doubt]) -> str:
     serious = sorted((each for each in doubts if each.severity), key=lambda each: -each.severity)
     if not serious:
         return "Verdict: pass. Nothing that was checked speaks against this result."
-    more = f" {len(serious) - 1} more of the warnings matter too." * (len(serious) > 1)
+    more = f" Other warnings that weigh on it: {len(serious) - 1}." * (len(serious) > 1)
     return f"Verdict: {verdict(doubts)}. {serious[0]}{more}"
 
 

@@ -12,6 +12,7 @@ from dem_uncertainty.core import Options, analyse_arrays
 from dem_uncertainty.core.estimation.regions import dominant_plane, find_regions
 from dem_uncertainty.core.grids.stable import Ground
 from dem_uncertainty.core.model.components import Component
+from dem_uncertainty.core.runtime.wording import area_words
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 
 SIZE, CHANGE = 240, -3.0
@@ -69,6 +70,9 @@ def test_change_that_nobody_outlined_is_left_out(where, height, kind):
     assert np.mean(ground[where] == kind) > 0.9
     assert np.mean(ground[ndimage.distance_transform_edt(~where) > 20] > Ground.MASKED) < 0.02
     assert abs(change.mean - CHANGE) < 3 * change.sigma < 0.3
+    assert any(
+        f"{area_words(100 * np.sum(ground == kind))} of {kind.words}" in each for each in result.warnings
+    )
     assert ("much-left-out" in keys(result)) == (where.mean() > 0.2) == (result.verdict == "caution")
 
 
