@@ -12,6 +12,7 @@ from ..core.change.volumes import normal_quantile
 from ..core.change.workflow import Analysis
 from ..core.estimation.correlation import describe
 from ..core.grids.sources import Source
+from ..core.runtime.doubts import KINDS_OF_DOUBT
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import area_words, plus_minus, rounded
 from .alignment import alignment_plot
@@ -27,6 +28,8 @@ _FORMS = {
     "loglinear": "as a log-linear function of {}",
     "constant": "as a constant, the NMAD",
 }
+# These words are in every row, and the verdict gives them once.
+SHARED_NOTES = {each.title for each in KINDS_OF_DOUBT.values()}
 
 
 def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, monitor: Monitor) -> str:
@@ -95,7 +98,7 @@ def _results(page: Page, inventory: Inventory) -> None:
                 plus_minus(row.change.mean, factor * row.change.sigma),
                 plus_minus(row.change.volume, factor * row.change.volume_sigma),
                 "yes" if abs(row.change.mean) > factor * row.change.sigma else "no",
-                row.note,
+                "; ".join(each for each in row.note.split("; ") if each not in SHARED_NOTES),
             )
             for row in rows
         ]

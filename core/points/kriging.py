@@ -144,8 +144,14 @@ class Kriging:
 
     @property
     def noise(self) -> float:
-        """σ of what even the closest points do not share, in metres: the most that their own noise can be."""
-        return float(np.sqrt(sum(each.variance for each in self.components if each.model == "nugget")))
+        """σ of what neighbouring points do not share, in metres: the most that their own noise can be.
+
+        No points lie closer, so the fit cannot tell a nugget from the steep start of any shape but the Gaussian.
+        """
+        apart = np.median(self.tree.query(self.xy[:: len(self.z) // 2000 + 1], 2)[0][:, 1])
+        rough = [each for each in self.components if each.model != "gaussian"]
+        unshared = sum(each.variance * (1 - float(each.correlation(np.array(apart)))) for each in rough)
+        return float(np.sqrt(min(unshared, self.level * self._usual)))
 
     def mean(self, xy: Array) -> Array:
         """The height that kriging falls back on at these positions: the trend, and the local mean of the rest."""

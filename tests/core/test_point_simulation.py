@@ -200,3 +200,19 @@ def test_withheld_lidar_points(name, unit):
     )
     assert 0.90 <= found.coverage() <= 0.98
     assert found.rmse <= found.tin_rmse
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cells_that_noisy_points_fix_have_about_that_noise(seed):
+    rng = np.random.default_rng(seed)
+    ground = correlated_field((Component("gaussian", 25, 1.0),), GRID, rng)
+    cells = tuple(each.ravel() for each in np.mgrid[0:120:12, 0:120])
+    z = ground[cells] + 0.03 * rng.standard_normal(len(cells[0]))
+    assert 0.025 < Kriging(centres(GRID, *cells), z, KrigingOptions(), "", Monitor()).noise < 0.045
+
+
+def test_without_a_nugget_a_fixed_cell_is_still_not_exact():
+    ground = correlated_field(MODEL, GRID, np.random.default_rng(0))
+    cells = tuple(each.ravel() for each in np.mgrid[0:120:12, 0:120])
+    noise = Kriging(centres(GRID, *cells), ground[cells], KrigingOptions(MODEL), "", Monitor()).noise
+    assert noise**2 == pytest.approx(np.mean(np.diff(ground[::12]) ** 2) / 2, rel=0.15)
