@@ -7,7 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from osgeo import gdal
-from qgis.core import QgsApplication, QgsProcessingException
+from qgis.core import (
+    QgsApplication,
+    QgsProcessingContext,
+    QgsProcessingException,
+    QgsProcessingModelAlgorithm,
+    QgsProcessingModelChildAlgorithm,
+)
 
 from dem_uncertainty.core.runtime.doubts import Doubt, notes_by_feature, verdict, verdict_in_words
 from support.files import (
@@ -191,3 +197,19 @@ def test_a_zipped_srtm_tile_is_read(run, tmp_path):
         "floodprobability", DEM=str(path), MODEL=run("definemodel", PRESET=1)["OUTPUT_MODEL"], LEVEL=2000
     )
     assert read_raster(result["OUTPUT"]).shape == heights.shape
+
+
+def test_the_verdict_is_a_variable_for_conditions_in_the_modeller(plugin):
+    model, step, branch = (
+        QgsProcessingModelAlgorithm(),
+        *map(QgsProcessingModelChildAlgorithm, ("demuncertainty:analyse", "native:condition")),
+    )
+    step.setChildId("step")
+    step.setDescription(step.algorithm().displayName())
+    branch.setChildId("branch")
+    for each in (step, branch):
+        model.addChildAlgorithm(each)
+    found = model.variablesForChildAlgorithm(
+        "branch", QgsProcessingContext(), {}, {"step": {"VERDICT": "pass"}}
+    )
+    assert found["Elevation_and_volume_change_with_error_bars_VERDICT"].value == "pass"

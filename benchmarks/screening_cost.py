@@ -1,0 +1,86 @@
+"""What screening adds to a run of `analyse`, in processor time and in memory."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+from qgis.core import QgsApplication
+
+from dem_uncertainty.algorithms.running import inputs
+from dem_uncertainty.core.alignment import align
+from dem_uncertainty.core.change import workflow
+from dem_uncertainty.provider import Plugin
+from tools.freeze import run
+
+from .large_files import write_pair
+from .measuring import machine, measured, print_table
+from .real_files import DATA, PAIRS
+
+# The tests that run whatever AUTO_STABLE says. None calls another, or runs beside other work.
+ALWAYS = {
+    inputs: ["screen_heights"],
+    align: ["require_heights", "require_one_place"],
+    workflow: ["find_suspects", "outside_measured"],
+}
+_seconds = []
+
+
+def timed(function):
+    def call(*arguments):
+        start = time.process_time()
+        result = function(*arguments)
+        _seconds.append(time.process_time() - start)
+        return result
+
+    return call
+
+
+def cost(parameters, folder, **more):
+    """Processor seconds of a run, those of the tests that always run, and its peak memory."""
+    _seconds.clear()
+    start = time.process_time()
+    peak = measured(lambda: run("analyse", folder, **parameters, **more))[-1]
+    return time.process_time() - start, sum(_seconds), peak / 1e9
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="*", default=[1000, 4000])
+    options = parser.parse_args()
+    application, plugin, rows = QgsApplication([], False), Plugin(), []
+    application.initQgis()
+    plugin.initProcessing()
+    print(machine())
+    for module, names in ALWAYS.items():
+        for name in names:
+            setattr(module, name, timed(getattr(module, name)))
+    with tempfile.TemporaryDirectory() as folder:
+        scenes = {f"Generated, {size:,}²": write_pair(Path(folder), size) for size in options.sizes}
+        if DATA.exists():
+            rainier = {key: DATA / file for key, file in PAIRS["Rainier"].items()}
+            scenes = {"Rainier": {**rainier, "POLYGONS": rainier["UNSTABLE"]}, **scenes}
+        for name, files in scenes.items():
+            parameters = {key: str(path) for key, path in files.items()}
+            if not rows:
+                cost(parameters, folder)
+            (off, always, low), (on, _, high) = (
+                cost(parameters, folder, AUTO_STABLE=each) for each in (False, True)
+            )
+            bare = off - always
+            rows.append(
+                (
+                    name,
+                    f"{bare:.1f} s",
+                    f"{on:.1f} s",
+                    f"{on / bare - 1:+.0%}",
+                    f"{low:.2f} GB",
+                    f"{high:.2f} GB",
+                )
+            )
+    print_table(["Scene", "Without", "With", "Added", "Peak, AUTO_STABLE off", "Peak, on"], rows)
+    plugin.unload()
+
+
+if __name__ == "__main__":
+    main()
