@@ -152,3 +152,13 @@ def test_a_precision_raster_of_the_wrong_size_is_corrected():
     fit, warnings = fitted(3 * GAIN * np.random.default_rng(8).normal(size=GAIN.shape), GAIN)
     assert "times as widely" in warnings
     assert fit.model.pixel_variance(fit.model.gain(np.array([2.0]))) == pytest.approx(36, rel=0.03)
+
+
+@pytest.mark.parametrize("scaled", [False, True])
+def test_tails_follow_the_precision_only_if_the_outliers_do(scaled):
+    rng = np.random.default_rng(3)
+    outliers = (
+        12 * rng.standard_normal(GAIN.shape) * (rng.random(GAIN.shape) < 0.01) * (GAIN if scaled else 2)
+    )
+    (tail,) = fitted(GAIN * rng.standard_normal(GAIN.shape) + outliers, GAIN)[0].model.tails
+    assert tail.scaled == scaled

@@ -7,6 +7,7 @@ from scipy import linalg
 from dem_uncertainty.core.noise import covariance, marginal, prior
 from dem_uncertainty.core.noise.groups import HOMOGENEITY, cells, label_groups
 from dem_uncertainty.core.noise.likelihood import AMPLITUDE, Diagonalised
+from dem_uncertainty.core.noise.prior import amplitude_variance
 from dem_uncertainty.core.noise.regression import robust_fit
 from dem_uncertainty.core.runtime.monitor import Monitor
 from support import direct_likelihood as direct
@@ -122,3 +123,10 @@ def test_regression_never_predicts_a_negative_variance():
     coefficients, *_ = robust_fit(design, design @ [-3, 4], np.full(100, 0.3), extremes)
     assert (extremes @ coefficients > 0).all()
     assert coefficients[1] > 1
+
+
+def test_the_priors_variance_is_that_of_draws_from_its_mixture():
+    rng, share = np.random.default_rng(0), 0.3
+    draws = np.where(rng.random(400_000) < share, rng.normal(1, 0.4, 400_000), rng.normal(-0.5, 1.7, 400_000))
+    values = np.array([1, np.log(0.4), -0.5, np.log(1.7), np.log(share / (1 - share))])
+    assert amplitude_variance(values) == pytest.approx(draws.var(), rel=0.01)

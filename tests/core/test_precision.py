@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core.estimation.precision import fit_precision
+from dem_uncertainty.core.estimation.precision import fit_precision, fit_precision_samples
 from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.model.precision_function import precision_map
 from dem_uncertainty.core.runtime.monitor import Monitor
@@ -88,3 +88,16 @@ def test_real_dependence_on_curvature_survives_in_a_noisy_dem():
     difference = np.sqrt(truth**2 - 0.81) * NOISE - own
     sigma = fitted(difference, dem=ground / 2 + own)[1]
     np.testing.assert_allclose([np.median(sigma[rough]), np.median(sigma[~rough])], [2, 1], rtol=0.2)
+
+
+@pytest.mark.parametrize("unit", [0.001, 100])
+def test_precision_with_blunders_is_the_same_in_any_unit(unit):
+    rng = np.random.default_rng(4)
+    slope = rng.uniform(0, 40, 20_000)
+    values = np.exp(slope / 30) * rng.standard_normal(len(slope)) + 90 * (rng.random(len(slope)) < 0.1)
+    plain, other = (
+        fit_precision_samples(each * values, [slope], [("slope", "slope")], Monitor()).profiles[0]
+        for each in (1, unit)
+    )
+    assert other.nmad / unit == pytest.approx(plain.nmad, rel=1e-3)
+    assert np.mean(plain.nmad / np.exp(plain.centre / 30)) == pytest.approx(1, abs=0.06)

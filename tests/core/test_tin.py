@@ -9,6 +9,7 @@ from scipy.interpolate import LinearNDInterpolator
 from dem_uncertainty.core import Cancelled, Component, ErrorModel, InputError, Monitor
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points.cloud import waited_for
+from dem_uncertainty.core.points.interpolation import _power_variance
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.points.triangulation import Triangulation
@@ -159,3 +160,17 @@ def test_interpolation_error_warns_of_gaps_that_it_could_not_check():
         tin, monitor = Tin(xy, np.sin(xy[:, 0] / 5), PointErrors(), longest), Monitor()
         tin.interpolation = interpolation_error(tin, 1, monitor)
         assert any("gaps" in each for each in monitor.warnings) == warns
+
+
+@pytest.mark.parametrize("exponent", [0.6, 1.0, 1.8])
+def test_interpolation_variance_is_the_double_sum_over_a_power_variogram(exponent):
+    rng = np.random.default_rng(0)
+    stencils = Triangulation(rng.random((30, 2)), "", Monitor()).locate(rng.random((50, 2)))[1]
+    x, y, weights = (
+        np.c_[each, np.full(len(each), last)]
+        for each, last in ((stencils.x, 0), (stencils.y, 0), (stencils.weights, -1))
+    )
+    gamma = np.hypot(x[:, None] - x[..., None], y[:, None] - y[..., None]) ** exponent
+    assert _power_variance(stencils, exponent) == pytest.approx(
+        -np.einsum("ni,nij,nj->n", weights, gamma, weights)
+    )
