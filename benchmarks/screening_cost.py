@@ -5,6 +5,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from qgis.core import QgsApplication
 
 from dem_uncertainty.algorithms.running import inputs
@@ -47,6 +48,7 @@ def cost(parameters, folder, **more):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="*", default=[1000, 4000])
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     application, plugin, rows = QgsApplication([], False), Plugin(), []
     application.initQgis()
@@ -64,9 +66,11 @@ def main():
             parameters = {key: str(path) for key, path in files.items()}
             if not rows:
                 cost(parameters, folder)
-            (off, always, low), (on, _, high) = (
-                cost(parameters, folder, AUTO_STABLE=each) for each in (False, True)
-            )
+            runs = [
+                [cost(parameters, folder, AUTO_STABLE=each) for each in (False, True)]
+                for _ in range(options.repeats)
+            ]
+            (off, always, low), (on, _, high) = np.median(runs, axis=0)
             bare = off - always
             rows.append(
                 (

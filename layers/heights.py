@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.estimation.impostors import find_fills, is_picture
+from ..core.estimation.impostors import find_fills, likeness
 from ..core.grids.grid import Array, Window
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
@@ -39,8 +39,11 @@ def screen_heights(raster: Raster, monitor: Monitor) -> None:
             "the heights."
         )
     tiles, outside = _tiles(raster)
-    if raster.is_bytes and not raster.unit_label and is_picture(tiles / raster.unit.metres):
-        raise InputError(f"'{raster.name}' looks like a hillshade or a grey image, not a DEM. {remedy}")
+    if not raster.unit_label and (look := likeness(tiles / raster.unit.metres)):
+        sentence = f"'{raster.name}' looks like {look}, not a DEM."
+        if raster.is_bytes:
+            raise InputError(f"{sentence} {remedy}")
+        monitor.warn(sentence, "not-heights", remedy)
     for value, clear in find_fills(tiles, outside):
         typed = f"{value / raster.unit.metres:g}"
         if clear:

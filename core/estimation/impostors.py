@@ -10,7 +10,7 @@ from scipy import ndimage
 from ..grids import terrain
 from ..grids.grid import Array, Grid
 from ..runtime.errors import InputError
-from ..statistics.robust import median, nmad
+from ..statistics.robust import median
 from .differences import rounding_step
 
 # At a cliff, the step to the level area is this many times the steps between the ground's own pixels there.
@@ -20,6 +20,8 @@ TOWERING = 200.0
 LEAST_LEVEL = 16
 # A picture's contrast grows with distance by less than this power. Terrain's grows by 1.3 or more.
 PICTURE_EXPONENT = 0.9
+# Level ground is 180 in a hillshade.
+BRIGHT, HILLSHADE = 170, "a hillshade or a grey image"
 
 
 class Fill(NamedTuple):
@@ -84,10 +86,21 @@ def _growth(tiles: Array, near: int, far: int) -> float:
     return float(np.log((squares[1] + 1e-30) / (squares[0] + 1e-30)) / np.log(far / near))
 
 
-def is_picture(tiles: Array) -> bool:
-    """Whether values from 0 to 255 have the texture of a hillshade or a photograph, not that of terrain."""
+def likeness(tiles: Array) -> str:
+    """What values with the range and the texture of something other than terrain look like; else empty.
+
+    A coarse DEM of low hills has that texture too, so this alone is no proof.
+    """
     known = tiles[np.isfinite(tiles)]
-    return len(known) > 1000 and nmad(known) > 10 and _growth(tiles, 2, 16) < PICTURE_EXPONENT
+    if len(known) < 1000 or known.min() < 0 or known.max() > 360 or known.std() < 1:
+        return ""
+    low, high, whole = known.min(), known.max(), np.all(known == np.round(known))
+    look = ""
+    if BRIGHT < high <= 255 and known.std() > 4:
+        look = HILLSHADE
+    elif low < 1 and not whole and not 90 < high < 359:
+        look = "a slope map" if high <= 90 else "an aspect map"
+    return look if look and _growth(tiles, 2, 16) < PICTURE_EXPONENT else ""
 
 
 def _correlation(first: Array, second: Array) -> float:

@@ -31,6 +31,7 @@ KINDS_OF_DOUBT = {
     "reading": Kind(NOTE, "how an input was read"),
     "crs-assumed": Kind(NOTE, "a CRS was assumed"),
     "scale-unknown": Kind(CAUTION, "the layer's units or scale are in doubt"),
+    "not-heights": Kind(CAUTION, "a layer may not hold heights"),
     "fill": Kind(NOTE, "an undeclared fill value was left out"),
     "fill-unclear": Kind(CAUTION, "a level area may be a fill value"),
     "unused": Kind(NOTE, "an input or output had no effect"),

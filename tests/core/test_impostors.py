@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dem_uncertainty.core import InputError, Options, analyse_arrays
-from dem_uncertainty.core.estimation.impostors import find_fills, is_picture
+from dem_uncertainty.core.estimation.impostors import find_fills, likeness
 from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 
@@ -45,8 +45,20 @@ def test_real_level_ground_is_no_fill(heights):
     assert fills(heights) == []
 
 
-def test_a_hillshade_is_a_picture_and_low_terrain_in_bytes_is_not():
-    assert is_picture(SHADE[None]) and not is_picture(np.round(255 * (GROUND - 400) / np.ptp(GROUND))[None])
+@pytest.mark.parametrize(
+    ("values", "look"),
+    [
+        (SHADE, "a hillshade or a grey image"),
+        (np.degrees(np.arctan(np.hypot(EAST, SOUTH))), "a slope map"),
+        (np.degrees(np.arctan2(EAST, SOUTH)) % 360, "an aspect map"),
+        (np.round(255 * (GROUND - 400) / np.ptp(GROUND)), ""),
+        (80 * (GROUND - 400) / np.ptp(GROUND), ""),
+        (np.round(SHADE / 3), ""),
+    ],
+    ids=["hillshade", "slope", "aspect", "hills in bytes", "low hills", "rough lowland in whole metres"],
+)
+def test_one_layer_alone_is_told_by_its_range_and_texture(values, look):
+    assert likeness(values[None]) == look
 
 
 @pytest.mark.parametrize(
