@@ -18,7 +18,7 @@ zip:
 lint: setup
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
-	MYPYPATH=$$($(PYTHON) -m tools.checkout) $(PYTHON) -m mypy -p dem_uncertainty
+	MYPYPATH=$$($(PYTHON) -m tools.checkout) PYTHONPATH=$(VENV)/typed $(PYTHON) -m mypy -p dem_uncertainty
 
 setup:
 	@tools/setup.sh dev

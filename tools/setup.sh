@@ -28,4 +28,8 @@ wanted="$PWD $pins $(cat requirements-dev.txt)"
 /usr/bin/python3 -m venv --clear --system-site-packages "$venv"
 echo "$pins" > "$venv/constraints.txt"
 "$venv/bin/python" -m pip install -q -r requirements-dev.txt -c "$venv/constraints.txt"
+# numpy 2.2's stubs reject sound code (`tolist`, arrays that change shape), so mypy gets Debian 12's there. Nothing runs them.
+if [[ $pins != *numpy==1.* ]]; then
+  "$venv/bin/python" -m pip install -q --target "$venv/typed" --no-deps --only-binary :all: --python-version 3.11 numpy==1.24.4
+fi
 echo "$wanted" > "$venv/installed"
