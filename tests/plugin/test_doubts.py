@@ -209,7 +209,6 @@ def test_the_verdict_is_a_variable_for_conditions_in_the_modeller(plugin):
     branch.setChildId("branch")
     for each in (step, branch):
         model.addChildAlgorithm(each)
-    found = model.variablesForChildAlgorithm(
-        "branch", QgsProcessingContext(), {}, {"step": {"VERDICT": "pass"}}
-    )
-    assert found["Elevation_and_volume_change_with_error_bars_VERDICT"].value == "pass"
+    context, results = QgsProcessingContext(), {"step": {"VERDICT": "pass"}}
+    scope = model.createExpressionContextScopeForChildAlgorithm("branch", context, {}, results)
+    assert scope.variable("Elevation_and_volume_change_with_error_bars_VERDICT") == "pass"
