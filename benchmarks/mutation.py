@@ -1,7 +1,8 @@
 """Can the tests fail? cosmic-ray plants one fault at a time in the numerical code, and they must notice.
 
-Each mutant runs in a copy of the checkout, against the tests that execute its line. This file is also the pytest
-plugin that records those.
+Each mutant runs in a copy of the checkout, against as many of the tests that execute its line as fit a budget of time.
+One that outlasts them counts as surviving, so the score is a lower bound. This file is also the pytest plugin that
+records which tests those are.
 """
 
 import argparse
@@ -13,8 +14,9 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from itertools import accumulate
 from pathlib import Path
 
 import coverage
@@ -97,34 +99,39 @@ def trace(folder):
     return json.loads((folder / "lines.json").read_text())
 
 
-def tests_of(mutant, traced):
-    """Those that execute its line or, if that may run on import, any of its file. The likeliest come first."""
-    lines = traced["lines"].get(mutant["file"], {})
+def tests_of(mutant, traced, budget):
+    """Those that execute its line or, if that may run on import, any of its file, up to `budget` seconds of them."""
+    lines, seconds = traced["lines"].get(mutant["file"], {}), traced["seconds"]
     text = mutant["code"].splitlines()[mutant["line"] - 1]
     own = set(lines.get(str(mutant["line"]), ())) - {""}
     if not own or not text.startswith(" " * 8):
         own |= {test for tests in lines.values() for test in tests if test}
-    return sorted(own, key=lambda test: ("::" not in test, "/plugin/" in test, traced["seconds"][test], test))
+    own |= {test for test in seconds if test.split("::")[0] in own}
+    # Quick tests of the mathematics come first, and every function has a turn before any has a second case.
+    turns, ranked = Counter(), []
+    for test in sorted((each for each in own if "::" in each), key=lambda each: (seconds[each], each)):
+        turns[test.split("[")[0]] += 1
+        ranked.append(((3 if "/plugin/" in test else 1) * turns[test.split("[")[0]] * seconds[test], test))
+    tests = [test for _, test in sorted(ranked)]
+    spent = accumulate((seconds[test] for test in tests), initial=0)
+    return [test for test, before in zip(tests, spent) if before < budget]
 
 
-def is_killed(mutant, traced, folders):
-    tests, folder = tests_of(mutant, traced), folders.get()
+def is_killed(mutant, traced, folders, budget):
+    tests, folder = tests_of(mutant, traced, budget), folders.get()
     target, listed = folder / mutant["file"], folder / "chosen.txt"
     original = target.read_text()
     try:
         target.write_text(mutant["code"])
         listed.write_text("\n".join(tests))
-        outcome = (
-            run_tests(folder, [f"@{listed}"], 60 + 2 * sum(traced["seconds"][each] for each in tests))
-            if tests
-            else 0
-        )
+        endless = 60 + 3 * sum(traced["seconds"][each] for each in tests)
+        outcome = run_tests(folder, [f"@{listed}"], endless) if tests else 0
     finally:
         target.write_text(original)
         folders.put(folder)
-    if outcome == 0:
-        line = mutant["code"].splitlines()[mutant["line"] - 1].strip()
-        print(f"Survived {mutant['operator']} at {mutant['file']}:{mutant['line']}: {line}", flush=True)
+    line = mutant["code"].splitlines()[mutant["line"] - 1].strip()
+    fate = {0: "Survived", None: "Endless"}.get(outcome, "Killed")
+    print(f"{fate} {mutant['operator']} at {mutant['file']}:{mutant['line']}: {line}", flush=True)
     return outcome != 0
 
 
@@ -133,6 +140,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, default=160)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--budget", type=float, default=40, help="seconds of tests for each mutant")
     options = parser.parse_args()
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
@@ -155,7 +163,9 @@ def main():
             traced, sample = trace(copies[0]), json.loads(listing.result())
             for each in copies:
                 folders.put(each)
-            killed = list(pool.map(lambda mutant: is_killed(mutant, traced, folders), sample["mutants"]))
+            killed = list(
+                pool.map(lambda mutant: is_killed(mutant, traced, folders, options.budget), sample["mutants"])
+            )
     kinds = defaultdict(list)
     for mutant, outcome in zip(sample["mutants"], killed):
         name = mutant["operator"].split("_")[0]
