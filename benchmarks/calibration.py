@@ -6,6 +6,7 @@ build/calibration, so that a long run can resume: delete that folder after chang
 
 import argparse
 import json
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -34,7 +35,11 @@ def score(family, seed):
         "pixels": [shape.pixels for shape in case.scene.shapes],
         "error": [each.mean - truth for each, truth in zip(changes, case.change)],
         "sigma": [each.sigma for each in changes],
-        "true": case.sigma.tolist(),
+        "true": case.sigma(result).tolist(),
+        "plain error": [each.plain_mean - truth for each, truth in zip(changes, case.change)],
+        "plain sigma": [each.plain_sigma for each in changes],
+        "terms": [each.kind for each in result.alignment.record.systematic],
+        "directed": any(each.directed for each in result.model.components),
         "passed": result.verdict == "pass",
         "left out": float(np.mean(ground[np.isfinite(ground) & case.stable] > Ground.MASKED)),
     }
@@ -46,7 +51,7 @@ def score_xdem(family, seed):
     return {
         "error": (found["mean"] - case.change).tolist(),
         "sigma": found["sigma"],
-        "true": case.sigma.tolist(),
+        "true": case.sigma().tolist(),
     }
 
 
@@ -74,22 +79,38 @@ def summary(scores, sizes=(0, np.inf)):
     )
 
 
+def corrected(scores):
+    """What the corrections gained, how the plain intervals fared, and what was kept."""
+    after, before, sigma = (
+        np.array([each[key] for each in scores]) for key in ("error", "plain error", "plain sigma")
+    )
+    kept = Counter(kind for each in scores for kind in set(each["terms"]))
+    return (
+        f"{np.sqrt(np.nanmean(after**2) / np.nanmean(before**2)):.2f}",
+        f"{100 * np.mean((np.abs(before) <= 1.96 * sigma)[np.isfinite(before)]):.1f}",
+        ", ".join(f"{kind} {count}" for kind, count in kept.most_common()) or "none",
+        sum(each["directed"] for each in scores),
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--scenes", type=int, default=30, help="per family; the reference family gets twice as many"
     )
     parser.add_argument("--xdem", type=int, default=4, help="how many of each family's scenes xDEM gets too")
+    parser.add_argument("--first", type=int, default=FIRST_SEED, help="the first seed")
+    parser.add_argument("--families", nargs="+", default=list(FAMILIES), choices=list(FAMILIES))
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     print(machine())
     if options.xdem:
         xdem_python()
-    ours, compared = [], []
+    ours, corrections, compared = [], [], []
     with ProcessPoolExecutor(options.workers) as pool:
-        for name in FAMILIES:
+        for name in options.families:
             count, shared = (n * (2 if name == "reference" else 1) for n in (options.scenes, options.xdem))
-            scores = list(pool.map(kept, [(score, name, FIRST_SEED + n) for n in range(count)]))
+            scores = list(pool.map(kept, [(score, name, options.first + n) for n in range(count)]))
             coverage, error, median, high = summary(scores)
             by_size = [f"{summary(scores, sizes)[0]:.1f}" for sizes in SIZE_CLASSES.values()]
             ideal = summary([{**each, "sigma": each["true"]} for each in scores])[0]
@@ -107,8 +128,9 @@ def main():
                     sum(each["passed"] for each in scores),
                 ]
             )
+            corrections.append([name, *corrected(scores)])
             if shared:
-                peer = list(pool.map(kept, [(score_xdem, name, FIRST_SEED + n) for n in range(shared)]))
+                peer = list(pool.map(kept, [(score_xdem, name, options.first + n) for n in range(shared)]))
                 figures = (summary(each) for each in (scores[:shared], peer))
                 compared.append([name, shared, *(f"{c:.0f}%, {m:.2f}, {h:.2f}" for c, _, m, h in figures)])
     print_table(
@@ -124,6 +146,10 @@ def main():
             "Passed",
         ],
         ours,
+    )
+    print_table(
+        ["Family", "RMSE over plain", "Plain coverage (%)", "Scenes with each term", "With a direction"],
+        corrections,
     )
     print_table(["Family", "Scenes", "Ours: coverage, median, 90th", "xDEM: the same"], compared)
 

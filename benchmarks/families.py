@@ -1,27 +1,31 @@
-"""Families of scenes with known errors, and each outline's true σ under the generating model."""
+"""Families of scenes with known errors."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage, special, stats
 
-from dem_uncertainty.core.grids.shapes import coverage
-from dem_uncertainty.core.model.components import Component, covariance
+from dem_uncertainty.core.model.components import Component, correlation, covariance
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
+
+from . import planted
+from .true_sigma import Truth, outline_weights
 
 SHORT, MIDDLE, LONG = Recipe().components
 
 
 @dataclass(frozen=True)
 class Family:
-    """`stable_share` and `voids` are shares of the grid. `undulation` is (amplitude, wavelength) in metres."""
+    """`stable_share` and `voids` are shares of the grid. `planted` makes a systematic error, and `directed` is
+    a component that gets a random azimuth."""
 
     recipe: Recipe
     stable_share: float = 1.0
     voids: float = 0.0
     heavy_tails: bool = False
-    undulation: tuple = ()
+    planted: object = None
+    directed: object = None
 
 
 def with_components(*components):
@@ -44,23 +48,40 @@ FAMILIES = {
     "tails and blunders": Family(
         Recipe(components=(SHORT, replace(MIDDLE, variance=0.05))), heavy_tails=True
     ),
-    "undulations": Family(Recipe(components=(SHORT, MIDDLE)), undulation=(0.7, 3000.0)),
+    "undulations": Family(Recipe(components=(SHORT, MIDDLE)), planted=planted.wave),
     "10% stable": Family(Recipe(), stable_share=0.1),
     "steep stable terrain": Family(Recipe(gentle_polygons=True), stable_share=-0.35),
     "voids": Family(Recipe(), voids=0.2),
+    "dome": Family(Recipe(components=(SHORT, MIDDLE)), planted=planted.dome),
+    "height scale": Family(Recipe(components=(SHORT, MIDDLE)), planted=planted.height),
+    "turn and scale": Family(Recipe(components=(SHORT, MIDDLE)), planted=planted.turn),
+    "unequal resolutions": Family(Recipe(components=(SHORT, MIDDLE)), planted=planted.curvature),
+    "stripes": Family(Recipe(components=(SHORT, MIDDLE)), planted=planted.stripes),
+    "anisotropic": Family(
+        Recipe(components=(SHORT,)), directed=Component("spherical", 4000, 0.4, False, ratio=0.25)
+    ),
+    "drifting waves": Family(
+        Recipe(components=(SHORT, replace(MIDDLE, variance=0.05))),
+        directed=Component("gaussian", 5000, 0.4, False, wavelength=1500),
+    ),
 }
 BLUNDER_SHARE, BLUNDER_SIZE, FREEDOM = 0.005, 20.0, 5
 
 
 @dataclass
 class Case:
-    """A scene as a user gets it, with the true change and true σ of each outline."""
+    """A scene as a user gets it, with the true change of each outline, and the name and map of any planted error."""
 
     scene: object
     dem: np.ndarray
     stable: np.ndarray
     change: np.ndarray
-    sigma: np.ndarray
+    truth: Truth
+    planted: object
+
+    def sigma(self, result=None):
+        """Each outline's true σ: as this analysis estimated its change, or else after a plane alone."""
+        return self.truth.sigmas(self.dem, self.stable, self.planted, result)
 
 
 def _patches(scene, share, range_, rng):
@@ -86,6 +107,15 @@ def _student_correlation(rho):
     return sum(term * rho**n for term, n in zip(terms, orders))
 
 
+def _directed_kernel(part, size, pixel):
+    """Its covariance on a periodic grid, written out again."""
+    south, east = np.meshgrid(*[fft.fftfreq(size) * size * pixel] * 2, indexing="ij")
+    turned = (east - 1j * south) * np.exp(1j * np.radians(part.azimuth))
+    along, across = turned.imag, turned.real
+    wave = np.cos(2 * np.pi * across / part.wavelength) if part.wavelength else 1
+    return part.variance * correlation(part.model, np.hypot(along, across / part.ratio), part.range) * wave
+
+
 def make_case(family, seed):
     scene, rng = make_scene(family.recipe, seed), np.random.default_rng([seed, 99])
     grid, components = scene.grid, family.recipe.components
@@ -107,13 +137,14 @@ def make_case(family, seed):
             SHORT.variance * _student_correlation(SHORT.correlation(lags)),
             BLUNDER_SHARE * BLUNDER_SIZE**2,
         )
-    waves = []
-    if family.undulation:
-        (amplitude, wavelength), heading = family.undulation, rng.uniform(0, np.pi)
-        rows, cols = np.indices(dem.shape) * grid.dx
-        phase = 2 * np.pi * (rows * np.cos(heading) + cols * np.sin(heading)) / wavelength
-        dem += amplitude * np.sin(phase + rng.uniform(0, 2 * np.pi))
-        waves = [amplitude / 2**0.5 * wave(phase) for wave in (np.sin, np.cos)]
+    if family.directed:
+        part = replace(family.directed, azimuth=rng.uniform(0, 180))
+        kernels.append(_directed_kernel(part, size, grid.dx))
+        root = np.sqrt(np.maximum(fft.rfft2(kernels[-1]).real, 0))
+        dem += fft.irfft2(root * fft.rfft2(rng.standard_normal((size, size))))[: grid.rows, : grid.cols]
+        kernels[1] = kernels[1] + kernels.pop()
+    systematic = family.planted(scene, rng) if family.planted else 0.0
+    dem += systematic
     if 0 < family.stable_share < 1:
         stable &= _patches(scene, family.stable_share / stable.mean(), 600, rng)
     elif family.stable_share < 0:
@@ -122,41 +153,8 @@ def make_case(family, seed):
     if family.voids:
         dem[_patches(scene, family.voids, 150, rng) | (rng.random(dem.shape) < 0.02)] = np.nan
 
-    valid = np.isfinite(dem)
-    rows, cols = np.indices(dem.shape) / grid.rows - 0.5
-    terms = np.array([np.ones(dem.shape), rows, cols])
-    used = terms * (stable & valid)
-    fit = np.tensordot(np.linalg.inv(np.einsum("aij,bij->ab", used, terms)), used, 1)
-
-    def convolved(weights, kernel):
-        shape = [min(size, fft.next_fast_len(2 * n)) for n in weights.shape[-2:]]
-        index = np.ix_(*[np.minimum(np.arange(n), n - np.arange(n)) for n in shape])
-        return fft.irfft2(fft.rfft2(weights, shape) * fft.rfft2(kernel[index]), shape)[
-            ..., : weights.shape[-2], : weights.shape[-1]
-        ]
-
-    def times_covariance(weights, window):
-        gain = scene.gain[window]
-        product = (
-            gain * convolved(weights * gain, kernels[0]) + convolved(weights, kernels[1]) + white * weights
-        )
-        return product + sum(
-            np.sum(weights * w[window], axis=(-2, -1), keepdims=True) * w[window] for w in waves
-        )
-
-    fit_covariance = times_covariance(fit, np.s_[:, :])
-    own = np.einsum("aij,bij->ab", fit, fit_covariance)
-    change, sigma = np.full((2, len(scene.shapes)), np.nan)
-    for index, shape in enumerate(scene.shapes):
-        window = shape.window.slices
-        weights = coverage(shape.edges, shape.window) * valid[window]
-        if weights.sum() > 1e-6:
-            weights /= weights.sum()
-            t, cross = (
-                np.tensordot(each[(slice(None), *window)], weights, 2) for each in (terms, fit_covariance)
-            )
-            sigma[index] = np.sqrt(
-                np.sum(weights * times_covariance(weights, window)) - 2 * t @ cross + t @ own @ t
-            )
-            change[index] = np.sum(weights * scene.change[window])
-    return Case(scene, dem, stable, change, sigma)
+    truth = Truth(scene, kernels, white)
+    change = [np.sum(weights * scene.change[window]) for window, weights in outline_weights(scene, dem)]
+    return Case(
+        scene, dem, stable, np.array(change), truth, family.planted and (family.planted.__name__, systematic)
+    )

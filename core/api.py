@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +12,8 @@ from .change.inventory import Features
 from .change.workflow import Analysis, Comparison, Options, analyse
 from .grids.grid import Array, Grid
 from .grids.shapes import Shape, ShapeSet
-from .grids.sources import ArraySource, Store
+from .grids.sources import ArraySource, stored
 from .grids.stable import StableMask
-from .model.errors import Precision
-from .model.record import AlignmentRecord
 from .runtime.blas import one_blas_thread
 from .runtime.errors import InputError
 from .runtime.monitor import Monitor
@@ -76,7 +76,9 @@ def analyse_arrays(  # noqa: PLR0913 - released as it is
         rasters,
     )
 
-    def store(what: AlignmentRecord | Precision) -> Store:
-        return ArraySource.empty(grid, "precision" if isinstance(what, Precision) else "difference")
-
-    return analyse(pair, options or Options(), store, monitor or Monitor())
+    scratch = partial(ArraySource.empty, grid)
+    result = analyse(pair, options or Options(), scratch, monitor or Monitor())
+    difference, sigma = (
+        stored(each, scratch(each.name), Monitor()) for each in (result.difference, result.sigma)
+    )
+    return replace(result, difference=difference, sigma=sigma)

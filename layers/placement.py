@@ -17,6 +17,7 @@ from qgis.core import (
 
 from ..core.grids import resample
 from ..core.grids.grid import Array, Window, block_means
+from ..core.grids.motion import Motion
 from ..core.grids.sources import Source
 from ..core.runtime.errors import InputError
 from .frame import Frame, needs_transform
@@ -159,6 +160,23 @@ class Placed(Source):
         """See `Source.shifted`. The shift joins the change of grid, so there is one resampling."""
         moved = copy.copy(self)
         moved._shift = (self._shift[0] + rows, self._shift[1] + cols)
+        moved._cubic = cubic and self._cubic
+        return moved
+
+    def moved(self, motion: Motion, *, cubic: bool = True) -> Source:
+        """See `Source.moved`. It too joins the change of grid."""
+        if not (motion.turn or motion.scale):
+            return super().moved(motion, cubic=cubic)
+        rows, cols = motion.origins(self.grid, self._node_rows[:, None], self._node_cols)
+        index, moved = (self._node_index(rows, 0), self._node_index(cols, 1)), copy.copy(self)
+        # The map to the raster is nearly linear between nodes, so its slope at the nearest one carries it.
+        nearest = [np.clip(np.rint(each), 0, NODES - 1).astype(int) for each in index]
+        native_rows, native_cols = (
+            each[tuple(nearest)]
+            + sum(np.gradient(each, axis=n)[tuple(nearest)] * (index[n] - nearest[n]) for n in (0, 1))
+            for each in self._native
+        )
+        moved._native, moved._shift, moved._aligned = (native_rows, native_cols), (0.0, 0.0), False
         moved._cubic = cubic and self._cubic
         return moved
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import json
-from dataclasses import replace
 
 from ..core.grids.sources import Source
 from ..core.grids.stable import Ground
 from ..core.model.error_model import DEM, DIFFERENCE, ErrorModel
 from ..core.model.errors import Precision
-from ..core.model.file import model_from_dict, model_to_dict, support_from_json, support_to_json
+from ..core.model.file import bare_dict, model_from_dict, support_from_json, support_to_json
 from ..core.model.record import AlignmentRecord
 from ..core.model.support import POINT, Support
 from ..core.runtime.errors import InputError
@@ -19,6 +18,8 @@ from .placement import own_frame
 from .raster import Raster
 
 ALIGNMENT = "DEM_UNCERTAINTY_ALIGNMENT"
+# The same record on a raster that is no difference: an aligned DEM, or the σ of a corrected difference.
+RECORD = "DEM_UNCERTAINTY_RECORD"
 SUBJECT, SUPPORT, MODEL = "DEM_UNCERTAINTY_SUBJECT", "DEM_UNCERTAINTY_SUPPORT", "DEM_UNCERTAINTY_MODEL"
 # On a raster of stable ground: what its values mean. Only the first is stable.
 CLASSES = {"DEM_UNCERTAINTY_CLASSES": "; ".join(f"{each.value}: {each.words}" for each in Ground)}
@@ -46,19 +47,19 @@ def subject_tags(subject: str | None, support: Support | None) -> dict[str, str]
     return {key: value for key, value in stated.items() if value}
 
 
-def precision_tags(precision: Precision) -> dict[str, str]:
+def precision_tags(precision: Precision, frame: Frame) -> dict[str, str]:
     """The metadata of a precision raster."""
     tags = {
         **subject_tags(precision.subject, precision.support),
         **(ONE_OF_TWO if precision.one_of_two else {}),
+        **(record_tags(precision.record, frame) if precision.record else {}),
     }
     return {**tags, **model_tags(precision.model)}
 
 
 def model_tags(model: ErrorModel | None) -> dict[str, str]:
     """The metadata by which a precision raster holds the covariance that goes with it."""
-    bare = model and replace(model, precision=None, alignment=None, variogram=None, provenance={})
-    return {MODEL: json.dumps(model_to_dict(bare))} if bare else {}
+    return {MODEL: json.dumps(bare_dict(model))} if model else {}
 
 
 def read_precision(raster: Raster, sigma: Source) -> Precision:
@@ -82,18 +83,25 @@ def read_precision(raster: Raster, sigma: Source) -> Precision:
     )
 
 
-def alignment_tags(record: AlignmentRecord, frame: Frame) -> dict[str, str]:
-    """The metadata of an aligned difference."""
+def record_tags(record: AlignmentRecord, frame: Frame, key: str = RECORD) -> dict[str, str]:
+    """The metadata by which a raster holds a record."""
     content = {**record.on(frame.georeference).to_dict(), "crs": frame.crs.authid()}
-    return {SUBJECT: DIFFERENCE, ALIGNMENT: json.dumps(content, separators=(",", ":"))}
+    return {key: json.dumps(content, separators=(",", ":"))}
 
 
-def read_alignment(raster: Raster, frame: Frame, monitor: Monitor) -> AlignmentRecord | None:
+def alignment_tags(record: AlignmentRecord | None, frame: Frame) -> dict[str, str]:
+    """The metadata of an aligned difference."""
+    return {SUBJECT: DIFFERENCE, **(record_tags(record, frame, ALIGNMENT) if record else {})}
+
+
+def read_alignment(
+    raster: Raster, frame: Frame, monitor: Monitor, key: str = ALIGNMENT
+) -> AlignmentRecord | None:
     """The alignment that made this difference, in the frame's pixels; None if it does not say."""
-    if ALIGNMENT not in raster.tags:
+    if key not in raster.tags:
         return None
     try:
-        content = json.loads(raster.tags[ALIGNMENT])
+        content = json.loads(raster.tags[key])
         record = AlignmentRecord.from_dict(content)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(

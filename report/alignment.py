@@ -27,9 +27,23 @@ def alignment_plot(result: Alignment, difference: Source, monitor: Monitor) -> t
         overview(difference, steps["after"], MAP_SIDE),
     )
     aspect = np.clip(grid.rows * grid.dy / (grid.cols * grid.dx), 0.45, 1.3)
-    figure, (before, after, histogram) = new_figure(
-        0.9 + 2.6 * aspect, 1, 3, gridspec_kw={"width_ratios": [1, 1, 0.75]}
+    record = result.record
+    rows = 1 if record.beyond is None else 2
+    figure, (before, after, histogram, *more) = new_figure(
+        rows * (0.9 + 2.6 * aspect), rows, 3, gridspec_kw={"width_ratios": [1, 1, 0.75]}
     )
+    if record.beyond is not None:
+        centres = [
+            (np.arange(count) + 0.5) * size / count for count, size in zip(maps[1].shape, grid.whole.shape)
+        ]
+        taken = record.cells(record.beyond, record.beyond_cell).at(record.beyond, *centres) + 0 * maps[1]
+        for axes, values, title in zip(
+            more, (maps[1] + taken, taken), ("After shift and plane alone", "Systematic terms")
+        ):
+            draw_map(axes, values, grid, "RdBu", -reach, reach)
+            axes.set_title(title, fontsize=11)
+        more[1].tick_params(labelleft=False)
+        more[2].remove()
     for axes, values, title in zip((before, after), maps, ("Before alignment", "After alignment")):
         image = draw_map(axes, values, grid, "RdBu", -reach, reach)
         axes.set_title(title, fontsize=11)
@@ -51,9 +65,12 @@ def alignment_plot(result: Alignment, difference: Source, monitor: Monitor) -> t
     histogram.set(xlabel="Difference (m)", yticks=[], ylim=(0, 1.3 * histogram.get_ylim()[1]))
     histogram.set_title("Stable terrain", fontsize=11)
     histogram.legend(fontsize=8, frameon=False, loc="upper left")
-    east, north, up = result.record.shift
+    east, north, up = record.shift
+    kept = "".join(f" Also removed: {each.words}." for each in record.systematic)
+    if kept:
+        kept += f" After shift and plane alone, the NMAD was {rounded(result.nmad_plain)} m."
     return figure, (
         f"The DEM was moved {rounded(east)} m east, {rounded(north)} m north and {rounded(up)} m up. After a good "
         "alignment, stable terrain no longer looks like shaded "
-        f"relief.{' Lines bound stable terrain.' if mask.steps else ''}"
+        f"relief.{' Lines bound stable terrain.' if mask.steps else ''}{kept}"
     )

@@ -16,6 +16,7 @@ from ..core.runtime.doubts import KINDS_OF_DOUBT
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import area_words, plus_minus, rounded
 from .alignment import alignment_plot
+from .correction import correction_plot
 from .ground import ground_plot
 from .page import Page
 from .precision import precision_plot
@@ -46,13 +47,13 @@ def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, mo
     else:
         page.paragraph(inventory.headline, "lead")
     if inventory is not None:
-        _results(page, inventory)
+        _results(page, inventory, corrected=bool(result.corrected.term or result.alignment.record.systematic))
 
-    steps = monitor.steps(ground=2, maps=7, rest=1)
+    steps = monitor.steps(ground=2, maps=7, correction=2, rest=1)
     page.heading("Stable ground")
     page.figure(*ground_plot(ground, steps["ground"]))
     page.heading("Alignment")
-    page.figure(*alignment_plot(result.alignment, result.difference, steps["maps"]))
+    page.figure(*alignment_plot(result.alignment, result.aligned, steps["maps"]))
     page.heading("Precision")
     page.figure(*precision_plot(result.precision))
     monitor.check()
@@ -60,6 +61,13 @@ def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, mo
     page.figure(*correlation_plot(result.correlation))
     page.model(result.model)
     monitor.check()
+    page.heading("Correlated error")
+    if result.corrected.check is None:
+        page.paragraph(result.corrected.statement)
+    else:
+        page.figure(
+            *correction_plot(result.corrected, result.aligned, result.alignment.mask, steps["correction"])
+        )
     page.heading("Check of the error bars")
     page.paragraph("Stable terrain was too small for a check." if check is None else check.verdict)
     if check is not None:
@@ -77,7 +85,7 @@ def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, mo
     return page.html()
 
 
-def _results(page: Page, inventory: Inventory) -> None:
+def _results(page: Page, inventory: Inventory, *, corrected: bool) -> None:
     factor, level = normal_quantile(inventory.confidence), f"{inventory.confidence:g}%"
 
     def table(first: str, rows: Sequence[Row]) -> None:
@@ -86,6 +94,7 @@ def _results(page: Page, inventory: Inventory) -> None:
             "Area",
             "Valid",
             f"Mean change (m, {level})",
+            *[f"Plain (m, {level})"] * corrected,
             f"Volume (m³, {level})",
             "Significant",
             "Note",
@@ -96,13 +105,14 @@ def _results(page: Page, inventory: Inventory) -> None:
                 area_words(row.change.area),
                 f"{row.change.valid_fraction:.0%}",
                 plus_minus(row.change.mean, factor * row.change.sigma),
+                *[plus_minus(row.change.plain_mean, factor * row.change.plain_sigma)] * corrected,
                 plus_minus(row.change.volume, factor * row.change.volume_sigma),
                 "yes" if abs(row.change.mean) > factor * row.change.sigma else "no",
                 "; ".join(each for each in row.note.split("; ") if each not in SHARED_NOTES),
             )
             for row in rows
         ]
-        page.table(header, cells, text=(0, 6))
+        page.table(header, cells, text=(0, len(header) - 1))
 
     def largest(rows: Sequence[Row]) -> list[Row]:
         return sorted(
@@ -119,6 +129,13 @@ def _results(page: Page, inventory: Inventory) -> None:
         f"have given {rounded(total.sigma_short, 2)} m, and assuming no correlation "
         f"{rounded(total.sigma_uncorrelated, 2)} m."
     )
+    if corrected:
+        page.paragraph(
+            "The mean change and the volume are after all corrections. Quote them with their own intervals, and "
+            "name the corrections, as the methods below do. The plain change is after shift and plane alone, for "
+            "comparison with studies that stop there. Its interval also covers the systematic error that was found "
+            "and left in it. Never give one with the other's interval."
+        )
     shown = largest(inventory.features)
     page.heading(
         "Polygons"
@@ -139,6 +156,7 @@ def _methods(result: Analysis, names: tuple[str, str]) -> str:
         )
     if any(alignment.tilt):
         terms.append(f"a tilt of {rounded(1e3 * float(np.hypot(*alignment.tilt)), 2)} m per km")
+    terms += [each.words.split(" (")[0] for each in alignment.record.systematic]
     predictors = ", ".join(each.name for each in function.predictors).replace(
         "curvature", "maximum absolute curvature", 1
     )
@@ -159,6 +177,12 @@ def _methods(result: Analysis, names: tuple[str, str]) -> str:
         )
     if result.model.tails:
         sentences.append(f"Outliers added a component: {describe(result.model.tails)}.")
+    if result.corrected.term and result.corrected.check:
+        sentences.append(
+            "We predicted the correlated error from means of stable terrain by universal kriging, subtracted it, "
+            "and used the conditional variance, calibrated on withheld patches. "
+            + result.corrected.check.statement
+        )
     if result.inventory is not None:
         sentences.append(
             "We propagated these errors to each outline and to their totals by the exact double sum over pixel "

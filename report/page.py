@@ -22,7 +22,8 @@ h1 { font-size: 1.6em } h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1
 img { max-width: 100% } figure { margin: 1em 0 } figcaption { color: #555; font-size: .92em }
 table { border-collapse: collapse; margin: 1em 0; font-size: .93em; font-variant-numeric: tabular-nums }
 th, td { padding: .25em .7em; border-bottom: 1px solid #e3e3e3; text-align: right; white-space: nowrap }
-th { border-bottom-color: #888; vertical-align: bottom } .text { text-align: left; white-space: normal; min-width: 9em }
+th { border-bottom-color: #888; vertical-align: bottom; white-space: normal }
+ .text { text-align: left; white-space: normal; min-width: 9em }
 .lead, .good, .warning, .bad, .note { padding: .6em 1em; border-left: 4px solid #0072b2; background: #eef5fa }
 .lead { font-size: 1.15em }
 .good { border-color: #009e73; background: #edf8f3 } .warning { border-color: #e69f00; background: #fdf6e7 }
@@ -78,7 +79,10 @@ class Page:
 
     def model(self, model: ErrorModel) -> None:
         """Add an error model as a table."""
-        labelled = [(each.model, each) for each in model.components]
+        labelled = [
+            (f"{each.model} ({each.heading})" if each.directed else each.model, each)
+            for each in model.components
+        ]
         labelled += [(f"{each.model} (outliers; felt by means)", each) for each in model.tails]
         self.table(
             ("Component", "Range (m)", "Variance (m²)", "σ (m)", "Scales with the precision map"),

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.estimation.precision import PrecisionFit, Profile
 from .figures import BLUE, GREY, INK, draw_counts, literal, new_figure
 
-_LABELS = {"slope": "Slope (°)", "curvature": "Maximum curvature (per 100 m)"}
+_LABELS = {"slope": "Slope (°)", "curvature": "Maximum curvature (per 100 m)", "roughness": "Roughness (m)"}
 _FORMS = {"table": "interpolated between bins", "loglinear": "a log-linear formula", "constant": "a constant"}
 
 

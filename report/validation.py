@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.change.validation import Validation
-from .figures import BLUE, GREY, INK, ORANGE, PALE, PINK, log_axis, new_figure
+from .figures import BLUE, GREEN, GREY, INK, ORANGE, PALE, PINK, log_axis, new_figure
 
 
 def validation_plot(result: Validation) -> tuple[Any, str]:
@@ -60,8 +60,18 @@ def validation_plot(result: Validation) -> tuple[Any, str]:
         if result.cross_validated
         else "judged by the model as given"
     )
+    after = ""
+    if result.withheld:
+        table = result.withheld.columns()
+        sizes = np.array(table["area_m2"]) / unit
+        spread.plot(sizes, table["sigma"], color=GREEN, label="Model, corrected")
+        spread.plot(sizes, table["rms"], "s", color=GREEN, markersize=4, label="Corrected, RMS")
+        spread.legend(fontsize=7, frameon=False, loc="lower left")
+        coverage.plot(sizes, 100 * np.array(table["coverage"]), "s", color=GREEN, markersize=4, clip_on=False)
+        coverage.set_ylim(min(coverage.get_ylim()[0], 100 * min(table["coverage"]) - 3), 100)
+        after = " Green is after the correction, with each patch withheld from its own."
     return figure, (
         "Left: the spread of the means of stable patches, which the model should follow. Middle: how many patches "
         f"have zero inside their interval, {judged}; grey is what chance allows independent patches. Right: "
-        "curves that leave the diagonal show heavier tails than a normal distribution's."
+        f"curves that leave the diagonal show heavier tails than a normal distribution's.{after}"
     )

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.grids.grid import Array
-from ..core.model.components import Component, covariance
+from ..core.model.components import Component, round_covariance
 from ..core.runtime.wording import rounded
 from ..core.statistics.variogram import Variogram
 from .figures import BLUE, GREEN, INK, ORANGE, PINK, SKY, draw_counts, log_axis, new_figure
@@ -22,11 +22,20 @@ def draw_components(axes: Any, components: Sequence[Component], shortest: float,
     """The model's variogram and each component's, between two lags in metres."""
     lags = np.geomspace(shortest, longest, 200)
     axes.plot(
-        lags, sum(c.variance for c in components) - covariance(components, lags), color=BLUE, label="Model"
+        lags,
+        sum(c.variance for c in components) - round_covariance(components, lags),
+        color=BLUE,
+        label="Model",
     )
     for each, colour in zip(components if len(components) > 1 else (), cycle((ORANGE, GREEN, PINK, SKY))):
         label = each.model.capitalize() + ("" if each.model == "nugget" else f", {rounded(each.range)} m")
-        axes.plot(lags, each.variance * (1 - each.correlation(lags)), color=colour, linewidth=1, label=label)
+        axes.plot(
+            lags,
+            each.variance - round_covariance([each], lags),
+            color=colour,
+            linewidth=1,
+            label=label + ", directed" * each.directed,
+        )
 
 
 def variogram_figure(
@@ -44,7 +53,7 @@ def variogram_figure(
     )
     draw_components(axes, components, lags[0] * 0.8, lags[-1] * 1.2)
     if lowering is not None and lowering.max() > 0.01 * gamma.max():
-        expected = sum(c.variance for c in components) - covariance(components, lags) - lowering
+        expected = sum(c.variance for c in components) - round_covariance(components, lags) - lowering
         axes.plot(lags, expected, "--", color=BLUE, linewidth=1, label="Model, less what\nalignment removes")
     axes.set(xlabel="Distance between pairs (m)", ylabel=f"Semivariance ({unit})", ylim=(0, None))
     log_axis(axes)

@@ -104,6 +104,8 @@ def test_every_algorithm_runs_from_the_zip_on_stock_qgis(plugins, tmp_path):
         == 4
     )
     run("validate", "OUTPUT_TABLE", "check.csv", **difference, **model, UNSTABLE=pair["UNSTABLE"])
+    run("correct", "OUTPUT", "corrected.tif", **difference, **model, UNSTABLE=pair["UNSTABLE"])
+    run("applyalignment", "OUTPUT", "moved.tif", INPUT=pair["DEM"], ALIGNED=difference["DIFFERENCE"])
     run("significance", "OUTPUT", "significant.tif", **difference, **model)
     run("applymodel", "OUTPUT", "sigma.tif", MODEL=function, TERRAIN=pair["DEM"])
     run("checkpoints", "OUTPUT_MODEL", "points.json", DEM=example / "dem.tif", POINTS=example / "points.gpkg")

@@ -1,4 +1,4 @@
-"""`coregister`: shift, offset and tilt."""
+"""`coregister`: shift, offset, tilt and systematic terms."""
 
 from __future__ import annotations
 
@@ -25,6 +25,7 @@ class Coregister(Algorithm):
     may have changed, such as glaciers, water and forest, so that only stable ground is matched. Flattened
     water, vegetation and change that you miss are found and left out, here and in the later steps.
 
+    It also looks for a turn and a change of scale, a dome, a bias with height or with curvature, waves and stripes.
     A correction that the data do not support is left out, and the log says so. The outputs cover the overlap,
     on the grid of the coarser DEM. The aligned DEM keeps its vertical unit; the difference is in metres, and
     records the alignment so that later steps allow for its error.
@@ -53,8 +54,10 @@ class Coregister(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
+        from dataclasses import replace
+
         from ...core.alignment.align import align
-        from ...layers.tags import alignment_tags
+        from ...layers.tags import record_tags
 
         steps = job.monitor.steps(align=5, dem=2, difference=2, stable=1, plot=1)
         dem, reference, frame, unit = stage.read_pair(job)
@@ -64,8 +67,10 @@ class Coregister(Algorithm):
         for name, value in zip(self.numbers, (*result.record.shift, result.nmad_before, result.nmad_after)):
             job.write.number(name, value)
         job.write.raster("OUTPUT", result.dem, frame, "height", steps["dem"], unit)
-        job.write.raster("OUTPUT_DIFFERENCE", result.difference, frame, "difference", steps["difference"])
-        job.write.tag("OUTPUT_DIFFERENCE", alignment_tags(result.record, frame))
+        job.write.tag("OUTPUT", record_tags(replace(result.record, beyond=None, screened=None), frame))
+        job.write.difference(
+            "OUTPUT_DIFFERENCE", result.difference, result.record, frame, steps["difference"]
+        )
         stage.write_stable(job, result.ground, frame, steps["stable"])
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.alignment import alignment_plot

@@ -23,7 +23,8 @@ class Correlation(Algorithm):
 
     Correlated errors do not average out, so this decides the error bar of any mean or volume. The variogram
     of stable terrain is fitted with up to four components, from the pixel's scale to the scene's. Their number,
-    shapes, and whether each follows the precision raster are chosen from the data.
+    shapes, and whether each follows the precision raster are chosen from the data. So are a direction for the long
+    ranges, and waves, where the data clearly show them.
 
     Give the raster and the model from '2. Map precision' if you have them. Without a raster, all pixels are taken
     as equally precise.
@@ -54,13 +55,15 @@ class Correlation(Algorithm):
         from ...core.change.workflow import correlation_stage
         from ...core.estimation.differences import stable_differences
         from ...core.model.errors import Given
-        from ..shared.error_inputs import read_alignment, read_precision, read_screened
+        from ..shared.error_inputs import as_aligned, read_alignment, read_precision, read_screened
 
         steps = job.monitor.steps(sample=2, fit=17, plot=1)
         difference, frame = stage.read_difference(job)
         options, seed = stage.read_correlation(job), job.read.integer("SEED")
         given = Given(job.read.model(), read_precision(job.read, frame))
-        alignment = read_alignment(job.read, difference, frame, given.model)
+        difference, alignment = as_aligned(
+            difference, read_alignment(job.read, difference, frame, given), job.monitor
+        )
         stable = stable_differences(
             difference, read_screened(job.read, frame, alignment), [difference], seed, steps["sample"]
         )

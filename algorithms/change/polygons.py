@@ -16,7 +16,7 @@ class Polygons(Algorithm):
     """Propagates an error model to polygons."""
 
     key = "polygons"
-    title = "4. Change and error bars by polygon"
+    title = "5. Change and error bars by polygon"
     topic = "change"
     help = """
     Gives each polygon its mean elevation change and volume change, with error bars that allow for spatial
@@ -25,7 +25,8 @@ class Polygons(Algorithm):
     New fields: area_m2; valid_frac, the share with data; dh_mean, dh_sigma (1σ) and dh_ci (half the confidence
     interval), in metres; vol and vol_sigma, in m³; n_eff, the number of independent pixels it is worth; signif,
     1 if the interval excludes zero; and note. For comparison, sig_nocorr and sig_short are the σ that assuming
-    no correlation, or only the shortest range, would have given.
+    no correlation, or only the shortest range, would have given. dh_plain and sig_plain are the result after shift and
+    plane alone, without the other corrections.
 
     The totals have a row for each group and a last row for all. They allow for the correlation between
     polygons, so do not add up the polygons' errors yourself. Overlaps count once.
@@ -52,15 +53,14 @@ class Polygons(Algorithm):
         from ...core.change.workflow import Options, polygon_stage
         from ...core.grids.sources import held
         from ...core.model.errors import Use
-        from ..shared.error_inputs import difference_errors, read_alignment
+        from ..shared.error_inputs import difference_errors
         from ..shared.inventory import read_features, write_inventory
 
         steps = job.monitor.steps(read=2, errors=3, features=8, measure=82, write=5)
         difference, frame = stage.read_difference(job)
-        errors = difference_errors(
+        errors, alignment = difference_errors(
             job.read, held(difference, steps["read"]), frame, Use.MEANS, steps["errors"]
         )
-        alignment = read_alignment(job.read, errors.data, frame, errors.model)
         features, originals = read_features(job, frame, steps["features"])
         if features is not None:
             options = Options(

@@ -21,9 +21,10 @@ class MapPrecision(Algorithm):
     help = """
     Maps the precision (1σ, in metres) of an elevation difference, from its spread on stable terrain.
 
-    Errors grow on steep and rough ground. The spread (NMAD) is measured in bins of slope, curvature and any
-    other rasters you give, such as stereo correlation or land cover, and interpolated to every pixel that
-    has a height. With under 3,000 stable pixels it fits a simple formula instead, and under 300 a constant.
+    Errors grow on steep and rough ground. The spread (NMAD) is measured in bins of slope, curvature, local roughness
+    if it adds to those, and any other rasters you give, such as stereo correlation or land cover, and interpolated to
+    every pixel that has a height. With under 3,000 stable pixels it fits a simple formula instead, and under 300 a
+    constant.
 
     The model written here holds precision only. Pass it, with the raster, to '3. Measure spatial correlation'
     before you use it for areas or volumes.
@@ -50,14 +51,16 @@ class MapPrecision(Algorithm):
 
         from ...core.estimation.differences import stable_differences
         from ...core.estimation.precision import fit_precision
-        from ...core.model.errors import as_written
+        from ...core.model.errors import Given, as_written
         from ...core.model.precision_function import precision_map
-        from ..shared.error_inputs import read_alignment, read_screened
+        from ..shared.error_inputs import as_aligned, read_alignment, read_screened
 
         steps, seed = job.monitor.steps(sample=2, fit=2, write=15, plot=1), job.read.integer("SEED")
         difference, frame = stage.read_difference(job)
         terrain = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
-        alignment = read_alignment(job.read, difference, frame, None)
+        difference, alignment = as_aligned(
+            difference, read_alignment(job.read, difference, frame, Given(None)), job.monitor
+        )
         stable = stable_differences(
             difference, read_screened(job.read, frame, alignment), [difference], seed, steps["sample"]
         )

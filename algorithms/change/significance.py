@@ -22,7 +22,7 @@ class Significance(Algorithm):
     """Thresholds a difference by its precision."""
 
     key = "significance"
-    title = "6. Significant change by pixel"
+    title = "7. Significant change by pixel"
     topic = "change"
     help = """
     Keeps the pixels whose change is larger than their noise, and maps the probability that each change is real.
@@ -39,7 +39,7 @@ class Significance(Algorithm):
 
     Thresholding biases volumes. It drops thin, widespread change, so both gain and loss come out too small, and the
     net is wrong if one is thinner than the other. Raw gains and losses are too large, since noise adds to both. For
-    a net volume with an error bar, use '4. Change and error bars by polygon', which needs no threshold.
+    a net volume with an error bar, use '5. Change and error bars by polygon', which needs no threshold.
     """
     numbers = {"GAIN": "Significant gain (m³)", "LOSS": "Significant loss (m³, negative)"}
 
@@ -105,6 +105,7 @@ class Significance(Algorithm):
 def _errors(job: Job, change: Source, frame: Frame, monitor: Monitor) -> Errors:
     """From the model and one precision raster, or one for each survey."""
     from ...core.model.errors import Use, errors_of_two
+    from ...core.model.remaining import Remaining
     from ...layers.tags import subject_of
     from ..shared.error_inputs import difference_errors, read_model, read_precision
 
@@ -115,7 +116,9 @@ def _errors(job: Job, change: Source, frame: Frame, monitor: Monitor) -> Errors:
                 f"'{second.sigma.name}' is the earlier survey's precision. Give the later one's too."
             )
         return errors_of_two(change, read_model(job.read), (first, second), monitor)
-    errors = difference_errors(job.read, change, frame, Use.PIXELS, monitor)
+    errors, record = difference_errors(job.read, change, frame, Use.PIXELS, monitor)
+    if remaining := Remaining.of(record):
+        return remaining.of_pixels(errors)
     untagged = errors.precision and not subject_of(job.read.rasters("PRECISION")[0])
     if errors.precision and untagged and job.read.given("SUBTRACT") and not errors.model.same_precision:
         job.monitor.warn(

@@ -16,7 +16,7 @@ class Validate(Algorithm):
     """Checks an error model on stable patches."""
 
     key = "validate"
-    title = "5. Check the error bars"
+    title = "6. Check the error bars"
     topic = "change"
     help = """
     Checks an error model on your own data: how often do its 95% intervals hold the truth on stable terrain?
@@ -27,6 +27,9 @@ class Validate(Algorithm):
 
     If the model was fitted to this very difference, each patch is judged by a fit to the other half of the
     scene. The check says nothing about areas larger than the largest patches.
+
+    On a corrected difference, the model is checked with the correlated error put back. If it is the model that the
+    correction was made with, patches are then corrected from the ground around them alone, and the coverage is theirs.
 
     Give polygons and a DEM to learn how much of their slope and curvature lies outside what stable terrain
     sampled.
@@ -50,26 +53,34 @@ class Validate(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
+        from dataclasses import replace
+
+        from ...core.change.correction import check_again
         from ...core.change.representation import compare_terrain
         from ...core.change.validation import validate
         from ...core.change.workflow import outside_measured
         from ...core.estimation.differences import stable_differences
         from ...core.estimation.scores import standardise
         from ...core.model.errors import Use
-        from ..shared.error_inputs import difference_errors, read_alignment, read_screened
+        from ...core.model.remaining import Remaining
+        from ..shared.error_inputs import as_aligned, difference_errors, read_screened
 
         steps, seed = (
-            job.monitor.steps(errors=1, sample=1, scores=6, check=10, terrain=1, plot=1),
+            job.monitor.steps(errors=1, sample=1, scores=6, check=10, again=4, terrain=1, plot=1),
             job.read.integer("SEED"),
         )
         difference, frame = stage.read_difference(job)
-        errors = difference_errors(job.read, difference, frame, Use.PIXELS, steps["errors"])
-        alignment = read_alignment(job.read, difference, frame, errors.model)
+        errors, record = difference_errors(job.read, difference, frame, Use.PIXELS, steps["errors"])
+        difference, alignment = as_aligned(difference, record, job.monitor)
+        errors = replace(errors, data=difference)
         mask, shapes = read_screened(job.read, frame, alignment), job.read.shapes("POLYGONS", frame)
         mask = outside_measured(mask, *shapes, difference, job.monitor) if shapes else mask
         stable = stable_differences(difference, mask, [difference], seed, steps["sample"])
         scores = standardise(stable, errors.precision, seed, steps["scores"])
         result = validate(stable, scores, errors, alignment, seed, steps["check"])
+        if (remaining := Remaining.of(record)) and remaining.rests_on(errors):
+            again = check_again(stable, replace(errors, use=Use.MEANS), remaining.record, steps["again"])
+            result = result.after(again, job.monitor)
         representation = None
         if shapes and job.read.given("TERRAIN"):
             dem = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
@@ -79,7 +90,7 @@ class Validate(Algorithm):
                 "Comparing the polygons with stable terrain needs both the polygons and a DEM.", "unused"
             )
 
-        job.write.number("COVERAGE", result.coverage / 100)
+        job.write.number("COVERAGE", result.final_coverage / 100)
         job.write.table("OUTPUT_TABLE", result.columns())
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.validation import validation_plot

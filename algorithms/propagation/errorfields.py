@@ -27,7 +27,7 @@ class ErrorFields(Algorithm):
     Each band is one realisation. Added to the DEM, it keeps the DEM's vertical unit; the errors alone are in metres.
     Nodata stays nodata. The same DEM and seed give the same bands, and asking for more leaves the first ones
     unchanged. Another DEM gets independent errors, even with the same seed. The file takes up to 4 bytes per pixel
-    and band.
+    and band. A difference whose correlated error was removed gets only the errors that remain.
     {HELP}"""
 
     def parameters(self) -> list[Any]:
@@ -44,7 +44,7 @@ class ErrorFields(Algorithm):
         from ...core.propagation.ensemble import write_realisations
         from ...layers.units import METRE
 
-        dem, added = read_uncertain_dem(job, "fields"), job.read.flag("ADD_TO_DEM")
+        dem, added = read_uncertain_dem(job, "fields", conditioned=True), job.read.flag("ADD_TO_DEM")
         style, unit = ("height", dem.unit) if added else ("difference", METRE)
         if sink := job.write.sink("OUTPUT", dem.frame, style, unit, dem.realisations):
             write_realisations(dem.ensemble, dem.realisations, sink, dem.monitor, add_to_dem=added)

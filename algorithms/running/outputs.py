@@ -20,10 +20,11 @@ from qgis.core import (
 )
 
 from ... import __version__
-from ...core.grids.sources import Source, copy
+from ...core.grids.sources import HELD_PIXELS, ArraySource, Source, Store, copy
 from ...core.model.error_model import DEM, ErrorModel
 from ...core.model.errors import Precision
 from ...core.model.file import save_model
+from ...core.model.record import AlignmentRecord
 from ...core.model.support import Support
 from ...core.runtime.doubts import verdict, verdict_in_words
 from ...core.runtime.errors import InputError
@@ -33,9 +34,9 @@ from ...layers.frame import Frame
 from ...layers.staging import Staging, refuse_input_table
 from ...layers.styles import Style, Styler, raster_style
 from ...layers.tables import Columns, Table, check_vector_file
-from ...layers.tags import DERIVED, model_tags, precision_tags, subject_tags
+from ...layers.tags import DERIVED, alignment_tags, model_tags, precision_tags, subject_tags
 from ...layers.units import METRE, Unit
-from ...layers.writer import RasterWriter
+from ...layers.writer import RasterWriter, WorkingRaster
 from .inputs import Inputs
 
 # A destination that is not a plain file, such as "memory:" or "ogr:dbname=…". "C:" is a drive.
@@ -50,6 +51,7 @@ class Outputs:
         self._staging = Staging(filter(None, inputs.files))
         self._paths: dict[str, str] = {}
         self._writers: dict[str, tuple[RasterWriter, str]] = {}
+        self._working: list[RasterWriter] = []
         self._styles: dict[str, Style] = {}
         self._scratch: str | None = None
         self.results: dict[str, Any] = {}
@@ -102,6 +104,13 @@ class Outputs:
         self._scratch = self._scratch or tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())
         return os.path.join(self._scratch, file)
 
+    def working(self, name: str, frame: Frame) -> Store:
+        """A place for a raster in metres that is no output. `name` is what messages call it."""
+        if frame.grid.whole.size <= HELD_PIXELS:
+            return ArraySource.empty(frame.grid, name)
+        self._working.append(WorkingRaster(self.scratch(f"{name}.tif"), name, frame, METRE, self._monitor))
+        return self._working[-1]
+
     def number(self, name: str, value: float) -> None:
         """Set a numeric output."""
         self.results[name] = float(value)
@@ -138,7 +147,18 @@ class Outputs:
     def precision(self, name: str, precision: Precision, frame: Frame, monitor: Monitor) -> None:
         """Write a precision raster that says what it describes."""
         self.raster(name, precision.sigma, frame, "sigma", monitor)
-        self.tag(name, precision_tags(precision))
+        self.tag(name, precision_tags(precision, frame))
+
+    def difference(
+        self, name: str, source: Source, record: AlignmentRecord | None, frame: Frame, monitor: Monitor
+    ) -> None:
+        """Write a difference that holds the record of what was done to it."""
+        self.raster(name, source, frame, "difference", monitor)
+        self.tag(name, alignment_tags(record, frame))
+
+    def path(self, name: str) -> str:
+        """Where to write an output that another program makes."""
+        return self._paths[name]
 
     def tag(self, name: str, tags: Mapping[str, str]) -> None:
         """Add metadata to a raster that is being written."""
@@ -246,7 +266,7 @@ class Outputs:
 
     def discard(self) -> None:
         """Remove working files, and outputs that were not published."""
-        for writer, _ in self._writers.values():
+        for writer in (*(each for each, _ in self._writers.values()), *self._working):
             writer.release()
         self._staging.discard()
         if self._scratch:

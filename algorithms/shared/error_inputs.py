@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from ...core.grids.sources import Source
+from dataclasses import replace
+
+from ...core.grids.sources import Source, held
 from ...core.grids.stable import StableMask
 from ...core.model.error_model import DEM, DIFFERENCE, TERRAIN, ErrorModel
 from ...core.model.errors import Errors, Given, Precision, Use, errors_for
 from ...core.model.record import AlignmentRecord
+from ...core.model.remaining import Remaining
+from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
 from ...layers import tags
 from ...layers.frame import Frame
@@ -21,9 +25,23 @@ def read_model(read: Inputs) -> ErrorModel | None:
 
 
 def read_precision(read: Inputs, frame: Frame, name: str = "PRECISION") -> Precision | None:
-    """A precision raster, if given, with what it says of itself."""
+    """A precision raster, if given, with what it says of itself. A corrected one is read as it was before."""
     sigma = read.sigma(name, frame)
-    return None if sigma is None else tags.read_precision(read.rasters(name)[0], sigma)
+    if sigma is None:
+        return None
+    (raster,) = read.rasters(name)
+    precision, record = (
+        tags.read_precision(raster, sigma),
+        tags.read_alignment(raster, frame, read.monitor, tags.RECORD),
+    )
+    if remaining := Remaining.of(record):
+        return replace(remaining.before(precision), record=record)
+    if tags.RECORD in raster.tags:
+        raise InputError(
+            f"'{raster.name}' is the σ of a corrected difference, and holds in its own CRS alone. Use it as it was "
+            "written, or use the raster from '2. Map precision'."
+        )
+    return precision
 
 
 def read_given(read: Inputs, frame: Frame, of: str, *, equal: bool = False) -> Given:
@@ -44,11 +62,41 @@ def difference_subject(read: Inputs) -> str:
     return (tagged or DIFFERENCE, DIFFERENCE, DEM)[read.choice("ERRORS_OF")]
 
 
-def difference_errors(read: Inputs, difference: Source, frame: Frame, use: Use, monitor: Monitor) -> Errors:
-    """The errors of `DIFFERENCE`."""
-    return errors_for(
-        difference_subject(read), difference, read_given(read, frame, "DIFFERENCE"), use, monitor
+def difference_errors(
+    read: Inputs, difference: Source, frame: Frame, use: Use, monitor: Monitor
+) -> tuple[Errors, AlignmentRecord | None]:
+    """The errors of `DIFFERENCE` before any correction, and the record of what was done to it."""
+    given = read_given(read, frame, "DIFFERENCE")
+    record = None if read.given("SUBTRACT") else read_alignment(read, difference, frame, given)
+    return errors_under(record, difference_subject(read), difference, given, use, monitor), record
+
+
+def errors_under(
+    record: AlignmentRecord | None, subject: str, data: Source, given: Given, use: Use, monitor: Monitor
+) -> Errors:
+    """`errors_for`, of a raster that may have been corrected: its errors before that."""
+    remaining = Remaining.of(record)
+    errors = errors_for(
+        subject, data, remaining.completed(given, monitor) if remaining else given, use, monitor
     )
+    if remaining and not remaining.rests_on(errors):
+        monitor.warn(
+            f"'{data.name}' was corrected under another error model. Yours gives the errors that remain.",
+            "model-converted",
+            "If yours is the better one, give it to 'Remove correlated error' (correct) too.",
+        )
+    return errors
+
+
+def as_aligned(
+    difference: Source, record: AlignmentRecord | None, monitor: Monitor
+) -> tuple[Source, AlignmentRecord | None]:
+    """With any correlated error put back, since stable ground that was corrected with itself shows too little."""
+    if record is None or record.correction is None:
+        return difference, record
+    monitor.info(f"'{difference.name}' was corrected. Its correlated error is put back for this step.")
+    restored = held(record.restored(difference), monitor.still())
+    return restored, record.before_correction(restored)
 
 
 def read_screened(read: Inputs, frame: Frame, alignment: AlignmentRecord | None) -> StableMask:
@@ -63,20 +111,27 @@ def read_screened(read: Inputs, frame: Frame, alignment: AlignmentRecord | None)
 
 
 def read_alignment(
-    read: Inputs, difference: Source, frame: Frame, model: ErrorModel | None
+    read: Inputs, difference: Source, frame: Frame, given: Given, of: str = "DIFFERENCE"
 ) -> AlignmentRecord | None:
-    """How `DIFFERENCE` was aligned: by its own record, else by the model's if it is a copy that lost its tags."""
-    (raster,), lent = read.rasters("DIFFERENCE"), model and model.alignment
+    """How the raster was aligned: by its own record, else by a `given` one if it is a copy that lost its tags."""
+    (raster,) = read.rasters(of)
+    lent = [
+        each
+        for each in (given.model and given.model.alignment, given.precision and given.precision.record)
+        if each
+    ]
     if tags.ALIGNMENT in raster.tags or not lent:
         return tags.read_alignment(raster, frame, read.monitor)
-    if (record := lent.on(frame.georeference)).is_of(difference):
-        read.monitor.info(
-            f"'{raster.name}' is the difference that the model was fitted to, so it has that alignment."
+    for record in (each.on(frame.georeference) for each in lent):
+        if record.is_of(difference):
+            read.monitor.info(
+                f"'{raster.name}' is the difference that the model was fitted to, so it has that alignment."
+            )
+            return record
+    if of == "DIFFERENCE":
+        read.monitor.warn(
+            f"'{raster.name}' records no alignment, so its error bars are those of an unaligned difference.",
+            "alignment-lost",
+            "If it was aligned here, use it as it was written.",
         )
-        return record
-    read.monitor.warn(
-        f"'{raster.name}' records no alignment, so its error bars are those of an unaligned difference.",
-        "alignment-lost",
-        "If it was aligned here, use it as it was written.",
-    )
     return None

@@ -9,7 +9,7 @@ from ...layers import compat
 from . import parameters as p
 
 if TYPE_CHECKING:
-    from ...core.alignment.align import AlignOptions
+    from ...core.alignment.pair import AlignOptions
     from ...core.estimation.correlation import CorrelationOptions
     from ...core.grids.sources import Source
     from ...core.runtime.monitor import Monitor
@@ -47,8 +47,16 @@ def alignment() -> list[Any]:
             p.flag(
                 "OFFSET",
                 "Correct a vertical offset",
-                "Untick to keep the heights as surveyed. No tilt is corrected then.",
+                "Untick to keep the heights as surveyed. No tilt or other error of height is corrected then.",
                 on=True,
+            ),
+            p.flag(
+                "SYSTEMATIC",
+                "Correct other systematic errors",
+                "A turn and scale, a dome, biases with height and curvature, waves and stripes. Each is removed "
+                "only if it predicts withheld stable ground better.",
+                on=True,
+                optional=True,
             ),
         ),
         p.vertical_unit(),
@@ -83,11 +91,11 @@ def errors_of() -> Any:
 
 def read_alignment_options(job: Job) -> AlignOptions:
     """The options of `pair` and `alignment`, and the seed."""
-    from ...core.alignment.align import AlignOptions
+    from ...core.alignment.pair import AlignOptions
 
     flags = {
         name: job.read.flag(name.upper())
-        for name in ("shift", "tilt", "offset", "reference_is_newer", "auto_stable")
+        for name in ("shift", "tilt", "offset", "reference_is_newer", "auto_stable", "systematic")
     }
     return AlignOptions(**flags, seed=job.read.integer("SEED"))
 

@@ -52,19 +52,24 @@ def error_options(realisations: int, least: int, tip: str) -> list[Any]:
     ]
 
 
-def read_uncertain_dem(job: Job, use: str) -> UncertainDem:
-    """Read and check the inputs, for one of the values of `Use`."""
+def read_uncertain_dem(job: Job, use: str, *, conditioned: bool = False) -> UncertainDem:
+    """Read and check the inputs, for one of the values of `Use`. If `conditioned`, a correction counts."""
     from ...core.model.error_model import DEM
-    from ...core.model.errors import Use, errors_for
+    from ...core.model.errors import Use
     from ...core.propagation.ensemble import Ensemble, check_request
     from ...layers.tags import subject_of
-    from .error_inputs import read_given
+    from .error_inputs import errors_under, read_alignment, read_given
 
     steps, read = job.monitor.steps(errors=1, heights=2, work=97), job.read
     raster, count, equal = read.heights("DEM"), read.integer("REALISATIONS"), read.flag("SAME_PRECISION")
     frame = read.frame(raster)
     check_request(frame.grid, count, raster.name)
     subject, given = (not equal and subject_of(raster)) or DEM, read_given(read, frame, "DEM", equal=equal)
-    errors = errors_for(subject, read.place(raster, frame), given, Use(use), steps["errors"])
-    ensemble = Ensemble.of_dem(errors, read.integer("SEED"), steps["heights"])
+    data = read.place(raster, frame)
+    # The others work some results out from the model alone, and so keep the wider errors.
+    record = read_alignment(read, data, frame, given, "DEM") if conditioned and not equal else None
+    if record and record.correction:
+        job.monitor.info(f"'{raster.name}' was corrected, so it gets the errors that remain.")
+    errors = errors_under(record, subject, data, given, Use(use), steps["errors"])
+    ensemble = Ensemble.of_dem(errors, read.integer("SEED"), steps["heights"], record)
     return UncertainDem(ensemble, frame, raster.unit, count, steps["work"])

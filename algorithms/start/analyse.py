@@ -25,13 +25,15 @@ class Analyse(Algorithm):
     water, vegetation and change. What passes counts as stable ground, and its differences are taken as error.
 
     The DEM is aligned to the reference. Then the errors are measured on stable ground: how they grow with slope and
-    curvature, and how far they are correlated. The DEMs may differ in CRS, pixel size, extent and vertical unit.
+    curvature, and how far they are correlated. What stable ground reveals of the error under the polygons is taken off.
+    The DEMs may differ in CRS, pixel size, extent and vertical unit.
 
     Read the report first. It gives a verdict (pass, caution or fail), the result, a check of the error bars on your own
     data, any warnings, and a methods paragraph to adapt.
 
     In the polygons, dh_mean ± dh_ci is the mean change in metres with its confidence interval, and vol and vol_sigma
-    are the volume and its 1σ error in m³. Grey polygons show no significant change. For sums of polygons, use the
+    are the volume and its 1σ error in m³. dh_plain and sig_plain are the result after shift and plane alone.
+    Grey polygons show no significant change. For sums of polygons, use the
     totals: errors are correlated, so they cannot be added up afterwards.
     """
 
@@ -52,6 +54,16 @@ class Analyse(Algorithm):
                 )
             ),
             *stage.alignment(),
+            *p.advanced(
+                p.flag(
+                    "REMOVE_CORRELATED",
+                    "Remove correlated error",
+                    "Carries the error that stable ground shows into the polygons and takes it off, if that helps on "
+                    "withheld patches.",
+                    on=True,
+                    optional=True,
+                )
+            ),
             *stage.correlation(),
             p.seed(),
             p.report_output("Elevation change report"),
@@ -64,20 +76,22 @@ class Analyse(Algorithm):
 
     def work(self, job: Job) -> None:
         from dataclasses import asdict, replace
+        from functools import partial
 
         import numpy as np
 
         from ...core.change.workflow import Comparison, Options, analyse, outside_measured
         from ...core.grids.sources import combined
-        from ...core.model.errors import Precision
-        from ...layers.tags import alignment_tags, precision_tags
         from ..shared.inventory import read_features, write_inventory
 
         # Imported first, so that a missing matplotlib stops the run before the work and not after.
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.analysis import analysis_report
 
-        steps, read = job.monitor.steps(features=2, analyse=86, stable=2, report=10), job.read
+        steps, read = (
+            job.monitor.steps(features=2, analyse=72, difference=7, precision=7, stable=2, report=10),
+            job.read,
+        )
         dem, reference, frame, _ = stage.read_pair(job)
         options = Options(
             **asdict(stage.read_alignment_options(job)),
@@ -85,12 +99,8 @@ class Analyse(Algorithm):
             correlation=stage.read_correlation(job),
             confidence=read.number("CONFIDENCE"),
             drop_blunders=read.flag("DROP_BLUNDERS"),
+            remove_correlated=read.flag("REMOVE_CORRELATED"),
         )
-
-        def store(what: Any) -> Any:
-            if isinstance(what, Precision):
-                return job.write.store("OUTPUT_PRECISION", frame, "sigma", tags=precision_tags(what))
-            return job.write.store("OUTPUT_DIFFERENCE", frame, "difference", tags=alignment_tags(what, frame))
 
         features, originals = read_features(job, frame, steps["features"])
         mask = read.stable(frame)
@@ -102,12 +112,15 @@ class Analyse(Algorithm):
         result = analyse(
             Comparison(dem, reference, mask, features, read.predictors(frame)),
             options,
-            store,
+            partial(job.write.working, frame=frame),
             steps["analyse"],
         )
 
-        job.write.model(replace(result.model, alignment=result.alignment.record.on(frame.georeference)))
-        ground = mask.classes(result.alignment.record.left_out, result.difference)
+        record = result.corrected.record or result.alignment.record
+        job.write.difference("OUTPUT_DIFFERENCE", result.difference, record, frame, steps["difference"])
+        job.write.precision("OUTPUT_PRECISION", result.precision_raster, frame, steps["precision"])
+        job.write.model(replace(result.model, alignment=record.on(frame.georeference)))
+        ground = mask.classes(record.left_out, result.aligned)
         stage.write_stable(job, ground, frame, steps["stable"])
         if result.inventory is not None:
             write_inventory(job, result.inventory, originals)

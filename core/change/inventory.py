@@ -105,6 +105,8 @@ class Inventory:
             "sig_nocorr": [c.sigma_uncorrelated for c in changes],
             "sig_short": [c.sigma_short for c in changes],
             "note": [row.note or None for row in rows],
+            "dh_plain": [c.plain_mean for c in changes],
+            "sig_plain": [c.plain_sigma for c in changes],
         }
 
 
@@ -206,6 +208,14 @@ def _warn(rows: Sequence[Row], monitor: Monitor) -> None:
         monitor.warn(sentence, "nothing-measured", "Check that they overlap the difference, and their CRS.")
     elif missing:
         monitor.warn(sentence, "unmeasured")
+    if kept := tuple(
+        (n, "correlated error not removed") for n, row in enumerate(rows) if row.change.uncorrected
+    ):
+        sentence = (
+            f"{len(kept):,} feature(s) lie on ground that served as stable for the correction, which would take "
+            "their own change away. They keep their correlated error, and its wider bar."
+        )
+        monitor.doubt(Doubt("not-corrected", sentence, "Mask them as terrain that may have changed.", kept))
     notes = tuple(
         (n, note)
         for n, row in enumerate(rows)

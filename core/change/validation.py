@@ -22,6 +22,7 @@ from ..runtime.wording import area_words
 from ..statistics.robust import nmad
 from .discs import Discs, draw_discs
 from .volumes import normal_quantile
+from .withheld import Withheld
 
 LEAST_PATCHES = 8
 # Coverage counts the sizes with this many patches, each size alike. Larger patches are too few to tell.
@@ -39,7 +40,8 @@ class Validation:
 
     `coverage` is the share of 95% intervals that hold zero, in per cent. It is `cross_validated` when
     the model was fitted to these data, so each patch was judged by a fit to the other half.
-    `quantiles` holds normal quantiles, then those of the differences before and after standardising.
+    `quantiles` holds normal quantiles, then those of the differences before and after standardising. For a
+    corrected difference, `withheld` is the check of the correction.
     """
 
     areas: Array
@@ -53,6 +55,26 @@ class Validation:
     coverage: float
     cross_validated: bool
     quantiles: Array
+    withheld: Withheld | None = None
+
+    def after(self, withheld: Withheld | None, monitor: Monitor) -> Validation:
+        """With the check of a correction, which is judged too."""
+        if withheld is None:
+            monitor.warn("This stable ground holds too few patches to check the correction on.", "unchecked")
+            return self
+        if 100 * withheld.held.mean() < TRUSTED[0] - 100 / len(withheld.size) ** 0.5 / 3:
+            remedy = "Quote dh_plain with sig_plain, or switch the correction off."
+            monitor.warn(
+                f"The corrected error bars cannot be trusted. {withheld.statement}",
+                "check-failed",
+                remedy,
+            )
+        return replace(self, withheld=withheld)
+
+    @property
+    def final_coverage(self) -> float:
+        """In per cent, of the intervals that are given: those after the correction, if there was one."""
+        return float(100 * self.withheld.held.mean()) if self.withheld else self.coverage
 
     @property
     def trusted(self) -> bool:
@@ -60,12 +82,18 @@ class Validation:
         return bool(self.coverage >= TRUSTED[0] and not self._too_narrow_at().size)
 
     def columns(self) -> dict[str, list[Any]]:
-        """A table with a row for each patch area."""
+        """A table with a row for each patch area, then one for each size of the patches that were `corrected`."""
         fields = {
             "area_m2": self.areas, "patches": self.counts, "nmad": self.nmad, "rms": self.rms, "sigma": self.predicted,
             "sig_nocorr": self.uncorrelated, "sig_short": self.short_range, "coverage": self.coverages / 100,
+            "rms_plain": self.rms, "corrected": 0 * self.counts,
         }  # fmt: skip
-        return {name: values.tolist() for name, values in fields.items()}
+        more = self.withheld.columns() if self.withheld else {"patches": []}
+        more["corrected"] = [1] * len(more["patches"])
+        return {
+            name: each.tolist() + more.get(name, [np.nan] * len(more["patches"]))
+            for name, each in fields.items()
+        }
 
     def _too_narrow_at(self) -> Array:
         """Areas at which so many patches miss that chance cannot explain it."""

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape, ShapeSet, coverage
-from ..linear.aligned_sums import SUMMARY, AlignmentTerm
+from ..linear.adjusted_sums import Adjusted, Adjustments, Summary
+from ..linear.corrected_sums import CorrectionTerm
 from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
 from ..model.components import Component
 from ..model.error_model import ErrorModel
@@ -20,8 +22,8 @@ from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 
-# Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area. A summary follows.
-_PIXELS, _AREA, _VOLUME, _VARIANCE, _SUMMARY = range(5)
+# Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area.
+_PIXELS, _AREA, _VOLUME, _VARIANCE = range(4)
 # Measuring a shape costs as much as this many pixels, whatever its size.
 _OVERHEAD = 3000
 
@@ -40,7 +42,8 @@ class Change:
     """Change over an area in m². Means and σ are in metres, and NaN if no pixel was valid.
 
     `sigma_uncorrelated` and `sigma_short` are what assuming no correlation, or the shortest range
-    alone, would have given. Voids take the mean of the valid pixels.
+    alone, would have given. Voids take the mean of the valid pixels. `plain_mean` and `plain_sigma` are
+    after shift and plane alone.
     """
 
     area: float
@@ -51,6 +54,14 @@ class Change:
     sigma_short: float = np.nan
     effective_samples: float = np.nan
     sums: Array | None = None
+    plain_mean: float = np.nan
+    plain_sigma: float = np.nan
+    summary: Summary | None = field(default=None, repr=False)
+
+    @property
+    def uncorrected(self) -> bool:
+        """Whether it lies on the ground that correlated error was kriged from, and so keeps that error."""
+        return bool(self.summary and self.summary.uncorrected)
 
     @property
     def volume(self) -> float:
@@ -74,20 +85,38 @@ def short_range_only(model: ErrorModel) -> tuple[Component, ...]:
     return tuple(replace(each, variance=each.variance / sum(c.variance for c in kept)) for each in kept)
 
 
+class _Read(NamedTuple):
+    """Of one window: the weights that go with each covariance, the `Change.sums`, and the summary."""
+
+    fields: list[Array]
+    sums: Array
+    summary: Summary | None
+
+
+def _joined(summaries: Sequence[Summary | None], factors: Sequence[float] = ()) -> Summary | None:
+    known = [each for each in summaries if each]
+    return Summary.joined(known, factors or [1.0] * len(known)) if known else None
+
+
 class Propagator:
     """Measures shapes on one difference under one model. Safe in any thread."""
 
-    def __init__(self, errors: Errors, alignment: AlignmentRecord | None, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        errors: Errors,
+        alignment: AlignmentRecord | None,
+        monitor: Monitor,
+        correction: CorrectionTerm | None = None,
+    ) -> None:
         self._errors, self._grid = errors, errors.data.grid
-        self._alignment = alignment and AlignmentTerm(alignment, errors, monitor)
+        self._adjustments = Adjustments(alignment, errors, monitor, correction) if alignment else None
         self._covariances = (
             *errors.parts,
             short_range_only(errors.pixel_model),
             (Component("nugget", 0, 1.0),),
         )
 
-    def _read(self, shares: Array, window: Window, *, summed: bool = True) -> tuple[list[Array], Array]:
-        """The weights that go with each covariance, and the linear sums."""
+    def _read(self, shares: Array, window: Window, *, summed: bool = True) -> _Read:
         values = self._errors.data.read(window)
         valid = np.isfinite(values)
         shares = shares * valid
@@ -95,17 +124,11 @@ class Propagator:
         weights = shares * self._grid.pixel_area(window)
         variance = self._errors.pixel_model.pixel_variance(gain)
         gained, spread = weights * gain, weights * np.sqrt(variance)
-        sums = np.zeros(_SUMMARY + SUMMARY)
-        if summed:
-            sums[:_SUMMARY] = (
-                shares.sum(),
-                weights.sum(),
-                (weights * np.where(valid, values, 0)).sum(),
-                (weights * variance).sum(),
-            )
-            if self._alignment:
-                sums[_SUMMARY:] = self._alignment.summary(weights, gained, window)
-        return [gained, weights, spread, spread], sums
+        if not summed:
+            return _Read([gained, weights, spread, spread], np.empty(0), None)
+        sums = [shares.sum(), *((weights * each).sum() for each in (1, np.where(valid, values, 0), variance))]
+        summary = self._adjustments.summary(weights, gained, window) if self._adjustments else None
+        return _Read([gained, weights, spread, spread], np.array(sums), summary)
 
     def _spacing(self, window: Window) -> tuple[float, float]:
         """At the window's latitude, rounded so that neighbouring shapes share their kernels."""
@@ -130,35 +153,42 @@ class Propagator:
 
         return large_variances(read, window, self._covariances, spacing, monitor)
 
-    def _change(self, area: float, valid_fraction: float, sums: Array, variances: Array) -> Change:
-        variance = variances[0] + variances[1]
-        if self._alignment:
-            variance = self._alignment.variance(variance, sums[_SUMMARY:])
-        sigma, short, none = (
-            float(np.sqrt(max(each, 0)) / sums[_AREA]) for each in (variance, *variances[2:])
+    def _change(
+        self, area: float, share: float, sums: Array, summary: Summary | None, variances: Array
+    ) -> Change:
+        final = plain = Adjusted(0.0, float(variances[0] + variances[1]))
+        if self._adjustments and summary:
+            final, plain = (
+                each(summary, final.variance) for each in (self._adjustments.final, self._adjustments.plain)
+            )
+        sigma, plain_sigma, short, none = (
+            float(np.sqrt(max(each, 0)) / sums[_AREA])
+            for each in (final.variance, plain.variance, *variances[2:])
         )
+        mean, plain_mean = (float((sums[_VOLUME] + each.addition) / sums[_AREA]) for each in (final, plain))
         samples = float(sums[_VARIANCE] / sums[_AREA] / sigma**2) if sigma else np.nan
-        return Change(
-            area, valid_fraction, float(sums[_VOLUME] / sums[_AREA]), sigma, none, short, samples, sums
-        )
+        return Change(area, share, mean, sigma, none, short, samples, sums, plain_mean, plain_sigma, summary)
 
     def measure(self, shape: Shape, area: float, monitor: Monitor, *, with_error: bool = True) -> Change:
         """Change over one shape, whose whole area is `area` m²."""
         window, fields = shape.window.clipped(self._grid.whole), None
         if not window.size:
             return Change(area)
-
         shares, steps = partial(coverage, shape.edges), monitor.steps(sums=3, variances=7)
-
         if window.size <= DIRECT_PIXELS:
-            fields, sums = self._read(shares(window), window)
+            fields, sums, summary = self._read(shares(window), window)
         else:
-            parts = run_pieces(lambda tile: self._read(shares(tile), tile)[1], window.tiles(), steps["sums"])
-            sums = np.sum(list(parts), axis=0)
+            parts = list(
+                run_pieces(lambda tile: self._read(shares(tile), tile)[1:], window.tiles(), steps["sums"])
+            )
+            sums, summary = np.sum([each[0] for each in parts], axis=0), _joined([each[1] for each in parts])
         if not sums[_AREA] > 0:
             return Change(area)
         variances = self._variances(shares, window, steps["variances"], fields) if with_error else np.zeros(4)
-        return self._change(area, min(round(float(sums[_PIXELS]) / shape.pixels, 9), 1.0), sums, variances)
+        summary = self._adjustments.judged(summary) if self._adjustments and summary else None
+        return self._change(
+            area, min(round(float(sums[_PIXELS]) / shape.pixels, 9), 1.0), sums, summary, variances
+        )
 
     def measure_all(self, shapes: Sequence[Shape], areas: Sequence[float], monitor: Monitor) -> list[Change]:
         """`measure` for many shapes, visited in an order that reads each part of the rasters once."""
@@ -195,4 +225,5 @@ class Propagator:
         members = ShapeSet(shapes, areas / sums[:, _AREA])
         variances = self._variances(members.coverage, members.window.clipped(self._grid.whole), monitor)
         valid_fraction = float(np.average([each.valid_fraction for each in changes], weights=areas))
-        return self._change(float(areas.sum()), valid_fraction, members.weights @ sums, variances)
+        summary = _joined([each.summary for each in changes], members.weights.tolist())
+        return self._change(float(areas.sum()), valid_fraction, members.weights @ sums, summary, variances)

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .. import DEFAULT_SEED
-from ..alignment.align import Alignment, AlignOptions, align
+from ..alignment.align import Alignment, align
+from ..alignment.pair import AlignOptions
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
 from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
 from ..estimation.precision import PrecisionFit, fit_precision
@@ -16,10 +17,12 @@ from ..estimation.scores import Scores, standardise
 from ..grids.shapes import ShapeSet
 from ..grids.sources import Source, Store, held, stored
 from ..grids.stable import StableMask
+from ..linear.corrected_sums import CorrectionTerm
 from ..model.error_model import DEM, DIFFERENCE, ErrorModel
 from ..model.errors import Errors, Given, Precision, Use, as_written, errors_for, of_subject
 from ..model.precision_function import precision_map
 from ..model.record import AlignmentRecord
+from ..model.remaining import Remaining
 from ..model.support import Support
 from ..runtime.doubts import Doubt, verdict
 from ..runtime.errors import InputError
@@ -27,6 +30,7 @@ from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from ..statistics.sampling import sample
 from .blunders import find_suspects, report_suspects, without_blunders
+from .correction import Corrected, correct
 from .inventory import Features, Inventory, measure_inventory
 from .representation import Representation, compare_terrain
 from .validation import Validation, validate
@@ -51,12 +55,20 @@ class Options:
     offset: bool = True
     auto_stable: bool = True
     drop_blunders: bool = False
+    systematic: bool = True
+    remove_correlated: bool = True
 
     @property
     def alignment(self) -> AlignOptions:
         """Those of the alignment."""
         return AlignOptions(
-            self.shift, self.tilt, self.offset, self.reference_is_newer, self.seed, self.auto_stable
+            self.shift,
+            self.tilt,
+            self.offset,
+            self.reference_is_newer,
+            self.seed,
+            self.auto_stable,
+            self.systematic,
         )
 
 
@@ -73,7 +85,10 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Analysis:
-    """Everything that the main job finds. `sigma` is that of the difference, in metres."""
+    """Everything that the main job finds. `sigma` is that of the difference, in metres.
+
+    `aligned` is the difference before its correlated error was removed, and `precision_raster` is σ as it is written.
+    """
 
     alignment: Alignment
     difference: Source
@@ -85,7 +100,10 @@ class Analysis:
     representation: Representation | None
     options: Options
     warnings: Sequence[str]
-    doubts: Sequence[Doubt] = ()
+    doubts: Sequence[Doubt]
+    corrected: Corrected
+    aligned: Source
+    precision_raster: Precision
 
     @property
     def verdict(self) -> str:
@@ -128,9 +146,17 @@ def correlation_stage(
 
 
 def polygon_stage(
-    features: Features, errors: Errors, alignment: AlignmentRecord | None, options: Options, monitor: Monitor
+    features: Features,
+    errors: Errors,
+    alignment: AlignmentRecord | None,
+    options: Options,
+    monitor: Monitor,
+    correction: CorrectionTerm | None = None,
 ) -> Inventory:
-    """Change and its error for each feature, each group and all, after a look for blunders in them."""
+    """Change and its error for each feature, each group and all, after a look for blunders in them.
+
+    `correction` saves working out the record's kriging again.
+    """
     steps = monitor.steps(blunders=2, plane=1, measure=17)
     batches = [features.shapes[start : start + 200] for start in range(0, len(features.shapes), 200)]
     looked = run_pieces(
@@ -143,7 +169,10 @@ def polygon_stage(
     if options.drop_blunders:
         errors = replace(errors, data=without_blunders(errors.data, suspects))
     inventory = measure_inventory(
-        Propagator(errors, alignment, steps["plane"]), features, options.confidence, steps["measure"]
+        Propagator(errors, alignment, steps["plane"], correction),
+        features,
+        options.confidence,
+        steps["measure"],
     )
     report_suspects(
         suspects, [row.change.sigma for row in inventory.features], monitor, dropped=options.drop_blunders
@@ -174,56 +203,55 @@ def outside_measured(
 
 
 def analyse(
-    pair: Comparison,
-    options: Options,
-    store: Callable[[AlignmentRecord | Precision], Store],
-    monitor: Monitor,
+    pair: Comparison, options: Options, scratch: Callable[[str], Store], monitor: Monitor
 ) -> Analysis:
-    """Align, map precision, measure correlation, propagate to the features, and check.
+    """Align, map precision, measure correlation, correct, propagate to the features, and check.
 
-    `store` is asked for a place to keep the difference, given its record, then for the precision raster.
+    `scratch` is asked, by a name, for a place to keep a raster that is read again and again.
     """
     steps = monitor.steps(
-        align=20,
-        difference=15,
-        sample=1,
-        precision=2,
-        sigma=20,
-        correlation=10,
-        errors=1,
-        polygons=19,
-        terrain=2,
-        check=10,
-    )
+        align=28, difference=8, sample=1, precision=2, sigma=12, correlation=10, errors=1, correct=8, polygons=18,
+        terrain=2, check=10,
+    )  # fmt: skip
     seed, reference = options.seed, held(pair.reference, monitor.still())
     alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])
     record = alignment.record
-    difference = stored(alignment.difference, store(record), steps["difference"])
+    difference = stored(alignment.difference, scratch("difference"), steps["difference"])
     stable = stable_differences(difference, alignment.mask, [difference], seed, steps["sample"])
 
     fit = fit_precision(stable, reference, pair.rasters, seed, steps["precision"])
-    sigma = precision_map(fit.function, reference, pair.rasters)
     base = replace(fit.model(difference.grid), same_precision=options.same_precision)
-    precision = as_written(base, sigma)
-    precision = replace(precision, sigma=stored(precision.sigma, store(precision), steps["sigma"]))
+    precision = as_written(base, precision_map(fit.function, reference, pair.rasters))
+    precision = replace(precision, sigma=stored(precision.sigma, scratch("precision"), steps["sigma"]))
     scores, correlation = correlation_stage(
         stable, Given(base, precision), record, options.correlation, seed, steps["correlation"]
     )
     errors = errors_for(
         DIFFERENCE, difference, Given(correlation.model, precision), Use.MEANS, steps["errors"]
     )
+    corrected = Corrected(difference, record, reason="it was switched off")
+    if options.remove_correlated:
+        corrected = correct(stable, errors, record, steps["correct"])
+    sigma = errors.precision or precision.sigma
+    if remaining := Remaining.of(corrected.record):
+        sigma, precision = remaining.sigma(errors), remaining.as_written(errors)
+        correlation = replace(correlation, model=replace(correlation.model, alignment=corrected.record))
 
     inventory = validation = representation = None
     if pair.features is not None:
-        inventory = polygon_stage(pair.features, errors, record, options, steps["polygons"])
-
+        left = replace(errors, data=corrected.difference)
+        inventory = polygon_stage(
+            pair.features, left, corrected.record, options, steps["polygons"], corrected.term
+        )
         representation = compare_terrain(stable, reference, pair.features.measurable, seed, steps["terrain"])
     if options.check:
         try:
             validation = validate(stable, scores, errors, record, seed, steps["check"])
+            if remaining:
+                validation = validation.after(corrected.check, monitor)
         except InputError as error:
             monitor.warn(str(error), "unchecked")
-    results = fit, correlation, inventory and inventory.noting(monitor.doubts), validation, representation
     return Analysis(
-        alignment, difference, errors.precision or sigma, *results, options, monitor.warnings, monitor.doubts
-    )
+        alignment, corrected.difference, sigma, fit, correlation, inventory and inventory.noting(monitor.doubts),
+        validation, representation, options, monitor.warnings, monitor.doubts, corrected, difference, precision,
+    )  # fmt: skip

@@ -11,9 +11,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import fft, linalg, sparse
 
+from ..grids.cells import CellGrid
 from ..grids.grid import Array, block_sums
 from ..grids.plane import plane_basis
-from ..model.components import Component, block_covariance, covariance
+from ..model.components import Component, covariance, signed_covariance
+from ..model.record import AlignmentRecord
 from .bands import Bands
 from .fit import Observations, block_kernels, radii_between, spread
 from .scores import Scores
@@ -23,17 +25,13 @@ MOST_CELLS, LEAST_CELLS = 560, 20
 LEAST_FILL = 0.15
 
 
-# A wave counts if it holds this share of the cells' variance, and this many times its ring's median power.
-WAVE_SHARE, WAVE_CONTRAST = 0.15, 15.0
-
-
 class Cells:
     """Stable terrain's mean difference in cells. `size` is their side in metres.
 
-    `terms` is 3 where the alignment removed a plane, else 1.
+    They are blind to whatever the `alignment` fitted, and to an offset at least.
     """
 
-    def __init__(self, scores: Scores, terms: int) -> None:
+    def __init__(self, scores: Scores, alignment: AlignmentRecord | None) -> None:
         self._scores, fine = scores, scores.sums[0]
         self._merge = max(int((np.count_nonzero(fine) / MOST_CELLS) ** 0.5), 1)
         while True:
@@ -54,14 +52,18 @@ class Cells:
         self._contrast = np.maximum(bb - b * b / count, 0) * (bb - b * b / count > 1e-5 * bb)
         self._unscaled_part = (zb - z * b / count) / np.where(self._contrast > 0, self._contrast, np.inf)
         self._plane = plane_basis(scores.grid, *centres * scores.factor).T
-        self._trend = self._plane[:, :terms]
+        self.trend = self._plane[:, : 3 if alignment is not None and alignment.tilt else 1]
+        if alignment is not None and alignment.systematic:
+            maps = alignment.basis(*CellGrid.over(scores.grid, scores.factor).centres)[self.trend.shape[1] :]
+            others = [block_sums(fine * each, self._merge)[kept] / count for each in maps]
+            self.trend = np.column_stack([self.trend, *(each / (np.std(each) or 1) for each in others)])
         self._distance = np.hypot(*(each[:, None] - each for each in self._centres))
 
     def observations(self) -> Observations | None:
         """The variance in each band, in units of z; None if there are too few cells."""
-        if len(self.means) < LEAST_CELLS:
+        if len(self.means) < LEAST_CELLS + self.trend.shape[1] - min(self.trend.shape[1], 3):
             return None
-        bands = Bands(self._distance, self._sigma / np.sqrt(self._count), self._trend)
+        bands = Bands(self._distance, self._sigma / np.sqrt(self._count), self.trend)
         radii = radii_between(self._spacing.min(), 1.5 * self._scores.extent + 3 * self.size)
         between, within = self._between(*bands.pairs, radii), self._within(radii)
         scaled = between(bands.products * np.prod(self._sigma.take(bands.pairs), axis=0)[:, None])
@@ -113,11 +115,12 @@ class Cells:
 
         return convert
 
-    def _covariance(self, component: Component) -> Array:
+    def covariance(self, component: Component) -> Array:
         """Between cell means, in m², for a component whose variance is in units of z."""
         grid, shape = self._scores.grid, np.ptp(self._index, axis=1) + 1
-        table = block_covariance([component], grid.dx, grid.dy, self._factor, *shape.tolist())
-        matrix = table[tuple(np.abs(each[:, None] - each) for each in self._index)]
+        table = signed_covariance([component], grid.dx, grid.dy, self._factor, *shape.tolist())
+        places = self._index[0] * table.shape[1] + self._index[1]
+        matrix = table.take(places[:, None] - places + table.size // 2)
         if component.range < self.size:
             matrix[np.diag_indices_from(matrix)] *= self._factor**2 / self._count
         return (
@@ -135,12 +138,12 @@ class Cells:
         used = self._contrast > 0
         if used.sum() < LEAST_CELLS:
             return np.zeros(len(choices))
-        matrices = [self._covariance(each) for each in components]
+        matrices = [self.covariance(each) for each in components]
         total = sum(matrices) + 1e-4 * np.diag(sum(matrices)) * np.eye(len(used))
         solved = linalg.solve(
-            total, np.column_stack([self.means, self._trend]), assume_a="sym", check_finite=False
+            total, np.column_stack([self.means, self.trend]), assume_a="sym", check_finite=False
         )
-        trend = np.linalg.lstsq(self._trend.T @ solved[:, 1:], self._trend.T @ solved[:, 0], rcond=None)[0]
+        trend = np.linalg.lstsq(self.trend.T @ solved[:, 1:], self.trend.T @ solved[:, 0], rcond=None)[0]
         parts = np.array(
             [
                 matrix @ (solved[:, 0] - solved[:, 1:] @ trend) * (c.range > self.size / 2)
@@ -149,37 +152,31 @@ class Cells:
         )
         weights = np.sqrt(self._contrast[used])
         residuals = (self._unscaled_part - ~choices @ parts)[:, used] * weights
-        plane = linalg.orth(self._trend[used] * weights[:, None])
+        plane = linalg.orth(self.trend[used] * weights[:, None])
         squares = np.sum((residuals - residuals @ plane @ plane.T) ** 2, axis=1)
         return squares / (squares.min() + 1e-300) * used.sum()
 
-    def wavelength(self) -> float | None:
-        """In metres, if one wave stands far above the others of its length, as satellite jitter does."""
-        weights = np.sqrt(self._count)
-        trend = np.linalg.lstsq(self._plane * weights[:, None], self.means * weights, rcond=None)[0]
-        image = np.zeros(np.ptp(self._index, axis=1) + 1)
-        image[tuple(self._index - self._index.min(axis=1, keepdims=True))] = self.means - self._plane @ trend
-        side = 3 * max(image.shape)
-        power = np.abs(fft.rfft2(image, (side, side))) ** 2
-        rings = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side)) * min(image.shape)
-        # Under two cycles across the scene, there are too few directions to compare.
-        peak = np.unravel_index(np.argmax(power * (rings >= 2)), power.shape)
-        share = 2 * power[peak] / len(self.means) / np.sum(image**2)
-        if len(self.means) < 5 * LEAST_CELLS or rings[peak] < 2 or share < WAVE_SHARE:
-            return None
-        usual = np.median(power[np.abs(rings - rings[peak]) < 0.7])
-        return (
-            float(self.size * min(image.shape) / rings[peak]) if power[peak] > WAVE_CONTRAST * usual else None
-        )
+    def image(self) -> Array:
+        """The means less their trend, and less a plane, as a map; NaN where there is none."""
+        weights, terms = np.sqrt(self._count), np.column_stack([self._plane, self.trend[:, 3:]])
+        trend = np.linalg.lstsq(terms * weights[:, None], self.means * weights, rcond=None)[0]
+        image = np.full(np.ptp(self._index, axis=1) + 1, np.nan)
+        image[tuple(self._index - self._index.min(axis=1, keepdims=True))] = self.means - terms @ trend
+        return image
+
+    @property
+    def sides(self) -> Array:
+        """A cell's height and width in metres."""
+        return self._factor * self._spacing.ravel()
 
     def lowering(self, components: Sequence[Component], lags: Array) -> Array:
         """How much removing the plane is expected to lower γ of z at these lags."""
-        if self._trend.shape[1] == 1 or len(self.means) < LEAST_CELLS:
+        if self.trend.shape[1] == 1 or len(self.means) < LEAST_CELLS:
             return np.zeros(len(lags))
         down, across = (each[:, None] - each for each in self._centres)
         matrix = covariance(components, across, -down)
         absorbed = (
-            self._trend @ np.linalg.pinv(self._trend * np.sqrt(self._count)[:, None]) * np.sqrt(self._count)
+            self.trend @ np.linalg.pinv(self.trend * np.sqrt(self._count)[:, None]) * np.sqrt(self._count)
         )
         left = matrix - absorbed @ matrix
         change = matrix - (left - left @ absorbed.T)

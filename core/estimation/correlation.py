@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..grids.grid import Array
-from ..model.components import Component, covariance
+from ..model.components import Component, round_covariance
 from ..model.error_model import DIFFERENCE, ErrorModel
 from ..model.record import AlignmentRecord
 from ..model.support import Support
@@ -19,12 +19,15 @@ from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.variogram import Variogram
 from .cells import Cells
+from .directions import strongest_wave, with_directions
 from .evidence import Evidence
 from .scores import Scores
 
 # A precision raster further than this factor from the spread of the differences gets corrected.
 MISCALIBRATED = 1.2
 FEW_PIXELS, SMALL_SHARE = 2000, 0.15
+# A wave that the model lacks is worth a warning if it holds this share of the cells' variance.
+WAVE_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,9 @@ class CorrelationFit:
 
     def columns(self) -> dict[str, list[Any]]:
         """The variogram as a table, a row for each lag."""
-        return self.variogram.columns(ErrorModel(self.components).semivariance(self.variogram.lags))
+        return self.variogram.columns(
+            sum(c.variance for c in self.components) - round_covariance(self.components, self.variogram.lags)
+        )
 
 
 def fit_correlation(
@@ -67,7 +72,7 @@ def fit_correlation(
 ) -> CorrelationFit:
     """Fit the components of a difference's errors. `quick` skips what only the plot shows."""
     steps, levelled = monitor.steps(pairs=2, fit=1), alignment is not None and alignment.offset
-    cells = Cells(scores, 3 if alignment is not None and alignment.tilt else 1)
+    cells = Cells(scores, alignment)
     evidence = Evidence.gather(scores, cells, options.estimator, seed, steps["pairs"], quick=quick)
     tail, variogram = evidence.tail(monitor), evidence.pairs.variogram
     components = evidence.components(
@@ -78,7 +83,9 @@ def fit_correlation(
             f"The data give variance to only {len(components)} of the components that you asked for.",
             "simplified",
         )
-    steps["fit"].progress(0.7)
+    steps["fit"].progress(0.5)
+    if not (options.count or options.shapes):
+        components = with_directions(cells, components, 3 * scores.extent, monitor)
 
     model = ErrorModel(
         components,
@@ -107,7 +114,8 @@ def describe(components: Sequence[Component]) -> str:
     """Components in words."""
     ranges = ("" if each.model == "nugget" else f"range {rounded(each.range)} m, " for each in components)
     return ", ".join(
-        f"{c.model} ({text}variance {rounded(c.variance)} m²)" for c, text in zip(components, ranges)
+        f"{c.model} ({text}{c.heading}{', ' * c.directed}variance {rounded(c.variance)} m²)"
+        for c, text in zip(components, ranges)
     )
 
 
@@ -149,7 +157,7 @@ def _caveats(
 ) -> tuple[Doubt, ...]:
     """What weakens every error bar from this model."""
     share, caveats = scores.pixels / scores.grid.whole.size, []
-    total, long, lasting = covariance(components, np.array([0, cells.size, scores.extent / 4]))
+    total, long, lasting = round_covariance(components, np.array([0, cells.size, scores.extent / 4]))
     if not options.extra and lasting > max(0.2 * long, 0.002 * total):
         caveats.append(
             Doubt(
@@ -169,11 +177,15 @@ def _caveats(
                 "Mask less, or use DEMs that overlap more.",
             )
         )
-    if wavelength := cells.wavelength():
+    if (
+        (wave := strongest_wave(cells))
+        and wave[2] > WAVE_SHARE
+        and not any(each.directed for each in components)
+    ):
         caveats.append(
             Doubt(
                 "waves",
-                f"The errors undulate in one direction, with a wavelength near {rounded(wavelength, 2)} m. The "
+                f"The errors undulate in one direction, with a wavelength near {rounded(wave[0], 2)} m. The "
                 "model is the same in all directions, so error bars of areas about that size or larger cannot be "
                 "fully trusted: most are too wide, but those of areas that lie along the crests too narrow.",
                 "Remove the undulation first, if you can.",
@@ -193,7 +205,10 @@ def _bias_caveat(model: ErrorModel, scores: Scores) -> tuple[Doubt, ...]:
 
 
 def _fingerprint(model: ErrorModel, scores: Scores) -> int:
-    return zlib.crc32(repr((model.components, f"{scores.pixels:.3g}", f"{scores.spread:.3g}")).encode())
+    directions = "".join(each.heading for each in model.components)
+    return zlib.crc32(
+        (repr((model.components, f"{scores.pixels:.3g}", f"{scores.spread:.3g}")) + directions).encode()
+    )
 
 
 def _record(

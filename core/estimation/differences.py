@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import ndimage
@@ -53,6 +53,12 @@ class StableDifferences:
     values: Array
     step: float
     copied: Source | None
+    mask: StableMask = field(default_factory=StableMask)
+
+    def holds(self, window: Window, values: Array) -> Array:
+        """Which pixels are stable, given the unmasked `values` there."""
+        stable = self.mask.read(window) & np.isfinite(values)
+        return stable if self.copied is None else stable & np.isfinite(self.copied.read(window))
 
 
 def stable_differences(
@@ -76,7 +82,7 @@ def stable_differences(
         by_chance = _in_patches(np.abs(np.abs(values) - step) < step / 4).sum()
         suspect = zero.sum() > max(0.002 * count, 10 * by_chance)
     if not suspect:
-        return StableDifferences(difference, source, windows, values, step, None)
+        return StableDifferences(difference, source, windows, values, step, None, mask)
     monitor.warn(
         f"{zero.sum() / count:.1%} of the stable differences are exactly zero, as where one DEM was patched with "
         "the other. Those pixels are left out of the statistics.",
@@ -94,5 +100,5 @@ def stable_differences(
     if count - zero.sum() < LEAST_PIXELS:
         raise mask.too_little(inputs, count - int(zero.sum()), LEAST_PIXELS, monitor)
     return StableDifferences(
-        difference, cleared, windows, values, step, Computed(source.grid, read_copied, source.name)
+        difference, cleared, windows, values, step, Computed(source.grid, read_copied, source.name), mask
     )

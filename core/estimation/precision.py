@@ -37,6 +37,8 @@ MUCH_WATER, LEAST_DRY = 0.03, 0.15
 DEGENERATE = 0.005
 # n times the variance of ln NMAD: 1.36 for independent samples, more for neighbouring pixels.
 NMAD_NOISE = 2.5
+# Roughness joins the predictors if, beyond what they explain, rough ground spreads this many times as widely as smooth.
+ROUGHNESS_EFFECT = 1.3
 NO_CORRELATION = (
     "This model holds precision only: its spatial correlation was never measured, so error bars over "
     "areas are far too small. Run '3. Measure spatial correlation' on it first."
@@ -322,10 +324,23 @@ def _flattened(heights: Array, values: Array, step: float, monitor: Monitor) -> 
     return level
 
 
+def _follows(x: Array, values: Array, sigma: Array, step: float) -> bool:
+    """Whether the spread that σ leaves unexplained is clearly larger where x is high than where it is low."""
+    known = np.isfinite(x)
+    if known.sum() < TABLE_FROM:
+        return False
+    z = (
+        (dithered(values, step, generator(0, Stream.DITHER)) - median(values))
+        / np.hypot(sigma, step / 6**0.5)
+    )[known]
+    low, high = np.quantile(x[known], [0.15, 0.85])
+    return bool(high > low and nmad(z[x[known] >= high]) > ROUGHNESS_EFFECT * nmad(z[x[known] <= low]))
+
+
 def fit_precision(
     stable: StableDifferences, dem: Source, rasters: Sequence[Source], seed: int, monitor: Monitor
 ) -> PrecisionFit:
-    """Fit σ to slope, maximum absolute curvature and any other rasters, on stable terrain."""
+    """Fit σ to slope, maximum absolute curvature, roughness if it adds to them, and other rasters."""
     if len(rasters) > MOST_RASTERS:
         raise InputError(
             f"{len(rasters)} predictor rasters were given; the limit is {MOST_RASTERS}. Keep the strongest."
@@ -333,7 +348,8 @@ def fit_precision(
     share, rng = SAMPLE_PIXELS / np.isfinite(stable.values).sum(), generator(seed, Stream.PRECISION_SAMPLE)
     parts = []
     for number, (window, values) in enumerate(zip(stable.windows, stable.values)):
-        heights = dem.read(window.grown(1))
+        wide = dem.read(window.grown(terrain.ROUGHNESS_MARGIN))
+        heights = wide[window.grown(1).within(window.grown(terrain.ROUGHNESS_MARGIN))]
         chosen = np.isfinite(values + heights[1:-1, 1:-1]) & (rng.random(values.shape, np.float32) < share)
         rows, cols = np.nonzero(chosen)
         around = (
@@ -341,12 +357,17 @@ def fit_precision(
             for each in (heights, np.pad(values, 1, constant_values=np.nan))
         )
         parts.append(
-            [*map(np.array, around), rows + window.row, *(each.read(window)[chosen] for each in rasters)]
+            [
+                *map(np.array, around),
+                rows + window.row,
+                terrain.roughness(wide)[chosen],
+                *(each.read(window)[chosen] for each in rasters),
+            ]
         )
         monitor.progress(0.7 * (number + 1) / len(stable.windows))
-    heights, differences, rows, *others = (np.concatenate(each, axis=-1) for each in zip(*parts))
+    heights, differences, *others = (np.concatenate(each, axis=-1) for each in zip(*parts))
     dry = ~_flattened(heights, differences[4], stable.step, monitor)
-    heights, differences, rows, *others = (each[..., dry] for each in (heights, differences, rows, *others))
+    heights, differences, rows, rough, *others = (each[..., dry] for each in (heights, differences, *others))
     values = differences[4]
     if len(values) < LEAST_PIXELS:
         raise InputError(
@@ -360,6 +381,14 @@ def fit_precision(
     variables = [found["slope"], found["curvature"], *others]
     names = [("slope", "slope"), ("curvature", "curvature"), *((each.name, "raster") for each in rasters)]
     fit = fit_precision_samples(values, variables, names, monitor, stable.step)
+    if (
+        fit.function.form == "table"
+        and len(others) < 2
+        and _follows(rough, values, fit.function.sigma(variables), stable.step)
+    ):
+        variables.insert(2, rough)
+        names.insert(2, ("roughness", "roughness"))
+        fit = fit_precision_samples(values, variables, names, monitor, stable.step)
     monitor.info(
         f"Precision: {fit.function.form}, from {fit.samples:,} stable pixels; root mean square σ "
         f"{fit.mean_variance**0.5:.3g} m."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -10,6 +11,7 @@ from scipy import ndimage
 from ..grids.grid import Array, Grid, Window, block_means
 from ..grids.sources import Source, by_cells, cell_sums, factor_for
 from ..grids.stable import Ground, LeftOut, StableMask
+from ..runtime.doubts import Doubt
 from ..runtime.monitor import Monitor
 from ..runtime.wording import area_words
 from .differences import StableDifferences, rounding_step
@@ -23,6 +25,22 @@ SMALLEST_REGION, ROUNDED_WATER, WATER_SIDE = 100, 21, 5
 NOTABLE, MUCH, MOST = 0.005, 0.2, 0.85
 # The same, for ground that looks changed but is kept.
 SUSPECT, LOPSIDED = 0.03, 0.12
+
+
+class Screening(NamedTuple):
+    """What is left out, if anything; the `water` that was known beforehand; and what there is to say."""
+
+    left_out: LeftOut | None = None
+    water: Array | None = None
+    doubts: Sequence[Doubt] = ()
+    remark: str = ""
+
+    def announce(self, monitor: Monitor) -> None:
+        """Say it, once it is final."""
+        for each in self.doubts:
+            monitor.doubt(each)
+        if self.remark:
+            monitor.info(self.remark)
 
 
 def cell_size(grid: Grid) -> int:
@@ -97,21 +115,21 @@ def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -
 
 def screen(
     dem: Source, reference: Source, mask: StableMask, water: Array | None, monitor: Monitor
-) -> LeftOut | None:
-    """What to leave out of the stable ground, and why; None if nothing. `dem` has been shifted onto `reference`.
+) -> Screening:
+    """What to leave out of the stable ground, and why. `dem` has been shifted onto `reference`.
 
     Ground that the user declared stable stays, with a warning if it looks otherwise.
     """
     size, area = cell_size(dem.grid), (cell_size(dem.grid) * dem.grid.pixel) ** 2
     values, steepness, filled = _cells(dem, reference, mask, monitor)
-    classes = np.zeros(values.shape, np.uint8)
+    classes, said = np.zeros(values.shape, np.uint8), Monitor()
     if water is not None:
         classes[water], values[water] = Ground.WATER, np.nan
     if np.count_nonzero(np.isfinite(values)) >= 100:
         regions = find_regions(values, steepness, -(-SMALLEST_REGION // size**2))
         classes[regions.changed], classes[regions.rough] = Ground.CHANGED, Ground.ROUGH
         if regions.lopsided > LOPSIDED:
-            monitor.warn(
+            said.warn(
                 f"About {regions.lopsided:.0%} of the stable ground differs to one side, as if it had changed, but "
                 "has no clear edge.",
                 "not-stable",
@@ -126,22 +144,22 @@ def screen(
     share = counts[1:].sum() / max(counts.sum(), 1)
     changed = counts[Ground.ROUGH :].sum() / max(counts.sum() - counts[Ground.WATER], 1)
     if not share:
-        monitor.info("Screening found no water or change on the stable ground.")
-    elif mask.declared or share > MOST:
-        monitor.warn(
+        return Screening(None, water, said.doubts, "Screening found no water or change on the stable ground.")
+    left_out = LeftOut(classes, (0.0, 0.0), (size, size))
+    if mask.declared or share > MOST:
+        said.warn(
             f"{share:.0%} of the stable ground does not look stable ({words}). It is used all the same, as "
             + ("you declared it stable." if mask.declared else "too little would be left."),
             "not-stable" if share > SUSPECT else "outliers",
             "If it changed, the result is biased: mask it.",
         )
-        return None
-    elif share < NOTABLE:
-        monitor.info(f"Left out of the stable ground: {words}.")
-    else:
-        monitor.warn(
-            f"Left out of the stable ground: {words} ({share:.0%} of it).",
-            "much-left-out" if changed > MUCH else "change-left-out" if changed > NOTABLE else "water",
-            "Check on the map of stable ground that what is left did not change, and that the polygons are free of "
-            "the same: the error bars do not cover it.",
-        )
-    return LeftOut(classes, (0.0, 0.0), (size, size)) if share else None
+        return Screening(None, water, said.doubts)
+    if share < NOTABLE:
+        return Screening(left_out, water, said.doubts, f"Left out of the stable ground: {words}.")
+    said.warn(
+        f"Left out of the stable ground: {words} ({share:.0%} of it).",
+        "much-left-out" if changed > MUCH else "change-left-out" if changed > NOTABLE else "water",
+        "Check on the map of stable ground that what is left did not change, and that the polygons are free of "
+        "the same: the error bars do not cover it.",
+    )
+    return Screening(left_out, water, said.doubts)

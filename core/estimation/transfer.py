@@ -41,7 +41,7 @@ def _mapped(model: ErrorModel, dem: Source, rasters: Sequence[Source], monitor: 
         monitor.warn("The model has no precision function, so σ is the same everywhere.", "simplified")
     sigma = precision_map(function, dem, rasters)
     require_data(dem, monitor)
-    on_terrain = any(each.kind in ("slope", "curvature") for each in function.predictors)
+    on_terrain = any(each.kind in ("slope", "curvature", "roughness") for each in function.predictors)
     if (
         on_terrain
         and function.pixel_size

@@ -16,7 +16,7 @@ SNAP = 1e-3
 LEAST_SHARE = 0.6
 
 
-def _taps(
+def taps(
     position: Array, size: int, dtype: np.dtype, snap: float = SNAP, *, cubic: bool
 ) -> list[tuple[Array, Array]]:
     """Indices into an axis padded by one NaN at each end, and their weights."""
@@ -51,9 +51,9 @@ def interpolate(values: Array, rows: Array, cols: Array, *, cubic: bool = True) 
     array([3.])
     """
     flat, width = _padded(values).ravel(), values.shape[1] + 2
-    col_taps = _taps(cols, values.shape[1], values.dtype, cubic=cubic)
+    col_taps = taps(cols, values.shape[1], values.dtype, cubic=cubic)
     result = np.zeros(np.shape(rows), values.dtype)
-    for row, row_weight in _taps(rows, values.shape[0], values.dtype, cubic=cubic):
+    for row, row_weight in taps(rows, values.shape[0], values.dtype, cubic=cubic):
         start = row * width
         result += row_weight * sum(weight * flat.take(start + col) for col, weight in col_taps)
     if cubic and (missing := np.isnan(result)).any():
@@ -67,8 +67,8 @@ def interpolate_lattice(
     """Like `interpolate`, at every crossing of these rows and columns, and much faster."""
     result = _padded(values)
     for axis, position in enumerate((rows, cols)):
-        taps = _taps(position, values.shape[axis], values.dtype, snap, cubic=cubic)
-        terms = [(index, weight) for index, weight in taps if weight.any()]
+        found = taps(position, values.shape[axis], values.dtype, snap, cubic=cubic)
+        terms = [(index, weight) for index, weight in found if weight.any()]
         total = np.zeros((), values.dtype)
         for index, weight in terms:
             total = total + result.take(index, axis) * np.expand_dims(weight, 1 - axis)
@@ -82,7 +82,7 @@ def moved_stack(stack: Array, rows: float, cols: float, margin: int, *, cubic: b
     """Tiles moved south and east by less than `margin` − 2 pixels, without that margin."""
     for axis, shift in ((1, rows), (2, cols)):
         size, total = stack.shape[axis], np.zeros((), stack.dtype)
-        for index, weight in _taps(np.array(margin - shift), size, stack.dtype, 0, cubic=cubic):
+        for index, weight in taps(np.array(margin - shift), size, stack.dtype, 0, cubic=cubic):
             start = int(index) - 1
             total = total + weight * stack[(slice(None),) * axis + (slice(start, start + size - 2 * margin),)]
         stack = total

@@ -12,7 +12,8 @@ from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from .grid import TILE, Array, Grid, Window, block_sums
-from .resample import interpolate_lattice
+from .motion import Motion
+from .resample import interpolate, interpolate_lattice
 
 HELD_PIXELS = 4_200_000
 
@@ -38,6 +39,19 @@ class Source(ABC):
                 np.arange(window.cols) + 3 + round(cols) - cols,
                 cubic=cubic,
             )
+
+        return Computed(self.grid, read, self.name)
+
+    def moved(self, motion: Motion, *, cubic: bool = True) -> Source:
+        """The same for a motion that may turn and stretch."""
+        if not (motion.turn or motion.scale):
+            return self.shifted(-motion.north / self.grid.dy, motion.east / self.grid.dx, cubic=cubic)
+
+        def read(window: Window) -> Array:
+            down, across = window.centres
+            rows, cols = motion.origins(self.grid, down[:, None] - 0.5, across - 0.5)
+            around = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)), int(np.ptp(cols))).grown(4)
+            return interpolate(self.read(around), rows - around.row, cols - around.col, cubic=cubic)
 
         return Computed(self.grid, read, self.name)
 

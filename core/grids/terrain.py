@@ -1,13 +1,15 @@
-"""Slope and curvature from 3 × 3 neighbourhoods, defined up to the edges of the data."""
+"""Slope and curvature from 3 × 3 neighbourhoods, defined up to the edges of the data, and roughness."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from .grid import Array
 
 # Neighbours in reading order: north-west, north, ..., south-east. The centre is number 4.
 OFFSETS = [(row, col) for row in (-1, 0, 1) for col in (-1, 0, 1)]
+ROUGHNESS_MARGIN = 4
 
 
 def neighbourhoods(padded: Array) -> list[Array]:
@@ -77,3 +79,20 @@ def attributes(z: list[Array], dx: Array | float, dy: Array | float) -> dict[str
         "curvature": maximum_curvature(rise, dx, dy),
         "height": z[4],
     }
+
+
+def roughness(padded: Array) -> Array:
+    """In metres: how far the pixels around each stand from their four neighbours, on average.
+
+    The pixel and those that it touches are left out, so that its own noise does not count. It takes a margin of
+    `ROUGHNESS_MARGIN`, and is NaN where under half of them are known.
+    """
+    z = neighbourhoods(padded)
+    bumps = np.abs((z[4] - z[1]) + (z[4] - z[3]) + (z[4] - z[5]) + (z[4] - z[7])) / 4
+    known, side = np.isfinite(bumps), 2 * ROUGHNESS_MARGIN - 1
+    inner = (slice(ROUGHNESS_MARGIN - 1, 1 - ROUGHNESS_MARGIN),) * 2
+    total, count = (
+        (side**2 * ndimage.uniform_filter(each, side) - 9 * ndimage.uniform_filter(each, 3))[inner]
+        for each in (np.where(known, bumps, 0).astype(np.float32), known.astype(np.float32))
+    )
+    return np.maximum(total, 0) / np.where(count > (side**2 - 9) / 2, count, np.float32(np.nan))

@@ -49,8 +49,12 @@ class _Kernel:
         if self.part == "whole":
             return whole
         # Inside the split, the far part is the parabola that joins the covariance smoothly there.
-        edge, beyond = covariance(self.components, self.split * np.array([1, 1.001]))
         distance = np.hypot(east, north)
+        ends = (np.array(self.split), 0.0)
+        if any(each.directed for each in self.components):
+            heading = np.arctan2(north, east)
+            ends = self.split * np.cos(heading), self.split * np.sin(heading)
+        edge, beyond = (covariance(self.components, ends[0] * more, ends[1] * more) for more in (1, 1.001))
         parabola = edge + (beyond - edge) / 0.002 * ((distance / self.split) ** 2 - 1)
         far = np.where(distance < self.split, parabola, whole)
         return far if self.part == "far" else whole - far
@@ -58,7 +62,12 @@ class _Kernel:
 
 def _spectrum(kernel: _Kernel, rows: int, cols: int) -> Array:
     """Multipliers for a real FFT's power, on a periodic grid with even sides."""
-    # Every component is the same mirrored east to west, so one quadrant of lags says all.
+    if any(each.directed for each in kernel.components):
+        down, across = (np.rint(fft.fftfreq(size) * size) for size in (rows, cols))
+        half = fft.rfft2(kernel.at(-down[:, None], across)).real / (rows * cols)
+        half[:, 1:-1] *= 2
+        return half
+    # The others are the same mirrored east to west, so one quadrant of lags says all.
     quarter = fft.dctn(kernel.at(np.arange(rows // 2 + 1)[:, None], np.arange(cols // 2 + 1)), type=1) / (
         rows * cols
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
@@ -11,6 +11,7 @@ import numpy as np
 from ..grids.grid import Array
 from ..grids.resample import interpolate
 from ..runtime.errors import InputError
+from ..runtime.wording import rounded
 from .support import Support, lag_shares
 
 SHAPES = ("nugget", "gaussian", "exponential", "spherical")
@@ -45,6 +46,9 @@ class Component:
     that the precision raster holds: below 1 where alignment absorbed some before σ was measured,
     0 for a range added by hand.
 
+    A component with a direction has its range along the `azimuth`, in degrees clockwise from the grid's north, and
+    `ratio` times that range across it. With a `wavelength` in metres it is a wave, whose crests run along the azimuth.
+
     With `pixels`, the shape holds on pixels of the first size, which were resampled to each later one.
     `variance` is then that of the last.
 
@@ -60,15 +64,49 @@ class Component:
     in_precision: float = 1.0
     # Out of the repr, which the fingerprint in model files is taken of.
     pixels: tuple[Support, ...] = field(default=(), repr=False)
+    azimuth: float = field(default=0.0, repr=False)
+    ratio: float = field(default=1.0, repr=False)
+    wavelength: float = field(default=0.0, repr=False)
 
     def __post_init__(self) -> None:
         if self.model not in SHAPES:
             raise InputError(f"'model' is '{self.model}'. Use one of: {', '.join(SHAPES)}.")
-        for key in ("range", "variance", "in_precision"):
+        for key in ("range", "variance", "in_precision", "wavelength"):
             if not 0 <= getattr(self, key) < np.inf:
                 raise InputError(f"'{key}' is {getattr(self, key)}. Give a number, zero or more.")
         if self.range == 0 and self.model != "nugget":
             raise InputError(f"'range' of a {self.model} component is 0. Give it in metres.")
+        if not (0 < self.ratio <= 1 and np.isfinite(self.azimuth)):
+            raise InputError(
+                f"'ratio' is {self.ratio} and 'azimuth' {self.azimuth}. Give the short range over the long one, "
+                "and the long one's direction in degrees."
+            )
+        if self.directed and (self.model == "nugget" or self.pixels):
+            raise InputError(
+                "A nugget or a resampled component has no direction. Remove 'ratio' and 'wavelength'."
+            )
+
+    @property
+    def directed(self) -> bool:
+        """Whether it differs with direction."""
+        return self.ratio != 1 or self.wavelength > 0
+
+    @property
+    def finest(self) -> float:
+        """In metres: the shortest distance over which it changes altogether."""
+        return min(self.range * self.ratio, self.wavelength / 2 or np.inf)
+
+    @property
+    def heading(self) -> str:
+        """Its direction in words; empty if it has none."""
+        parts = [f"{self.ratio:.2g} times as far across"] * (self.ratio != 1)
+        parts += [f"waves {rounded(self.wavelength)} m long"] * bool(self.wavelength)
+        return ", ".join([f"along {self.azimuth:.0f}°", *parts]) if parts else ""
+
+    def axes(self, east: Array, north: Array | float) -> tuple[Array, Array]:
+        """Lags along the azimuth and across it."""
+        sin, cos = np.sin(np.radians(self.azimuth)), np.cos(np.radians(self.azimuth))
+        return east * sin + north * cos, east * cos - north * sin
 
     @property
     def reach(self) -> float:
@@ -91,6 +129,8 @@ class Component:
 
     def resampled(self, old: Support, new: Support) -> Component:
         """What area-weighted means over `new` pixels make of it, if it holds on `old` ones."""
+        if self.directed:
+            return self._directed_on(old, new)
         *pixels, last = self.pixels or (Support(*old[:2]),)
         # Splitting pixels loses nothing, so later means may as well be taken from before the split.
         pixels.append(
@@ -101,25 +141,75 @@ class Component:
             self.original.times(float(_table(self.model, self.range, chain)[0][0, 0])), pixels=chain
         )
 
+    def _directed_on(self, old: Support, new: Support) -> Component:
+        """It keeps its direction while the pixels resolve it. Beyond that, it is a round one of the same area."""
+        side = max(new[:2])
+        if side > self.range * self.ratio:
+            return replace(self, range=self.range * self.ratio**0.5, ratio=1.0, wavelength=0.0).resampled(
+                old, new
+            )
+        factor = max(round(side / max(old[:2])), 1)
+        return replace(self, variance=float(block_covariance([self], *old[:2], factor, 1, 1)[0, 0]))
+
 
 def covariance(components: Iterable[Component], east: Array, north: Array | float = 0.0) -> Array:
     """Σ variance · ρ in m², at lags in metres, which broadcast. With one argument, that is a distance."""
     distance = np.sqrt(np.square(east, dtype=float) + np.square(north, dtype=float))
     total = np.zeros(distance.shape)
     for each in components:
-        rho = correlation(each.model, distance, each.range)
+        if each.directed:
+            along, across = each.axes(east, north)
+            rho = correlation(each.model, np.hypot(along, across / each.ratio), each.range)
+            rho *= np.cos(2 * np.pi * across / each.wavelength) if each.wavelength else 1
+        else:
+            rho = correlation(each.model, distance, each.range)
         if each.pixels:
             rho = _averaged(each, np.array(rho), *np.broadcast_arrays(np.abs(east), np.abs(north)))
         total += each.variance * rho
     return total
 
 
+def round_covariance(components: Sequence[Component], distance: Array) -> Array:
+    """The mean over all directions, which is what a variogram shows."""
+    angles = np.linspace(0, np.pi, 36 if any(each.directed for each in components) else 1, endpoint=False)
+    return covariance(
+        components, np.multiply.outer(distance, np.cos(angles)), np.multiply.outer(distance, np.sin(angles))
+    ).mean(axis=-1)
+
+
+def _quadrants(
+    components: Sequence[Component], spacing: tuple[float, float], factor: int, shape: tuple[int, int]
+) -> tuple[Array, Array]:
+    """`block_covariance` to the south-east, and to the south-west."""
+    (down, row_shares), (across, col_shares) = (lag_shares(factor, size) for size in shape)
+    signs = (-1, 1) if any(each.directed for each in components) else (1,)
+    tables = [
+        row_shares
+        @ covariance(components, across * spacing[0], sign * down[:, None] * spacing[1])
+        @ col_shares.T
+        for sign in signs
+    ]
+    return tables[0], tables[-1]
+
+
 def block_covariance(
-    components: Iterable[Component], dx: float, dy: float, factor: int, rows: int, cols: int
+    components: Sequence[Component], dx: float, dy: float, factor: int, rows: int, cols: int
 ) -> Array:
-    """Covariance between the means of two full blocks, 0 to `rows` − 1 and `cols` − 1 blocks apart."""
-    (down, row_shares), (across, col_shares) = lag_shares(factor, rows), lag_shares(factor, cols)
-    return row_shares @ covariance(components, across * dx, down[:, None] * dy) @ col_shares.T
+    """Covariance between the means of two full blocks, 0 to `rows` − 1 and `cols` − 1 blocks apart.
+
+    It is the mean over the two diagonals, which is all that weights with a mirror symmetry feel.
+    """
+    return np.mean(_quadrants(components, (dx, dy), factor, (rows, cols)), axis=0)
+
+
+def signed_covariance(
+    components: Sequence[Component], dx: float, dy: float, factor: int, rows: int, cols: int
+) -> Array:
+    """The same for every lag south and east, from 1 − `rows` and 1 − `cols` on. Lag zero is at the centre."""
+    first, second = _quadrants(components, (dx, dy), factor, (rows, cols))
+    down, across = np.arange(1 - rows, rows), np.arange(1 - cols, cols)
+    even, odd = (each[np.abs(down)][:, np.abs(across)] for each in (first + second, first - second))
+    return (even + odd * np.outer(np.sign(down), np.sign(across))) / 2
 
 
 @lru_cache(maxsize=64)

@@ -16,6 +16,7 @@ from ..runtime.monitor import Monitor
 from ..statistics.sampling import sample
 from .components import Component
 from .error_model import DEM, DIFFERENCE, POINTS, SUBJECTS, TERRAIN, ErrorModel
+from .record import AlignmentRecord
 from .support import POINT, Support
 
 NOTABLE_SHARE = 0.05
@@ -42,7 +43,8 @@ class Precision:
 
     `pixel` is the size of its own pixels, and `support` that of the pixels whose σ it gives. `one_of_two` is
     for one of two equally precise DEMs. It may hold the `model` that goes with it. If it is `derived`, of a DEM
-    that was interpolated or averaged here, the model that went into that DEM does not.
+    that was interpolated or averaged here, the model that went into that DEM does not. One that was written for a
+    corrected difference holds its `record`.
     """
 
     sigma: Source
@@ -52,6 +54,7 @@ class Precision:
     one_of_two: bool = False
     model: ErrorModel | None = None
     derived: bool = False
+    record: AlignmentRecord | None = None
 
 
 @dataclass(frozen=True)

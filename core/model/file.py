@@ -28,6 +28,7 @@ _SUBJECT_OF = {
     **dict.fromkeys(("checkpoints", "noreference"), DEM),
     "pointvariogram": TERRAIN,
 }
+_DIRECTION = {"azimuth": 0, "ratio": 1, "wavelength": 0}
 Part = TypeVar("Part")
 
 
@@ -67,6 +68,11 @@ def model_to_dict(model: ErrorModel) -> dict[str, Any]:
         "components": [_component_dict(each) for each in model.components],
         **{key: value for key, value in optional.items() if value},
     }
+
+
+def bare_dict(model: ErrorModel) -> dict[str, Any]:
+    """The same for its covariance alone, as a raster carries it."""
+    return model_to_dict(replace(model, precision=None, alignment=None, variogram=None, provenance={}))
 
 
 def model_from_dict(content: Any) -> ErrorModel:
@@ -145,7 +151,16 @@ def component_from_dict(content: Any) -> Component:
     if "model" not in data:
         raise InputError("'model' is missing. Add it.")
     shape = str(data["model"]).strip().lower()
-    unknown = set(data) - {"model", "range", "variance", "scaled", "in_precision", "pixels", "comment"}
+    unknown = set(data) - {
+        "model",
+        "range",
+        "variance",
+        "scaled",
+        "in_precision",
+        "pixels",
+        "comment",
+        *_DIRECTION,
+    }
     component = Component(
         shape,
         0.0 if shape == "nugget" else _number(data, "range"),
@@ -153,6 +168,7 @@ def component_from_dict(content: Any) -> Component:
         _flag(data, "scaled", default=True),
         _number(data, "in_precision") if "in_precision" in data else 1.0,
         _optional(data, "pixels", _pixels) or (),
+        **{key: _number(data, key) for key in _DIRECTION if key in data},
     )
     if unknown:
         raise InputError(f"'{min(unknown)}' is not a key of a component. Correct or remove it.")
@@ -248,9 +264,8 @@ def _components(data: Mapping[str, Any], key: str) -> tuple[Component, ...]:
 
 def _component_dict(component: Component) -> dict[str, Any]:
     data = {**asdict(component), "pixels": [list(each[:2]) for each in component.pixels]}
-    return {
-        key: value for key, value in data.items() if (key, value) not in (("in_precision", 1), ("pixels", []))
-    }
+    silent = ("in_precision", 1), ("pixels", []), *_DIRECTION.items()
+    return {key: value for key, value in data.items() if (key, value) not in silent}
 
 
 def _optional(data: Mapping[str, Any], key: str, read: Callable[[Any], Part]) -> Part | None:

@@ -13,7 +13,7 @@ from ..grids.grid import Array, Window
 from ..grids.sources import Computed, Source
 from ..runtime.errors import InputError
 
-KINDS = ("slope", "curvature", "height", "raster")
+KINDS = ("slope", "curvature", "height", "roughness", "raster")
 FORMS = ("table", "loglinear", "variance_terms", "constant")
 MOST_CLASSES = 32
 
@@ -27,7 +27,7 @@ def are_classes(values: Array) -> bool:
 class Predictor:
     """One variable that σ depends on.
 
-    `kind` is one of `KINDS`: the first three come from the DEM, a `raster` from the user.
+    `kind` is one of `KINDS`: a `raster` comes from the user, the others from the DEM.
     `low` and `high` bound the values the fit saw; σ is held constant beyond them. `typical` stands
     in where the variable is missing. `nodes` are the table's positions along this variable.
     """
@@ -129,6 +129,8 @@ def read_variables(
     z = terrain.neighbourhoods(dem.read(window.grown(1)))
     needs_terrain = any(each.kind in ("slope", "curvature") for each in predictors)
     found = terrain.attributes(z, *dem.grid.spacing(window)) if needs_terrain else {"height": z[4]}
+    if any(each.kind == "roughness" for each in predictors):
+        found["roughness"] = terrain.roughness(dem.read(window.grown(terrain.ROUGHNESS_MARGIN)))
     extra = iter(rasters)
     return [next(extra).read(window) if p.kind == "raster" else found[p.kind] for p in predictors], z[4]
 

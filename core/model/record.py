@@ -1,18 +1,21 @@
-"""What later stages must know about an alignment to carry its error."""
+"""What later stages must know about all that was fitted to a difference, to carry its error."""
 
 from __future__ import annotations
 
-import base64
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..grids.grid import Array, Window
-from ..grids.sources import Source
+from ..grids.cells import CellGrid
+from ..grids.grid import Array, Grid, Window
+from ..grids.plane import plane_terms
+from ..grids.sources import Source, combined
 from ..grids.stable import LeftOut
+from .correction import Correction
+from .packing import packed, packed_field, unpacked, unpacked_field
+from .terms import PLANE, Term
 
 WITNESSES = 24
 
@@ -31,6 +34,10 @@ class AlignmentRecord:
     - `offset`: whether even the offset was removed.
     - `witness`: the aligned difference at a few stable pixels, by which a copy without tags is known.
     - `screened`: the classes of `LeftOut`, on cells `screened_cell` times as large as those of `stable`.
+    - `span`: the aligned grid's rows and columns, in cells.
+    - `terms`: the errors that were removed from the DEM, the plane among them. Older records have none.
+    - `beyond`: what the other terms took off the difference, on cells `beyond_cell` times as large.
+    - `correction`: the correlated error that was then taken off it.
     """
 
     stable: Array
@@ -45,6 +52,73 @@ class AlignmentRecord:
     witness: tuple[float, ...] = ()
     screened: Array | None = None
     screened_cell: float = 1.0
+    span: tuple[float, float] | None = None
+    terms: tuple[Term, ...] = ()
+    beyond: Array | None = None
+    beyond_cell: float = 1.0
+    correction: Correction | None = None
+
+    @classmethod
+    def of_nothing(cls) -> AlignmentRecord:
+        """For a difference that was not aligned here."""
+        one, nil = np.full((1, 1), 255, np.uint8), np.zeros((2, 2))
+        return cls(
+            one,
+            (0, 0),
+            (1, 1),
+            tilt=False,
+            shift=(0, 0, 0),
+            shift_covariance=nil,
+            gradient=nil[:, :1, None],
+            offset=False,
+        )
+
+    @property
+    def systematic(self) -> tuple[Term, ...]:
+        """The terms beyond shift and plane."""
+        return tuple(each for each in self.terms if each.kind != PLANE)
+
+    def cells(self, values: Array, size: float = 1.0) -> CellGrid:
+        """Where the cells of one of its fields lie, if they are `size` times as large as those of `stable`."""
+        rows, cols = values.shape[-2:]
+        return CellGrid(self.origin, (self.cell[0] * size, self.cell[1] * size), (rows, cols))
+
+    def position(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        """East and north, as terms take them, of positions in pixels."""
+        down, across = self.span or self.stable.shape
+        unit = (rows - self.origin[0]) / self.cell[0] / down, (cols - self.origin[1]) / self.cell[1] / across
+        return plane_terms(Grid(1, 1, 1, 1), *unit)[1:]
+
+    def basis(self, rows: Array, cols: Array) -> Array:
+        """All that least squares fitted, or an offset at least, where a column of rows crosses a row of columns."""
+        east, north = self.position(rows, cols)
+        found = [np.ones((rows.size, cols.size)), *[east, north] * self.tilt]
+        for term in self.systematic:
+            if term.covariance is None and term.cells is None:
+                found += term.basis(east, north)
+            elif term.covariance is None and term.cells is not None:
+                found += list(self.cells(term.cells).at(term.cells, rows, cols))
+        return np.array(np.broadcast_arrays(*found))
+
+    def kriged(self, grid: Grid) -> Source | None:
+        """The correlated error that was taken off, if any."""
+        done = self.correction
+        return self.cells(done.field, done.cell).source(done.field, grid, "correction") if done else None
+
+    def before_correction(self, restored: Source) -> AlignmentRecord | None:
+        """The record of the `restored` difference; None if nothing else was done to it."""
+        if self.correction is None:
+            return self
+        return (
+            replace(self, correction=None, witness=tuple(self.probe(restored).tolist()))
+            if self.offset
+            else None
+        )
+
+    def restored(self, difference: Source) -> Source:
+        """The difference as alignment left it, with the correlated error put back."""
+        kriged = self.kriged(difference.grid)
+        return difference if kriged is None else combined(np.add, difference, kriged)
 
     @property
     def left_out(self) -> LeftOut | None:
@@ -87,6 +161,14 @@ class AlignmentRecord:
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON."""
+        optional = {
+            "span": self.span and list(self.span),
+            "terms": [each.to_dict() for each in self.terms],
+            "screened": self.screened is not None
+            and {**packed(self.screened, "u1"), "cell": self.screened_cell},
+            "beyond": self.beyond is not None and {**packed_field(self.beyond), "cell": self.beyond_cell},
+            "correction": self.correction and self.correction.to_dict(),
+        }
         return {
             "shift": list(self.shift),
             "shift_covariance": self.shift_covariance.tolist(),
@@ -96,13 +178,9 @@ class AlignmentRecord:
             "cell": list(self.cell),
             "georeference": self.georeference and list(self.georeference),
             "witness": [None if np.isnan(each) else float(f"{each:.6g}") for each in self.witness],
-            **(
-                {}
-                if self.screened is None
-                else {"screened": {**_packed(self.screened, "u1"), "cell": self.screened_cell}}
-            ),
-            "stable": _packed(self.stable, "u1"),
-            "gradient": _packed(self.gradient, "<f2"),
+            **{key: value for key, value in optional.items() if value},
+            "stable": packed(self.stable, "u1"),
+            "gradient": packed(self.gradient, "<f2"),
         }
 
     @classmethod
@@ -111,7 +189,7 @@ class AlignmentRecord:
         row, col, cell_rows, cell_cols, east, north, up = map(
             float, (*data["origin"], *data["cell"], *data["shift"])
         )
-        stable, gradient = _unpacked(data["stable"], "u1"), _unpacked(data["gradient"], "<f2")
+        stable, gradient = unpacked(data["stable"], "u1"), unpacked(data["gradient"], "<f2")
         if not (stable.ndim == 2 and stable.any() and gradient.ndim == 3 and min(cell_rows, cell_cols) > 0):
             raise ValueError("its cells are empty")
         place = None
@@ -124,21 +202,14 @@ class AlignmentRecord:
             stable, (row, col), (cell_rows, cell_cols), bool(data["tilt"]), (east, north, up),
             covariance, gradient, place, bool(data["offset"]), witness,
         )  # fmt: skip
-        if not (screened := data.get("screened")):
-            return record
+        if screened := data.get("screened"):
+            classes = np.atleast_2d(unpacked(screened, "u1"))
+            record = replace(record, screened=classes, screened_cell=float(screened["cell"]))
+        if beyond := data.get("beyond"):
+            record = replace(record, beyond=unpacked_field(beyond), beyond_cell=float(beyond["cell"]))
         return replace(
-            record, screened=np.atleast_2d(_unpacked(screened, "u1")), screened_cell=float(screened["cell"])
+            record,
+            span=(float(data["span"][0]), float(data["span"][1])) if data.get("span") else None,
+            terms=tuple(map(Term.from_dict, data.get("terms", ()))),
+            correction=Correction.from_dict(data["correction"]) if data.get("correction") else None,
         )
-
-
-def _packed(values: Array, dtype: str) -> dict[str, Any]:
-    data = base64.b64encode(zlib.compress(values.astype(dtype).tobytes())).decode()
-    return {"shape": list(values.shape), "data": data}
-
-
-def _unpacked(packed: Mapping[str, Any], dtype: str) -> Array:
-    try:
-        raw = zlib.decompressobj().decompress(base64.b64decode(packed["data"]), 1 << 24)
-    except zlib.error as error:
-        raise ValueError(str(error)) from error
-    return np.frombuffer(raw, dtype).reshape(packed["shape"])

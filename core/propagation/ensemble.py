@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from ..grids.grid import Array, Grid, Window
 from ..grids.sources import Sink, require_data
-from ..model.errors import Errors
+from ..linear.corrected_sums import CorrectionTerm
+from ..model.errors import Errors, Use
+from ..model.record import AlignmentRecord
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from ..runtime.streams import checksum, salted
+from .conditioned import ConditionedField
 from .fields import RandomField
 
 MOST_REALISATIONS = 65_535
@@ -55,21 +58,31 @@ class Patch:
 class Ensemble:
     """The DEMs that could be true. Realisation n of a pixel depends on the seed, not on the window."""
 
-    def __init__(self, errors: Errors, seed: int) -> None:
+    def __init__(self, errors: Errors, seed: int, conditioned: ConditionedField | None = None) -> None:
+        self.conditioned = conditioned
         self.errors, self.dem, self.grid, self.seed = errors, errors.data, errors.data.grid, seed
         self._fields = [
             RandomField(part, self.grid.dx, self.grid.dy, seed, n, smooth=errors.smooth)
-            for n, part in enumerate(errors.parts)
+            for n, part in enumerate(conditioned.short if conditioned else errors.parts)
         ]
 
     @classmethod
-    def of_dem(cls, errors: Errors, seed: int, monitor: Monitor) -> Ensemble:
-        """With a seed that follows the DEM's heights too, so that two DEMs never get the same errors."""
+    def of_dem(
+        cls, errors: Errors, seed: int, monitor: Monitor, record: AlignmentRecord | None = None
+    ) -> Ensemble:
+        """With a seed that follows the DEM's heights too, so that two DEMs never get the same errors.
+
+        A corrected difference, with its `record`, gets the errors that remain.
+        """
         require_data(errors.data, monitor)
         marks = run_pieces(
             lambda tile: checksum(errors.data.read(tile)), errors.data.grid.whole.tiles(), monitor
         )
-        return cls(errors, salted(seed, marks))
+        seed = salted(seed, marks)
+        if record is None or record.correction is None:
+            return cls(errors, seed)
+        term = CorrectionTerm(record, replace(errors, use=Use.MEANS))
+        return cls(errors, seed, ConditionedField(errors, term, seed, monitor.quiet()))
 
     def patch(self, window: Window) -> Patch:
         """Read a window, once for all its realisations."""
@@ -82,8 +95,10 @@ class Ensemble:
     def draw(self, patch: Patch, realisation: int) -> Array:
         """One realisation of the errors in metres; NaN in voids."""
         errors = self._fields[0].read(patch.window, realisation) * patch.gain
-        if self.errors.parts[1]:
+        if self.errors.parts[1] or self.conditioned:
             errors += self._fields[1].read(patch.window, realisation)
+        if self.conditioned:
+            errors += self.conditioned.read(patch.window, patch.gain, realisation)
         return errors
 
 

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..grids.grid import Array, Window
-from ..grids.resample import average_lattice, interpolate_lattice
+from ..grids.resample import average_lattice, interpolate, interpolate_lattice
 from ..model.components import Component
 from ..model.support import WHOLE, Support, snapped
 from ..runtime.streams import Stream, generator
@@ -45,6 +45,11 @@ class RandomField:
         *,
         smooth: bool = False,
     ) -> None:
+        self._directed = [
+            _DirectedField(each, (dx, dy), seed, 2 * (stream + 16 * number))
+            for number, each in enumerate((each for each in components if each.directed), 1)
+        ]
+        components = [each for each in components if not each.directed]
         # Pixels finer than those that the errors hold on are cut from a field on those.
         own = next((each.pixels[-2] for each in components if each.pixels), Support(dx, dy))
         lattice = Support(max(dx, own.east), max(dy, own.north))
@@ -57,6 +62,11 @@ class RandomField:
 
     def read(self, window: Window, realisation: int) -> Array:
         """One realisation in a window, as a new float32 array in metres. Safe in any thread."""
+        return sum(
+            (each.read(window, realisation) for each in self._directed), self._round(window, realisation)
+        )
+
+    def _round(self, window: Window, realisation: int) -> Array:
         if not self.levels:
             return np.zeros(window.shape, np.float32)
         if self._split.max() <= 1 + WHOLE:
@@ -109,6 +119,36 @@ class RandomField:
         return fft.irfft2(transform, shape, overwrite_x=True)[
             extra_rows : around.rows, extra_cols : around.cols
         ]
+
+
+class _DirectedField:
+    """A component with a direction: a round field on a turned and stretched lattice, or two under a wave."""
+
+    def __init__(self, component: Component, spacing: tuple[float, float], seed: int, stream: int) -> None:
+        plain = Component(component.model, component.range * component.ratio, component.variance)
+        self._component, self._spacing, self._step = (
+            component,
+            spacing,
+            max(min(spacing) / 2, plain.range / 80),
+        )
+        self._fields = [
+            RandomField([plain], self._step, self._step, seed, stream + n)
+            for n in range(1 + bool(component.wavelength))
+        ]
+
+    def read(self, window: Window, realisation: int) -> Array:
+        component, (down, east) = self._component, window.centres
+        along, across = component.axes(east * self._spacing[0], -down[:, None] * self._spacing[1])
+        rows, cols = along * component.ratio / self._step, across / self._step
+        around = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)), int(np.ptp(cols))).grown(4)
+        parts = [
+            interpolate(each.read(around, realisation), rows - around.row, cols - around.col)
+            for each in self._fields
+        ]
+        if not component.wavelength:
+            return parts[0]
+        phase = 2 * np.pi * across / component.wavelength
+        return (parts[0] * np.cos(phase) + parts[1] * np.sin(phase)).astype(np.float32)
 
 
 def _response(level: Level, shape: tuple[int, ...]) -> Array:

@@ -52,6 +52,8 @@ KINDS_OF_DOUBT = {
     "outliers": Kind(NOTE, "outliers widen the error bars"),
     "long-range": Kind(NOTE, "errors may reach further than the scene"),
     "waves": Kind(CAUTION, "the errors undulate"),
+    "not-corrected": Kind(NOTE, "correlated error was not removed"),
+    "change-spreads": Kind(NOTE, "change runs past its outline"),
     "simplified": Kind(NOTE, "a simpler model was fitted"),
     "model-converted": Kind(NOTE, "the model was converted"),
     "model-unsuited": Kind(CAUTION, "the model may not suit this use"),

@@ -26,8 +26,8 @@ class Stream(IntEnum):
     PATCH_ORDER = 10
     PATCH_DITHER = 11
     PIXEL_EDGES = 12
+    CONDITIONING = 13
     LEFT_OUT = 50
-
     POINT_PAIRS = 52
     CONTRASTS = 53
     KRIGING_SAMPLE = 54

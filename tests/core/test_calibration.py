@@ -33,7 +33,7 @@ def test_the_benchmarks_true_sigma_is_the_spread_of_simulated_means():
         )
         error -= (terms @ (fit @ error.ravel())).reshape(64, 64)
         means.append([scene.mean_over(error, n) for n in range(3)])
-    np.testing.assert_allclose(np.std(means, axis=0), case.sigma, rtol=0.06)
+    np.testing.assert_allclose(np.std(means, axis=0), case.sigma(), rtol=0.06)
 
 
 def checked(difference, model):
@@ -93,5 +93,7 @@ def test_a_grid_too_large_to_hold_gives_the_true_sigma_from_samples(monkeypatch)
     case = make_case(Family(recipe), 0)
     result = analyse_arrays(case.dem, case.scene.reference, 10, case.stable, case.scene.shapes)
     np.testing.assert_allclose(result.alignment.record.shift[:2], (31, -52), atol=0.3)
-    np.testing.assert_allclose([row.change.sigma for row in result.inventory.features], case.sigma, rtol=0.2)
+    np.testing.assert_allclose(
+        [row.change.sigma for row in result.inventory.features], case.sigma(result), rtol=0.2
+    )
     assert result.validation.trusted and result.correlation.variogram.lags[-1] > 5000

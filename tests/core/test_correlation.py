@@ -140,7 +140,7 @@ def test_whole_metres_do_not_collapse_dowds_estimator():
 def test_weak_evidence_is_warned_of_and_an_added_range_keeps_the_short_one_whole():
     white, rows = np.random.default_rng(8).normal(size=GAIN.shape), np.arange(SIZE)[:, None]
     assert "not levelled off" in fitted(white + rows / 100)[1]
-    assert "undulate" in fitted(white + np.sin(rows / 12))[1]
+    assert "undulate" in fitted(white + np.sin(rows / 12), count=2)[1]
     assert "differs by +3 m" in fitted(white + 3)[1]
     assert "scarce" in fitted(white, stable=(rows < 40) & (rows.T >= 0))[1]
     extra = Component("spherical", 20_000, 0.8, scaled=False, in_precision=0)

@@ -79,7 +79,10 @@ def test_change_that_nobody_outlined_is_left_out(where, height, kind):
 def test_without_screening_the_same_change_counts_as_error():
     dem, reference = pair()
     _, ground, change = analysed(dem - 2 * (ROWS < 90), reference, auto_stable=False)
-    assert not np.any(ground > Ground.MASKED) and change.sigma > 3 * analysed(dem, reference)[2].sigma
+    assert (
+        not np.any(ground > Ground.MASKED)
+        and change.plain_sigma > 3 * analysed(dem, reference)[2].plain_sigma
+    )
 
 
 @pytest.mark.parametrize("share", [0.03, 0.55])

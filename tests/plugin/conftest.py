@@ -14,6 +14,7 @@ from qgis.core import (
 )
 
 from dem_uncertainty.provider import Plugin
+from support.pair import write_pair
 from tools import headless
 
 ENDINGS = {"rasterDestination": ".tif", "sink": ".gpkg", "folderDestination": ""}
@@ -78,6 +79,11 @@ def run(plugin, tmp_path_factory):
         return results
 
     return run_algorithm
+
+
+@pytest.fixture(scope="module")
+def pair(tmp_path_factory):
+    return write_pair(tmp_path_factory.mktemp("pair"))
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """The main job through QGIS: against planted truth, chained, and on the real pairs."""
 
+import itertools
 import json
 import re
 from pathlib import Path
@@ -11,7 +12,7 @@ from qgis.core import QgsProcessingException
 
 from dem_uncertainty.core import load_model
 from support.files import read_features, read_raster, real, write_model, write_raster
-from support.pair import CORRECTION, scene, write_pair
+from support.pair import CORRECTION, scene
 
 FIELDS = [
     "area_m2",
@@ -25,11 +26,6 @@ FIELDS = [
     "signif",
     "note",
 ]
-
-
-@pytest.fixture(scope="module")
-def pair(tmp_path_factory):
-    return write_pair(tmp_path_factory.mktemp("pair"))
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +59,7 @@ def test_analyse_finds_the_planted_change_within_its_error_bars(analysed):
 
 def test_the_report_stands_alone_and_leads_with_the_result(analysed):
     page = Path(analysed["OUTPUT_REPORT"]).read_text()
-    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 5 and "http" not in re.sub(
+    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 6 and "http" not in re.sub(
         r'src="[^"]*"', "", page
     )
     order = [
@@ -71,6 +67,7 @@ def test_the_report_stands_alone_and_leads_with_the_result(analysed):
         "Alignment",
         "Precision",
         "Spatial correlation",
+        "Correlated error",
         "Check of the error bars",
         "Warnings",
         "Methods",
@@ -93,20 +90,32 @@ def test_the_stages_chained_give_what_analyse_gives(run, pair, analysed, same):
     )
     sigma = {"DIFFERENCE": difference, "PRECISION": precision["OUTPUT"]}
     model = run("correlation", **sigma, MODEL=precision["OUTPUT_MODEL"], **mask)["OUTPUT_MODEL"]
-    result = run("polygons", **sigma, MODEL=model, POLYGONS=pair["POLYGONS"], GROUP_FIELD="basin")
-    for output in ("OUTPUT", "OUTPUT_TOTALS"):
-        for name in ("dh_mean", "dh_sigma"):
+    corrected = run("correct", **sigma, MODEL=model, **mask)
+    np.testing.assert_allclose(
+        read_raster(corrected["OUTPUT"]), read_raster(analysed["OUTPUT_DIFFERENCE"]), atol=2e-4
+    )
+    for given in (precision["OUTPUT"], corrected["OUTPUT_PRECISION"]):
+        inputs = {"DIFFERENCE": corrected["OUTPUT"], "PRECISION": given, "MODEL": model}
+        result = run("polygons", **inputs, POLYGONS=pair["POLYGONS"], GROUP_FIELD="basin")
+        assert "another error model" not in result.warnings
+        for output, name in itertools.product(
+            ("OUTPUT", "OUTPUT_TOTALS"), ("dh_mean", "dh_sigma", "dh_plain", "sig_plain")
+        ):
             np.testing.assert_allclose(
-                column(result[output], name), column(analysed[output], name), rtol=1e-3 if same else 1e-9
+                column(result[output], name),
+                column(analysed[output], name),
+                1e-3 if same else 1e-5,
+                1e-4 * same,
             )
     expected = read_raster(analysed["OUTPUT_PRECISION"]) / (2**0.5 if same else 1)
-    np.testing.assert_allclose(read_raster(precision["OUTPUT"]), expected, rtol=1e-6)
     np.testing.assert_allclose(
-        read_raster(run("applymodel", MODEL=model, TERRAIN=pair["REFERENCE"])["OUTPUT"]), expected, rtol=1e-5
+        read_raster(corrected["OUTPUT_PRECISION"]), expected, rtol=1e-3 if same else 1e-6
     )
+    mapped = run("applymodel", MODEL=model, TERRAIN=pair["REFERENCE"])["OUTPUT"]
+    np.testing.assert_allclose(read_raster(mapped), read_raster(precision["OUTPUT"]), rtol=1e-5)
 
 
-def test_the_alignment_travels_in_the_raster_and_in_the_model(run, pair, analysed, tmp_path):
+def test_the_alignment_travels_in_the_rasters_and_in_the_model(run, pair, analysed, tmp_path):
     common = {"POLYGONS": pair["POLYGONS"], "PRECISION": analysed["OUTPUT_PRECISION"]}
     content = json.loads(Path(analysed["OUTPUT_MODEL"]).read_text())
     del content["alignment"]
@@ -122,7 +131,10 @@ def test_the_alignment_travels_in_the_raster_and_in_the_model(run, pair, analyse
     expected = column(analysed["OUTPUT"], "dh_sigma")
     np.testing.assert_allclose(sigmas(tmp_path / "cut.tif", tmp_path / "bare.json"), expected, rtol=2e-3)
     np.testing.assert_allclose(sigmas(bare, analysed["OUTPUT_MODEL"]), expected, rtol=1e-6)
-    assert not np.allclose(sigmas(bare, tmp_path / "bare.json"), expected, rtol=0.01)
+    np.testing.assert_allclose(sigmas(bare, tmp_path / "bare.json"), expected, rtol=1e-6)
+    common["PRECISION"] = write_raster(tmp_path / "sigma.tif", read_raster(common["PRECISION"]))
+    np.testing.assert_allclose(sigmas(bare, analysed["OUTPUT_MODEL"]), expected, rtol=1e-6)
+    assert np.all(sigmas(bare, tmp_path / "bare.json")[0] > 1.05 * expected[0])
 
 
 def test_options_reach_the_stages_and_tables_hold_the_evidence(run, pair, analysed, tmp_path):
@@ -217,7 +229,9 @@ def test_chillan_through_qgis_process(qgis_process, run, tmp_path):
         ]
     )
     assert len(rows) == 993 and sum(row["note"] == "no geometry" for row in rows) == 965
-    assert all(3 < row["dh_sigma"] < 15 for row in rows if row["dh_mean"] is not None)
+    measured = [row for row in rows if row["dh_mean"] is not None]
+    assert all(3 < row["sig_plain"] < 15 for row in measured)
+    assert 0.5 < np.median([row["dh_sigma"] / row["sig_plain"] for row in measured]) < 1
     assert "error bars pass" in outputs["OUTPUT_REPORT"].read_text()
 
 

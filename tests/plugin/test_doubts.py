@@ -26,16 +26,11 @@ from support.files import (
     write_features,
     write_raster,
 )
-from support.pair import outline_texts, scene, write_pair
+from support.pair import outline_texts, scene
 
 SITE = 'LOCAL_CS["Quarry",LOCAL_DATUM["Site",0],UNIT["metre",1],AXIS["x",EAST],AXIS["y",NORTH]]'
 ROWS, COLS = np.indices((200, 200))
 QUICK = {"OUTPUT_REPORT": None}
-
-
-@pytest.fixture(scope="module")
-def pair(tmp_path_factory):
-    return write_pair(tmp_path_factory.mktemp("pair"))
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +82,7 @@ def test_a_polygon_over_the_whole_scene_is_measured_with_a_caution(run, pair, tm
 def test_what_is_left_out_is_mapped_and_stays_out_down_the_chain(run, pair, tmp_path):
     slide = (ROWS < 50) & (COLS < 90)
     spoilt = {**pair, "DEM": write_raster(tmp_path / "slid.tif", scene().dem - 9 * slide)}
-    whole = run("analyse", **spoilt, OUTPUT_STABLE=str(tmp_path / "ground.tif"))
+    whole = run("analyse", **spoilt, REMOVE_CORRELATED=False, OUTPUT_STABLE=str(tmp_path / "ground.tif"))
     ground = read_raster(whole["OUTPUT_STABLE"])
     assert np.mean(ground[slide & np.isfinite(ground)] > 1) > 0.98 and np.mean(ground[~slide] > 2) < 0.03
     assert "other change" in whole.warnings and "other change" in report(whole)

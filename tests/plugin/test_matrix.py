@@ -106,6 +106,14 @@ def correlation(cell):
     yield pixel_sigma(cell, **{**cell.files, "MODEL": model["OUTPUT_MODEL"]}), rms(errors)
 
 
+def correct(cell):
+    """With no mask there is nothing to correct, and it passes on each pixel's σ."""
+    result = cell.run(
+        "correct", DIFFERENCE=cell.raster(cell.draws("difference")[0]), **cell.files, OUTPUT_PLOT=None
+    )
+    yield pixel_sigma(cell, PRECISION=result["OUTPUT_PRECISION"]), rms(cell.draws("difference"))
+
+
 def applymodel(cell):
     result = cell.run(
         "applymodel",
@@ -176,6 +184,7 @@ READERS = {
     each.__name__: each
     for each in (
         correlation,
+        correct,
         polygons,
         validate,
         significance,

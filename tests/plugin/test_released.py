@@ -53,8 +53,8 @@ def test_fields_stay_and_the_same_pair_gives_the_same_result(plugin, promised, t
     now = freeze.fields(done)
     assert all(fields.items() <= now[table].items() for table, fields in promised["fields"].items())
     (row,), then = read_features(done["analyse"]["OUTPUT"]), promised["result"]
-    assert abs(row["dh_mean"] - then["dh_mean"]) < 0.1 * then["dh_sigma"]
-    assert row["dh_sigma"] == pytest.approx(then["dh_sigma"], rel=0.1)
+    assert abs(row["dh_plain"] - then["dh_mean"]) < 0.1 * then["dh_sigma"]
+    assert row["sig_plain"] == pytest.approx(then["dh_sigma"], rel=0.1)
 
 
 def held_in(old, new):
@@ -103,7 +103,10 @@ def test_the_first_releases_rasters_give_its_own_result(run, tmp_path, model, pr
         write_features(tmp_path / "p.gpkg", [box(10, 12, 20, 24)]),
     )
     (row,) = read_features(run("polygons", **inputs, POLYGONS=outline)["OUTPUT"])
-    assert row == pytest.approx(json.loads((FIRST / "interface.json").read_text())["result"], rel=2e-3)
+    then = json.loads((FIRST / "interface.json").read_text())["result"]
+    assert row == pytest.approx(
+        {**then, "dh_plain": then["dh_mean"], "sig_plain": then["dh_sigma"]}, rel=2e-3
+    )
     assert run("validate", **inputs, OUTPUT_PLOT=None)["COVERAGE"] > 0.9
 
 

@@ -10,7 +10,7 @@ from dem_uncertainty.core import Component
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain
 
 from .arrays import rho, square
-from .files import NORTH, WEST, write_features, write_model, write_raster
+from .files import NORTH, WEST, box, write_features, write_model, write_raster
 
 # Readers work on SIDE × SIDE pixels of 10 m. What is fitted, is fitted on a wider scene.
 SIDE, WIDE, DRAWS = 72, 300, 150
@@ -77,6 +77,21 @@ def correlation(run, folder):
         OUTPUT_PLOT=None,
     )
     return Written(result["OUTPUT_MODEL"], None, draws(SMOOTH, WHITE), draws(SMOOTH, WHITE))
+
+
+def correct(run, folder):
+    """Its precision raster is of what remains. Beside any other raster, it stands for the errors as they were."""
+    parts = [SMOOTH, Component("spherical", 200, 0.5)]
+    model = write_model(
+        folder / "m.json", ("gaussian", 30, 1), ("spherical", 200, 0.5), subject="difference", support=10
+    )
+    inputs = {
+        "DIFFERENCE": write_raster(folder / "d.tif", field(parts, SIDE, 8)),
+        "UNSTABLE": write_features(folder / "u.gpkg", [box(30, 30, 8, 8)]),
+    }
+    result = run("correct", **inputs, MODEL=model, OUTPUT_PLOT=None)
+    assert "was removed" in result.log
+    return Written(model, result["OUTPUT_PRECISION"], draws(*parts), draws(*parts))
 
 
 def checkpoints(run, folder):
@@ -176,6 +191,7 @@ WRITERS = {
         analyse,
         precision,
         correlation,
+        correct,
         checkpoints,
         noreference,
         definemodel,

@@ -1,0 +1,228 @@
+"""Systematic errors that show in the terrain's fine detail: a turn with a change of scale, and unequal resolutions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..grids import terrain
+from ..grids.grid import Array, Grid, Window, block_means
+from ..grids.motion import Motion
+from ..grids.sources import ArraySource, Computed, Source
+from ..runtime.monitor import Monitor
+from ..statistics.robust import median
+from ..statistics.sampling import sample_tiles
+from .blocks import NO_GAIN, Gain, StableCells, clustered_covariance, gain, withheld_misses
+from .plane import biweight
+
+TILE, TILES = 32, 64
+# Squares of this side get an offset each, which keeps errors of long range out of the fit.
+PATCH = 16
+OVERVIEW_SIDE = 128
+# The share of the squared error that a turn must remove, and its least motion at the corners, in pixels.
+TURN_GAIN, LEAST_MOTION = 0.05, 0.05
+# Curvature is a pixel's height above the mean of squares of these sides.
+WIDTHS = (3, 7, 13)
+# The same share for curvature, in pixels and in means of 4 × 4 of them, and how alike the two DEMs' curvature must be.
+CURVATURE_GAIN, LEAST_AGREEMENT = 0.12, 0.5
+
+
+@dataclass(frozen=True)
+class DetailFit:
+    """Coefficients, their covariance, and what they gain in withheld blocks."""
+
+    coefficients: Array
+    covariance: Array
+    gain: Gain = NO_GAIN
+
+
+def _patch_sums(layers: Array, side: int) -> Array:
+    shape = (*layers.shape[:-2], TILE // side, side, TILE // side, side)
+    return layers.reshape(shape).sum(axis=-1).sum(axis=-2)
+
+
+def _levelled(layers: Array, weights: Array) -> Array:
+    means = _patch_sums(layers * weights, PATCH) / (_patch_sums(weights, PATCH) + 1e-9)
+    return layers - means.repeat(PATCH, -1).repeat(PATCH, -2)
+
+
+class _Regression:
+    """The first of a stack of layers of tiles on the others, robustly. `blocks` has each pixel's."""
+
+    def __init__(self, layers: Array, blocks: Array) -> None:
+        valid = np.isfinite(layers.sum(axis=0))
+        self.enough, self.blocks = valid.sum() >= 1000, blocks
+        if not self.enough:
+            return
+        layers = np.where(valid, layers, 0)
+        layers[0] -= median(layers[0][valid][::5])
+        self.weights = biweight(_levelled(layers[0], 1.0 * valid), valid)
+        for last in (False, True):
+            self.layers = _levelled(layers, self.weights)
+            flat, weights = self.layers.reshape(len(layers), -1), self.weights.ravel()
+            normal = (flat[1:] * weights) @ flat[1:].T
+            sizes = np.sqrt(np.outer(normal.diagonal(), normal.diagonal())) + 1e-300
+            self._inverse = np.linalg.pinv(normal / sizes, 1e-8) / sizes
+            self.coefficients = self._inverse @ (flat[1:] @ (weights * flat[0]))
+            self._misses = flat[0] - self.coefficients @ flat[1:]
+            self.weights = self.weights if last else biweight(self._misses.reshape(valid.shape), valid)
+
+    @property
+    def covariance(self) -> Array:
+        basis = self.layers[1:].reshape(len(self._inverse), -1)
+        return clustered_covariance(
+            basis, self._misses * self.weights.ravel(), self._inverse, self.blocks.ravel()
+        )
+
+    def misses(self, count: int) -> Array:
+        """In withheld blocks, with the first `count` of the other layers."""
+        flat = self.layers.reshape(len(self.layers), -1)
+        found = withheld_misses(flat[0], flat[1 : count + 1], self.weights.ravel(), self.blocks.ravel())
+        return found.reshape(self.weights.shape)
+
+    def gain(self, before: Array, after: Array, side: int = 1) -> float:
+        """`Gain.places`, for means of squares of this side."""
+        weights, blocks = _patch_sums(self.weights, side).ravel(), self.blocks[:, ::side, ::side].ravel()
+        first, second = (
+            _patch_sums(each * self.weights, side).ravel() / (weights + 1e-9) for each in (before, after)
+        )
+        return gain(first, second, weights, blocks).places
+
+
+class StableTiles:
+    """A sample of the stable ground. `scale` is the side of its pixels, in those that `cells` has blocks on."""
+
+    def __init__(
+        self, stable: Source, cells: StableCells, seed: int, monitor: Monitor, scale: int = 1
+    ) -> None:
+        self.grid, self._monitor = stable.grid, monitor
+        self.windows, values = sample_tiles(stable, TILE, TILES, seed, monitor.quiet())
+        self.holes = 0 * values
+        corners = np.array(self.windows).reshape(-1, 4)
+        self.rows, self.cols = (
+            corners[:, :1, None] + np.arange(TILE)[:, None],
+            corners[:, 1:2, None] + np.arange(TILE),
+        )
+        self.blocks = cells.blocks(self.rows * scale, self.cols * scale)
+
+    def read(self, source: Source, margin: int = 0) -> Array:
+        """The tiles of a raster."""
+        self._monitor.check()
+        side = TILE + 2 * margin
+        return np.array([source.read(each.grown(margin)) for each in self.windows], float).reshape(
+            -1, side, side
+        )
+
+
+def motion_basis(grid: Grid, gradient: tuple[Array, Array], rows: Array, cols: Array) -> Array:
+    """How much lower a DEM with this gradient gets, at these array indices, for each part of a `Motion`."""
+    (east, north), (x, y) = gradient, Motion(0, 0).offsets(grid, rows, cols)
+    return np.array([east, north, north * x - east * y, east * x + north * y])
+
+
+def _turned(
+    dem: Source, moved: Source, reference: Source, tiles: StableTiles, start: Array, *, sure: bool
+) -> DetailFit | None:
+    """Gauss–Newton steps from `start`, which gave `moved`. None if the first gains too little, unless it is `sure`."""
+    grid, heights, motion = tiles.grid, tiles.read(reference, 1), start
+    for _ in range(12):
+        own = tiles.read(moved, 1)
+        gradient = terrain.horn_gradient(terrain.neighbourhoods((own + heights) / 2), grid.dx, grid.dy)
+        difference = (own - heights)[:, 1:-1, 1:-1] + tiles.holes
+        fit = _Regression(
+            np.array([difference, *motion_basis(grid, gradient, tiles.rows, tiles.cols)]), tiles.blocks
+        )
+        if not fit.enough or not (sure or fit.gain(fit.misses(2), fit.misses(4)) < 1 - TURN_GAIN):
+            return None
+        sure = True
+        motion = motion + fit.coefficients
+        if np.abs(fit.coefficients * [1, 1, grid.diagonal / 2, grid.diagonal / 2]).max() < 0.01 * grid.pixel:
+            break
+        moved = dem.moved(Motion(*motion))
+    return DetailFit(motion, fit.covariance)
+
+
+def measure_turn(
+    dem: tuple[Source, Source], reference: Source, start: Motion, cells: StableCells, tiles: StableTiles
+) -> DetailFit | None:
+    """The whole motion, if a turn and a scale are worth it. `dem` is as it came, and as `start` moved it."""
+    grid, merge = reference.grid, -(-max(cells.count.shape) // OVERVIEW_SIDE)
+    factor, coarse = merge * cells.factor, None
+    if factor > 2:
+        full = np.where(cells.count >= cells.count.max() / 2, 1, np.nan)
+        maps = [
+            block_means(each * full, merge, 0.7) for each in (cells.heights + cells.values, cells.heights)
+        ]
+        small = Grid(len(maps[0]), maps[0].shape[1], grid.dx * factor, grid.dy * factor)
+        own, other = (ArraySource(each, small) for each in maps)
+        coarse = _turned(
+            own, own, other, StableTiles(other, cells, 0, Monitor(), factor), np.zeros(4), sure=False
+        )
+    # On the overview, only a motion too large for the pixels to follow is believed.
+    if coarse and np.hypot(*coarse.coefficients[2:]) * grid.diagonal / 2 > grid.pixel:
+        motion = start[:4] + coarse.coefficients
+        found = _turned(dem[0], dem[0].moved(Motion(*motion)), reference, tiles, motion, sure=True)
+    else:
+        found = _turned(*dem, reference, tiles, np.array(start[:4]), sure=False)
+    if found is None or np.hypot(*found.coefficients[2:]) * grid.diagonal / 2 < LEAST_MOTION * grid.pixel:
+        return None
+    # The fit is checked for what it does, not for what its first step promised.
+    heights = tiles.read(reference) + tiles.holes
+    both = np.array(
+        [tiles.read(each) - heights for each in (dem[1], dem[0].moved(Motion(*found.coefficients)))]
+    )
+    valid = np.isfinite(both.sum(axis=0))
+    before, after = (
+        (median(np.abs(each[valid])) for each in _levelled(np.where(valid, both, 0), 1.0 * valid))
+        if valid.any()
+        else (1, 1)
+    )
+    gained = Gain((after / (before + 1e-30)) ** 2, 1.0)
+    return DetailFit(found.coefficients, found.covariance, gained) if gained.exceeds(TURN_GAIN) else None
+
+
+def convexities(padded: Array) -> Array:
+    """Heights above the mean of each of the `WIDTHS`, 0 beside voids, without a margin of half the largest."""
+    margin, void = WIDTHS[-1] // 2, np.isnan(padded)
+    heights, inner = (
+        np.where(void, 0, padded).astype(float),
+        (..., slice(margin, -margin), slice(margin, -margin)),
+    )
+    found = []
+    for width in WIDTHS:
+        size = (1,) * (padded.ndim - 2) + (width, width)
+        whole = ~ndimage.maximum_filter(void, size) if void.any() else True
+        found.append(((heights - ndimage.uniform_filter(heights, size)) * whole)[inner])
+    return np.array(found)
+
+
+def curvature_bias(older: Source, coefficients: Array) -> Source:
+    """The error that these coefficients give."""
+
+    def read(window: Window) -> Array:
+        return np.tensordot(coefficients, convexities(older.read(window.grown(WIDTHS[-1] // 2))), 1).astype(
+            np.float32
+        )
+
+    return Computed(older.grid, read, "curvature")
+
+
+def measure_curvature(
+    difference: Source, older: Source, newer: Source, tiles: StableTiles
+) -> DetailFit | None:
+    """How the difference follows the older DEM's curvature, which holds none of the change; None if it hardly does."""
+    own = convexities(tiles.read(older, WIDTHS[-1] // 2))
+    fit = _Regression(np.array([tiles.read(difference) + tiles.holes, *own]), tiles.blocks)
+    if not fit.enough:
+        return None
+    misses = fit.misses(0), fit.misses(len(WIDTHS))
+    pixels, squares = (fit.gain(*misses, side) for side in (1, 4))
+    if max(pixels, squares) > 1 - CURVATURE_GAIN:
+        return None
+    # Relief that only one DEM has is noise or vegetation, and no matter of resolution.
+    other = convexities(tiles.read(newer, WIDTHS[-1] // 2))[1][fit.weights > 0]
+    if not np.corrcoef(own[1][fit.weights > 0], other)[0, 1] > LEAST_AGREEMENT:
+        return None
+    return DetailFit(fit.coefficients, fit.covariance, Gain(pixels, 1.0))

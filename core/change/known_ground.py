@@ -1,0 +1,163 @@
+"""The stable ground that errors are kriged from, as cells, and what of it must not be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ..estimation.differences import StableDifferences
+from ..estimation.scores import OUTLIER_NMADS
+from ..grids.cells import CellGrid
+from ..grids.grid import Array, Window
+from ..linear.conditioning import Kriging
+from ..linear.corrected_sums import cell_noise
+from ..model.errors import Errors
+from ..model.packing import as_stored
+from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
+from ..statistics.robust import median
+
+# Pixels this near to changed ground are not used: outlines are seldom better than that.
+MARGIN = 2
+# In σ of a pixel: differences are held to this before they are kriged from.
+CLIPPED = OUTLIER_NMADS
+# A cell is used if it has this share of a typical cell's stable pixels.
+LEAST_FILL = 0.3
+# In σ: a mean that its neighbours miss by this much is change or a blunder.
+OUTLYING = 4.5
+# Rims of these widths, in cells, are tested for change that runs past its outline.
+RIMS = (1.5, 3, 6, 12)
+# In σ: how clear the change in a region must be for it to get a margin, and how far a rim must follow it.
+CLEAR_CHANGE, FOLLOWING = 3.0, 2.5
+MOST_REGIONS = 200
+
+
+@dataclass(frozen=True)
+class KnownGround:
+    """For each of the `cells`: the `count` of stable pixels, their mean difference, and that of their `clipped` ones.
+
+    `wanted` is the share of its pixels with data that are not stable, and `gain` their mean gain. Masked regions
+    are numbered from 1: each cell has its `distance` in cells from the nearest, which is its `owner`. `change` is the
+    sign of each region's change, or 0 if it shows none.
+    """
+
+    cells: CellGrid
+    count: Array
+    mean: Array
+    clipped: Array
+    wanted: Array
+    gain: Array
+    distance: Array
+    owner: Array
+    change: Array
+
+    @classmethod
+    def gather(
+        cls, stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: Monitor
+    ) -> KnownGround:
+        """In one pass. Only ground that changed, or is too small to tell, gets a margin."""
+        sums, margin = _sums(stable, errors, cells, monitor), MARGIN / cells.cell[0]
+        every, rim, (moving, inside, valid, gain) = sums[:3], sums[3:6], sums[6:]
+        gain = as_stored(np.where(valid > 0, gain / np.maximum(valid, 1), gain.sum() / valid.sum()))
+        regions = ndimage.label(moving > valid / 2)[0]
+        distance, nearest = ndimage.distance_transform_edt(regions == 0, return_indices=True)
+        owner, beside = regions[tuple(nearest)], distance <= 1.5 + margin
+        change = _changes(
+            errors,
+            owner,
+            (moving * beside, inside * beside),
+            every[:2] * (distance < 4 + margin),
+            gain,
+        )
+        count, *totals = every - rim * (~beside | (change[owner] != 0) | (owner == 0))
+        mean, clipped = (each / np.maximum(count, 1) for each in totals)
+        return cls(cells, count, mean, clipped, moving / np.maximum(valid, 1), gain, distance, owner, change)
+
+    @property
+    def fill(self) -> Array:
+        """The stable share of each cell."""
+        return np.minimum(self.count / np.prod(self.cells.cell), 1)
+
+    @property
+    def usable(self) -> Array:
+        """The cells that are full enough."""
+        return self.count >= max(LEAST_FILL * np.sum(self.count**2) / max(self.count.sum(), 1), 1)
+
+    def noise(self, errors: Errors, shortest: float) -> Array:
+        """`cell_noise`, if components are kriged from this range on."""
+        return cell_noise(errors, shortest, self.cells, self.fill, self.gain)
+
+
+def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: Monitor) -> Array:
+    """The count, sum and clipped sum of the stable pixels, then of those in the margin; the count and sum of the
+    others; and the count and gain of all."""
+    centre = median(stable.values[np.isfinite(stable.values)][::7])
+
+    def summed(window: Window) -> tuple[tuple[Array, Array], list[Array]]:
+        padded = window.grown(MARGIN)
+        inner, values = window.within(padded), stable.unmasked.read(padded)
+        moving = np.isfinite(values) & ~stable.holds(padded, values)
+        near = ndimage.maximum_filter(moving, 2 * MARGIN + 1) if moving.any() else moving
+        values, moving, valid = values[inner], moving[inner], np.isfinite(values[inner])
+        used, gain = valid & ~moving, np.where(valid, errors.gain(window, valid), 0).astype(np.float32)
+        reach, rim = CLIPPED * np.sqrt(errors.pixel_model.pixel_variance(gain)), used & near[inner]
+        values = np.where(valid, values, 0)
+        clipped = np.clip(values, centre - reach, centre + reach)
+        stable_sums = [each for where in (used, rim) for each in (where, values * where, clipped * where)]
+        return cells.sums([*stable_sums, moving, values * moving, valid, gain], window)
+
+    sums = np.zeros((10, *cells.shape))
+    for index, parts in run_pieces(summed, errors.data.grid.whole.tiles(), monitor):
+        sums[(slice(None), *index)] += parts
+    return sums
+
+
+def _changes(errors: Errors, owner: Array, inside: Sequence[Array], around: Array, gain: Array) -> Array:
+    """The sign of each region's change, from the counts and sums in it and around it; 0 where errors explain it."""
+
+    def total(values: Array) -> Array:
+        return np.bincount(owner.ravel(), values.ravel())
+
+    pixels = np.maximum(total(inside[0]), 1)
+    misses = inside[1] - inside[0] * (total(around[1]) / np.maximum(total(around[0]), 1))[owner]
+    area, gains = pixels * errors.data.grid.pixel**2, total(gain * inside[0]) / pixels
+    of_mean, of_cell = np.zeros((2, len(pixels)))
+    for each in errors.model.components:
+        rise = each.variance * gains ** (2 * each.scaled) * (1 - each.correlation(np.sqrt(area / 2)))
+        patches = np.maximum(area / max(each.range**2, errors.data.grid.pixel**2), 1)
+        of_mean, of_cell = of_mean + rise / (2 + patches), of_cell + rise
+    mean, square = total(misses) / pixels, total(misses**2 / np.maximum(inside[0], 1)) / pixels
+    # Cut and fill can cancel in the mean.
+    clear = (mean**2 > CLEAR_CHANGE**2 * of_mean) | (square > CLEAR_CHANGE**2 * of_cell)
+    return np.where(mean > 0, 1, -1) * clear
+
+
+def outlying(kriging: Kriging, means: Array) -> Array:
+    """The indices of the means that the others miss by far, by the model and by how far they usually miss."""
+    misses = np.abs(kriging.precision @ means) / np.sqrt(np.maximum(kriging.precision.diagonal(), 1e-300))
+    misses /= max(1.4826 * median(misses), 1)
+    suspects = np.flatnonzero(misses > OUTLYING)
+    # One bad mean makes its neighbours look bad too.
+    block = kriging.precision[np.ix_(suspects, suspects)]
+    linked = np.abs(block) > 0.1 * np.sqrt(np.outer(block.diagonal(), block.diagonal()))
+    return suspects[misses[suspects] >= (linked * misses[suspects]).max(axis=1, initial=0)]
+
+
+def spreading(ground: KnownGround, kriging: Kriging, means: Array) -> Array:
+    """The cells around changed regions that share in their change beyond the margin: by how many σ, else 0."""
+    found, residuals = np.zeros(ground.owner.shape), kriging.precision @ means
+    sizes = np.bincount(ground.owner.ravel(), ground.wanted.ravel()) * np.abs(ground.change)
+    rims = np.array([np.maximum(1 - ground.distance / (width + 1), 0) for width in RIMS])
+    for region in [n for n in np.argsort(-sizes)[:MOST_REGIONS].tolist() if n and sizes[n]]:
+        shapes = kriging.means(rims * (ground.owner == region))
+        rows = np.flatnonzero(shapes[:, -1])
+        spread = np.sum(shapes[rows] * (kriging.precision[np.ix_(rows, rows)] @ shapes[rows]), axis=0)
+        following = ground.change[region] * (residuals @ shapes) / np.sqrt(np.maximum(spread, 1e-300))
+        if following.max() > FOLLOWING:
+            found[(ground.owner == region) & (ground.distance <= 1.5 * RIMS[int(np.argmax(following))])] = (
+                following.max()
+            )
+    return found

@@ -1,0 +1,179 @@
+"""Checking a correction on patches of stable ground, each predicted without itself."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ..grids.grid import Array, Window
+from ..linear.conditioning import Kriging
+from ..runtime.monitor import Monitor
+from ..runtime.wording import rounded
+from ..statistics.robust import nmad
+from .known_ground import KnownGround
+from .volumes import normal_quantile
+
+# Patches are squares, about this many of which would span the stable ground.
+ACROSS = (16, 9, 5)
+LEAST_SIDE, LEAST_FILL = 3, 0.4
+LEAST_PATCHES, MOST_PATCHES = 6, 150
+# In σ: a miss counts up to this, so that one blunder does not set every bar.
+LARGEST_MISS = 5.0
+# The powers of the local misses that the variance may follow, and the deviance that a patch must gain for that.
+POWERS, LOCAL_GAIN = (0.4, 0.6, 0.8, 1.0), 0.06
+
+
+@dataclass(frozen=True)
+class Withheld:
+    """For each patch: its class of size, area in m², mean error `before` and `after` the correction, σ after it, and
+    the `local` misses around it."""
+
+    size: Array
+    area: Array
+    before: Array
+    after: Array
+    sigma: Array
+    local: Array
+
+    def by_size(self, values: Array) -> Array:
+        """The mean of one value a patch, in each class of size."""
+        return np.bincount(self.size, values) / np.bincount(self.size)
+
+    @property
+    def ratio(self) -> float:
+        """Of the root mean square error after the correction to that before it. Each size counts alike."""
+        return float(np.exp(np.mean(np.log(self.by_size(self.after**2) / self.by_size(self.before**2))) / 2))
+
+    def calibration(self) -> tuple[float, float]:
+        """The model's variance must be multiplied by the first, and by the local misses to the power of the second.
+
+        The first is what the patches show beyond chance, and the doubt that they leave.
+        """
+        counts = np.bincount(self.size)
+        weights, squares = counts[self.size] ** -0.5, (self.after / self.sigma) ** 2
+
+        def fitted(power: float) -> tuple[float, float, float]:
+            pattern, level = self.local**power, 1.0
+            for _ in range(5):
+                level = np.average(np.minimum(squares / pattern, LARGEST_MISS**2 * level), weights=weights)
+            deviance = np.average(np.log(level * pattern + 1e-300), weights=weights)
+            return (
+                deviance + (LOCAL_GAIN + 4 / len(squares)) * bool(power),
+                float(np.log(level + 1e-300)),
+                power,
+            )
+
+        _, found, power = min(map(fitted, (0.0, *POWERS)))
+        # The sizes share their ground, so they are worth no more than their harmonic mean between them.
+        chance = 2 * np.mean(1 / counts)
+        believed = 1 if power else max(1 - chance / max(found**2, 1e-9), 0)
+        return float(np.exp(believed * found + chance * (1 + believed))), power
+
+    def calibrated(self, scale: float, power: float) -> Withheld:
+        """With σ as a `calibration` makes it."""
+        return replace(self, sigma=self.sigma * np.sqrt(scale * self.local**power))
+
+    @property
+    def held(self) -> Array:
+        """Whether each 95% interval holds zero."""
+        return np.abs(self.after) <= normal_quantile(95) * self.sigma
+
+    @property
+    def statement(self) -> str:
+        """The outcome in words."""
+        before, after = (rounded(float(np.sqrt(np.mean(each**2))), 2) for each in (self.before, self.after))
+        return (
+            f"On {len(self.size):,} stable patches, each withheld from its own correction, the root mean square error "
+            f"goes from {before} to {after} m, and {self.held.mean():.0%} of the 95% intervals hold the truth."
+        )
+
+    def columns(self) -> dict[str, list[Any]]:
+        """A table with a row for each size."""
+        sizes = {"rms_plain": self.before, "rms": self.after, "sigma": self.sigma}
+        return {
+            "area_m2": self.by_size(self.area).tolist(),
+            "patches": np.bincount(self.size).tolist(),
+            **{name: np.sqrt(self.by_size(each**2)).tolist() for name, each in sizes.items()},
+            "nmad": [nmad(self.after[self.size == each]) for each in np.unique(self.size)],
+            "coverage": self.by_size(self.held).tolist(),
+        }
+
+
+class LocalMisses:
+    """How far the means near a place are missed by their neighbours, as a multiple of the variance expected.
+
+    No model of the whole scene knows where sand ends and surf begins, but the ground around an outline does.
+    """
+
+    def __init__(self, kriging: Kriging, means: Array) -> None:
+        precision, self._places = (
+            kriging.precision.diagonal(),
+            kriging.means(np.indices(kriging.labels.shape) * 1.0),
+        )
+        self._squares = np.minimum((kriging.precision @ means) ** 2 / np.maximum(precision, 1e-300), 100)
+        self._weights = np.sqrt(np.bincount(kriging.labels.ravel())[1:]) * (precision > 0)
+        self._reach = np.count_nonzero(kriging.labels) / 500
+
+    def at(self, rows: Array, cols: Array, left_out: Array | tuple[()] = ()) -> Array:
+        """At these cells, without some of the means."""
+        apart = (
+            (rows[:, None] - self._places[:, 0]) ** 2
+            + (cols[:, None] - self._places[:, 1]) ** 2
+            + self._reach
+        )
+        weights = self._weights / (apart * apart * np.sqrt(apart))
+        weights[:, left_out] = 0
+        return np.maximum(weights @ self._squares / weights.sum(axis=1), 0.01)
+
+
+def _patches(usable: Array) -> dict[int, list[Window]]:
+    """By their side, the squares that hold enough usable cells."""
+    whole, found = Window(0, 0, *usable.shape), {}
+    for side in sorted({max(round(usable.sum() ** 0.5 / each), LEAST_SIDE) for each in ACROSS}):
+        full = [each for each in whole.tiles(side) if usable[each.slices].sum() >= LEAST_FILL * side**2]
+        if len(full) >= LEAST_PATCHES:
+            found[side] = [
+                full[n] for n in np.unique(np.linspace(0, len(full) - 1, MOST_PATCHES).astype(int))
+            ]
+    return found
+
+
+def _own_variance(kriging: Kriging, place: Window, weights: Array) -> float:
+    total, (rows, cols) = 0.0, place.shape
+    for table, each in zip(kriging.tables, (weights * kriging.gain[place.slices], weights)):
+        if table is not None:
+            pairs = fft.fftshift(fft.irfft2(np.abs(fft.rfft2(each, (2 * rows, 2 * cols))) ** 2))[1:, 1:]
+            lags = Window(table.shape[0] // 2, table.shape[1] // 2, 1, 1).grown(rows - 1, cols - 1)
+            total += float(np.sum(pairs * table[lags.slices]))
+    return total
+
+
+def check_withheld(
+    ground: KnownGround, noise: Array, kriging: Kriging, means: Array, area: float, monitor: Monitor
+) -> Withheld | None:
+    """Of the kriging from `means`. None if the cells, of `area` m² and with this `noise`, hold too few patches."""
+    usable, rows = ground.usable, []
+    residuals, active = kriging.precision @ means, np.r_[False, kriging.precision.diagonal() > 0]
+    sizes, misses = _patches(usable), LocalMisses(kriging, means)
+    for (size, (side, places)), part in zip(enumerate(sizes.items()), monitor.split([1] * len(sizes))):
+        counts = [(ground.count * usable)[place.slices] for place in places]
+        squares = kriging.square_vectors(ground.count * usable, side)
+        vectors = np.transpose(
+            [squares[p.row // side, p.col // side] / each.sum() for p, each in zip(places, counts)]
+        )
+        for place, count, vector, solved in zip(places, counts, vectors.T, kriging.solved(vectors).T):
+            weights, inside = count / count.sum(), np.unique(kriging.labels[place.slices])
+            inside, cells = inside[active[inside]] - 1, np.argwhere(count)
+            change, explained = kriging.withheld(vector, solved, residuals, inside)
+            down, across = (cells[:: len(cells) // 7 + 1] + place[:2]).T
+            local = misses.at(down, across, inside).mean()
+            before = float(np.sum(weights * ground.mean[place.slices]))
+            own = _own_variance(kriging, place, weights)
+            variance = max(own - explained, 1e-4 * own) + np.sum(weights**2 * noise[place.slices])
+            after = before - solved[: kriging.count] @ means - change
+            rows.append((size, area * np.count_nonzero(count), before, after, variance**0.5, local))
+        part.progress(1)
+    return Withheld(np.array(rows)[:, 0].astype(int), *np.array(rows).T[1:]) if rows else None

@@ -1,0 +1,205 @@
+"""The one conditioning routine: universal kriging from a bounded number of means of cells.
+
+With K the means' covariance and F their basis, J is the inverse of [[K, F], [Fᵀ, 0]]. A wanted sum has a vector v: its
+covariance with each mean, then its basis. The means' weights are the top of Jv, and they take vᵀJv off its variance.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import linalg, sparse
+
+from ..grids.grid import Array, Window
+
+# This share of each mean's variance is added to it, to cover the rounding of single precision.
+JITTER = 2e-6
+
+
+def _pooled(values: Array, side: int) -> Array:
+    """Squares of a map, padded with zeros, on the last axis."""
+    padded = np.pad(values, [(0, -size % side) for size in values.shape])
+    blocks = padded.reshape(len(padded) // side, side, -1, side).swapaxes(1, 2)
+    return blocks.reshape(*blocks.shape[:2], -1)
+
+
+def _expanded(values: Array, side: int, shape: Sequence[int]) -> Array:
+    return values.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
+
+
+def grouped(known: Array, distance: Array, most: int) -> Array:
+    """Labels from 1 that join the known cells in up to `most` squares, larger further from what is wanted."""
+    sides = [2**n for n in range(1 + int(np.log2(max(2 * known.sum() / most, 4)) / 2) + 2)][::-1]
+    nearest = [-_pooled(np.where(known, 1e9 - distance, 0), side).max(axis=2) + 1e9 for side in sides]
+
+    def labels(growth: float) -> Array:
+        found = np.zeros(known.shape, np.intp)
+        for side, near in zip(sides, nearest):
+            whole = (near * growth >= side) | (side == 1)
+            numbers = (found.max() + 1 + np.arange(near.size)).reshape(near.shape) * whole
+            found = np.where(found == 0, _expanded(numbers, side, known.shape) * known, found)
+        return found
+
+    low, high = 1e-3, 1e3
+    for _ in range(10):
+        middle = (low * high) ** 0.5
+        low, high = (
+            (middle, high) if np.count_nonzero(np.bincount(labels(middle)[known])) > most else (low, middle)
+        )
+    return renumbered(labels(high))
+
+
+def renumbered(labels: Array) -> Array:
+    """The same groups from 1 on, in their order. 0 stays."""
+    return np.cumsum(np.bincount(labels.ravel()) * (np.arange(labels.max() + 1) > 0) > 0)[labels]
+
+
+def _squares(labels: Array) -> Iterator[tuple[int, Array, Array]]:
+    """The fewest aligned squares that make up the groups: by side from 1 up, their rows and columns in such squares."""
+    side, own = 1, labels
+    while own.any():
+        blocks = _pooled(own, 2)
+        parents = blocks[..., 0] * (blocks == blocks[..., :1]).all(axis=2)
+        rows, cols = np.nonzero(own * (_expanded(parents, 2, own.shape) == 0))
+        yield side, rows, cols
+        side, own = 2 * side, parents
+
+
+def _with_cells(table: Array, labels: Array, gain: Array) -> tuple[Array, Array]:
+    """Each group's sum's covariance with every cell, and the gains that it was taken with: one for each square."""
+    (height, width), used = labels.shape, np.zeros(labels.shape)
+    shared = np.zeros((labels.max(), height, width), np.float32)
+    for side, rows, cols in _squares(labels):
+        gains, single = _pooled(gain, side).mean(axis=2)[rows, cols], table.astype(np.float32)
+        for row, col, each in zip((rows * side).tolist(), (cols * side).tolist(), gains.tolist()):
+            seen = single[height - 1 - row : 2 * height - 1 - row, width - 1 - col : 2 * width - 1 - col]
+            shared[labels[row, col] - 1] += seen if each == 1 else each * seen
+            used[row : row + side, col : col + side] = each
+        for axis in (0, 1):
+            table = table + np.roll(table, side, axis)
+    return shared, used
+
+
+class Kriging:
+    """Conditioning on the means of the groups of cells that `labels` numbers from 1.
+
+    `tables` are the `signed_covariance` of the cells, for the components that follow `gain` and for the others; None
+    where there are none. `basis` is a stack of maps, and `noise` each mean's own variance.
+    """
+
+    def __init__(
+        self, tables: Sequence[Array | None], gain: Array, labels: Array, basis: Array, noise: Array
+    ) -> None:
+        self.tables, self.gain, self.labels, self.basis, self.count = tables, gain, labels, basis, len(noise)
+        cells = np.flatnonzero(labels)
+        rows = labels.ravel()[cells] - 1
+        self._sizes = np.bincount(rows)
+        self._averages = sparse.csr_matrix((1 / self._sizes[rows], (rows, cells)), (self.count, labels.size))
+        matrix = np.zeros((self.count, self.count))
+        self._shared: list[Array | None] = []
+        order = np.argsort(rows, kind="stable")
+        for table, gains in zip(tables, (gain, np.ones(labels.shape))):
+            if table is None:
+                self._shared.append(None)
+                continue
+            shared, used = _with_cells(table, labels, gains)
+            shared /= self._sizes[:, None, None].astype(np.float32)
+            self._shared.append(shared)
+            weights, starts = used.ravel()[cells[order]], np.cumsum(self._sizes) - self._sizes
+            for start in range(0, self.count, 64):
+                part = (
+                    shared[start : start + 64].reshape(-1, labels.size).take(cells[order], axis=1) * weights
+                )
+                matrix[start : start + 64] += np.add.reduceat(part, starts, axis=1) / self._sizes
+        matrix = (matrix + matrix.T) / 2
+        matrix[np.diag_indices(self.count)] += noise + JITTER * matrix.diagonal()
+        self.matrix = matrix
+        self._inverse = _bordered_inverse(matrix, self.means(basis))
+
+    def means(self, values: Array) -> Array:
+        """Of one map, or of a stack of them as columns."""
+        return self._averages @ values.reshape(*values.shape[:-2], -1).T
+
+    def without(self, dropped: Array) -> Kriging:
+        """With these means, by index, given no weight."""
+        other, columns = copy.copy(self), self._inverse[:, dropped]
+        other._inverse = (
+            self._inverse - columns @ np.linalg.pinv(columns[dropped], 1e-12, hermitian=True) @ columns.T
+        )
+        other._inverse[dropped] = other._inverse[:, dropped] = 0
+        return other
+
+    @property
+    def precision(self) -> Array:
+        """The inverse of the means' covariance, blind to the basis."""
+        return self._inverse[: self.count, : self.count]
+
+    def field(self, means: Array) -> Array:
+        """The kriged value of every cell."""
+        solved = self._inverse[:, : self.count] @ means
+        field = np.tensordot(solved[self.count :], self.basis, 1)
+        for shared, gain in zip(self._shared, (self.gain, 1.0)):
+            if shared is not None:
+                field += gain * np.einsum("a,aij->ij", solved[: self.count], shared)
+        return field
+
+    def vector(self, place: Window, weights: Array, gained: Array | None = None) -> Array:
+        """v of a weighted sum of the cells in `place`. `gained` is the weights times a gain other than the cells'."""
+        index, shared = (slice(None), *place.slices), np.zeros(self.count)
+        gained = weights * self.gain[place.slices] if gained is None else gained
+        for each, given in zip(self._shared, (gained, weights)):
+            if each is not None:
+                shared += np.einsum("aij,ij->ai", each[index], given.astype(np.float32)).sum(
+                    axis=1, dtype=float
+                )
+        return np.r_[shared, np.einsum("aij,ij->a", self.basis[index], weights)]
+
+    def square_vectors(self, weights: Array, side: int) -> Array:
+        """v, on the last axis, of the weighted sum in each square of this side that the cells are cut into."""
+        starts, strips = np.arange(0, weights.shape[1], side), []
+        for rows in (slice(start, start + side) for start in range(0, len(weights), side)):
+            layers = zip((*self._shared, self.basis), (weights * self.gain, weights, weights))
+            *shared, basis = (
+                np.add.reduceat(
+                    np.einsum("aij,ij->aj", each[:, rows], given[rows].astype(each.dtype)), starts, 1, float
+                )
+                for each, given in layers
+                if each is not None
+            )
+            strips.append(np.vstack([sum(shared), basis]).T)
+        return np.array(strips)
+
+    def cell_vectors(self, rows: Array, cols: Array) -> Array:
+        """v of single cells, as columns."""
+        gains = self.gain[rows, cols], 1.0
+        shared = sum(
+            each[:, rows, cols] * gain for each, gain in zip(self._shared, gains) if each is not None
+        )
+        return np.vstack([shared, self.basis[:, rows, cols]])
+
+    def solved(self, vectors: Array) -> Array:
+        """Jv. Its first `count` rows are the means' weights."""
+        return self._inverse @ vectors
+
+    def withheld(
+        self, vector: Array, solved: Array, residuals: Array, left_out: Array
+    ) -> tuple[float, float]:
+        """Without some of the means: how the prediction of a sum changes, and the variance that is then taken off.
+
+        `residuals` is `precision` times the means.
+        """
+        weights = solved[left_out]
+        step = np.linalg.solve(self._inverse[np.ix_(left_out, left_out)], weights)
+        return float(-step @ residuals[left_out]), float(vector @ solved - step @ weights)
+
+
+def _bordered_inverse(matrix: Array, basis: Array) -> Array:
+    factor, lower = linalg.cho_factor(matrix, lower=True, check_finite=False)
+    inverse = np.tril(linalg.lapack.dpotri(factor, lower=lower, overwrite_c=True)[0])
+    inverse += np.tril(inverse, -1).T
+    pulled = inverse @ basis
+    normal = basis.T @ pulled
+    trend = np.linalg.inv(normal + np.diag(1e-9 * normal.diagonal() + 1e-300))
+    return np.block([[inverse - pulled @ trend @ pulled.T, pulled @ trend], [trend @ pulled.T, -trend]])

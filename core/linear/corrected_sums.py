@@ -1,0 +1,151 @@
+"""What removing correlated error does to the variance of a weighted sum of differences."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..grids.cells import CellGrid
+from ..grids.grid import Array, Window
+from ..model.components import Component
+from ..model.error_model import ErrorModel
+from ..model.errors import Errors
+from ..model.record import AlignmentRecord
+from ..model.remaining import Remaining
+from ..model.support import Support
+from .aligned_sums import cell_covariance
+from .conditioning import Kriging
+
+# A sum with more of its weight than this on the ground that was kriged from is not corrected.
+MOST_ON_KNOWN = 0.05
+# The cells resolve the cancellation only so far.
+LEAST_LEFT = 3e-4
+
+
+def kriged_parts(model: ErrorModel, shortest: float, *, kriged: bool = True) -> list[list[Component]]:
+    """The components that change over more than `shortest` metres, or else the rest: the scaled, then the others."""
+    return [
+        [each for each in model.components if each.scaled == scaled and (each.finest > shortest) == kriged]
+        for scaled in (True, False)
+    ]
+
+
+def cell_noise(errors: Errors, shortest: float, cells: CellGrid, fill: Array, gain: Array) -> Array:
+    """The variance in the mean of each cell, whose stable share is `fill`, that is no part of the kriged field.
+
+    Short ranges count with all that they share with the cells around. A cell that is partly stable also misses some
+    of what the long ones do inside it.
+    """
+    total, fill = np.zeros(cells.shape), np.maximum(fill, 1e-9)
+    parts = (kriged_parts(errors.model, shortest, kriged=each) for each in (False, True))
+    for short, long, gains in zip(*parts, (gain, np.ones(()))):
+        shared = max(cell_covariance(short, errors, cells.cell, (5, 5)).sum(), 0)
+        within = (
+            sum(each.variance for each in long) - cell_covariance(long, errors, cells.cell, (1, 1)).item()
+        )
+        total += gains**2 * (shared / fill + max(within, 0) * (1 - fill) ** 2)
+    return total
+
+
+def noise_of_means(noise: Array, labels: Array) -> Array:
+    """From that of the cells."""
+    return (
+        np.bincount(labels.ravel(), (noise * (labels > 0)).ravel())[1:] / np.bincount(labels.ravel())[1:] ** 2
+    ).astype(np.float32)
+
+
+def tables_of(parts: Sequence[Sequence[Component]], errors: Errors, cells: CellGrid) -> list[Array | None]:
+    """Those of `Kriging`."""
+    return [cell_covariance(part, errors, cells.cell, cells.shape) if part else None for part in parts]
+
+
+class OnCells(NamedTuple):
+    """A sum's weights on the cells in `place`: plain, times the pixels' gain, and summed without interpolation."""
+
+    place: Window
+    layers: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[OnCells], factors: Sequence[float]) -> OnCells:
+        """The sum of several, each times its factor."""
+        boxes = np.array([each.place for each in parts])
+        start, stop = boxes[:, :2].min(axis=0), (boxes[:, :2] + boxes[:, 2:]).max(axis=0)
+        place = Window(*start.tolist(), *(stop - start).tolist())
+        layers = np.zeros((3, *place.shape))
+        for each, factor in zip(parts, factors):
+            layers[(slice(None), *each.place.within(place))] += factor * each.layers
+        return cls(place, layers)
+
+
+class CorrectionTerm:
+    """The `kriging` that a record describes, which is rebuilt unless given.
+
+    If `errors` are not those that it was made with, it keeps its weights, and `true` and `noise` say how the means
+    then vary.
+    """
+
+    def __init__(self, record: AlignmentRecord, errors: Errors, kriging: Kriging | None = None) -> None:
+        if (remaining := Remaining.of(record)) is None:
+            raise ValueError("The record holds no correction.")
+        self.done = done = remaining.done
+        self.cells, self._grid = record.cells(done.field, done.cell), errors.data.grid
+        own, basis = remaining.model.on(Support.of(self._grid)).for_means(), record.basis(*self.cells.centres)
+
+        def built(model: ErrorModel, gain: Array, noise: Array) -> Kriging:
+            return Kriging(
+                tables_of(kriged_parts(model, done.kriged), errors, self.cells),
+                gain,
+                done.labels,
+                basis,
+                noise,
+            )
+
+        self.kriging = self.true = kriging or built(own, done.gain, done.noise)
+        self.noise = done.noise
+        if kriging is None and not remaining.rests_on(errors):
+            gain = remaining.gains(errors)
+            self.noise = noise_of_means(
+                cell_noise(errors, done.kriged, self.cells, 1 - done.unused, gain), done.labels
+            )
+            self.true = built(errors.model, gain, self.noise + 1e-12)
+
+    def on_cells(self, weights: Array, gained: Array, window: Window) -> OnCells:
+        """What `variance` needs of weights in a window."""
+        place, spread = self.cells.spread(np.array([weights, gained]), window)
+        (rows, cols), (sums,) = self.cells.sums([weights], window)
+        held = np.zeros(place.shape)
+        held[rows - place.row, cols - place.col] = sums
+        return OnCells(place, np.array([*spread, held]))
+
+    def removed(self, sum_: OnCells) -> float:
+        """The error that was taken off the sum."""
+        return float(np.sum(sum_.layers[0] * self.done.field[sum_.place.slices]))
+
+    def is_on_known_ground(self, sum_: OnCells) -> bool:
+        """Whether the sum covers ground that the correction was drawn from, and so would lose its own change."""
+        middle = (sum_.place.row + sum_.place.rows / 2) * self.cells.cell[0] + self.cells.origin[0]
+        area = np.prod(self.cells.cell) * np.prod(self._grid.spacing_at(np.array(middle)))
+        beyond = np.maximum(sum_.layers[2] - 1.02 * area * self.done.unused[sum_.place.slices], 0)
+        return bool(beyond.sum() > MOST_ON_KNOWN * sum_.layers[2].sum())
+
+    def variance(self, unaligned: float, sum_: OnCells) -> float:
+        """The variance of the corrected sum by the model, from its variance before any alignment."""
+        own, count = self.kriging.vector(sum_.place, sum_.layers[0]), self.kriging.count
+        solved, same = self.kriging.solved(own), self.true is self.kriging
+        # The correction follows the cells' mean gain, and the errors that of each pixel.
+        true = own if same and self.true.tables[0] is None else self.true.vector(sum_.place, *sum_.layers[:2])
+        taken = (2 * true - own) @ solved
+        if not same:
+            taken = solved[:count] @ (2 * true[:count] - self.true.matrix @ solved[:count])
+        return max(unaligned - float(taken), LEAST_LEFT * unaligned)
+
+    def scale(self, sum_: OnCells) -> float:
+        """What withheld patches multiply that variance by. They say little for narrowing a sum within a cell or two."""
+        weights = sum_.layers[2] / sum_.layers[2].sum()
+        scale, cells = (
+            float(np.sum(weights * np.exp(self.done.scale[sum_.place.slices]))),
+            1 / np.sum(weights**2),
+        )
+        return max(scale, float(scale ** (1 - 1 / cells)))

@@ -1,0 +1,105 @@
+"""A raster moved on its own grid, by a motion that was measured on another."""
+
+from __future__ import annotations
+
+import os
+
+import numpy as np
+from osgeo import gdal
+from qgis.core import QgsCoordinateTransformContext, QgsRasterFileWriter
+
+from ..core.grids.grid import Array, Window
+from ..core.grids.motion import Motion
+from ..core.grids.resample import interpolate_lattice
+from ..core.grids.sources import Source
+from ..core.runtime.errors import Cancelled, InputError
+from ..core.runtime.monitor import Monitor
+from .frame import Frame, spatial_reference
+from .gdal_calls import failures
+from .placement import Placed, own_frame, reproject
+from .raster import Raster
+
+NODES = 17
+
+
+class Mover:
+    """`motion` is in the pixels of `home`. The raster's own `frame` may have another CRS."""
+
+    def __init__(
+        self, raster: Raster, home: Frame, motion: Motion, context: QgsCoordinateTransformContext
+    ) -> None:
+        self._raster, self._context, self.frame = raster, context, own_frame(raster)
+        frame = self.frame
+        cols, rows = np.meshgrid(np.linspace(0, frame.cols, NODES), np.linspace(0, frame.rows, NODES))
+        here = frame.to_map(cols, rows)
+        self._home = home.to_pixels(*reproject(*here, frame.crs, home.crs, context))[::-1]
+        down, across = motion.origins(home.grid, self._home[0] - 0.5, self._home[1] - 0.5)
+        origins = reproject(*home.to_map(across + 0.5, down + 0.5), home.crs, frame.crs, context)
+        if not np.isfinite(origins).all():
+            raise InputError(
+                f"'{raster.name}' cannot be brought into the CRS of the alignment. Check its CRS."
+            )
+        # Where the corner of each of the file's pixels belongs, by the affine map that fits the nodes.
+        native = np.column_stack([np.ones(NODES**2), *(each.ravel() for each in raster.to_pixels(*origins))])
+        self._transform = tuple(
+            np.linalg.lstsq(native, np.reshape(here, (2, -1)).T, rcond=None)[0].T.ravel().tolist()
+        )
+
+    def at_home(self, window: Window) -> tuple[Array, Array]:
+        """The centres of a window's pixels, as rows and columns of `home`."""
+        index = [
+            each * (NODES - 1) / size
+            for each, size in zip(window.centres, (self.frame.rows, self.frame.cols))
+        ]
+        rows, cols = (interpolate_lattice(each, *index, cubic=False, snap=0) for each in self._home)
+        return rows, cols
+
+    def heights(self) -> Source:
+        """The moved band, in metres."""
+        self._raster.transform = self._transform
+        return Placed(self._raster, self.frame, self._context)
+
+    def write(self, path: str, monitor: Monitor) -> None:
+        """All its bands, in their own type. Pixels that nothing is moved into are nodata, or else transparent."""
+        raster, frame, extent = self._raster, self.frame, self.frame.extent
+        driver = QgsRasterFileWriter.driverForExtension(os.path.splitext(path)[1])
+        if driver in ("", "VRT"):
+            raise InputError(
+                f"The output '{os.path.basename(path)}' is not a raster format that holds pixels. End it in .tif."
+            )
+
+        def progress(done: float, *_: object) -> bool:
+            try:
+                monitor.progress(done)
+            except Cancelled:
+                return False
+            return True
+
+        try:
+            with failures(
+                f"'{raster.name}' cannot be moved into '{os.path.basename(path)}'",
+                "Check the free disk space, or choose the .tif format.",
+            ):
+                source = gdal.Translate("", raster.path, format="VRT")
+                source.SetGeoTransform(self._transform)
+                if (reference := spatial_reference(frame.crs)) is not None:
+                    source.SetSpatialRef(reference)
+                band = source.GetRasterBand(1)
+                is_float = band.DataType in (gdal.GDT_Float32, gdal.GDT_Float64)
+                bare = (
+                    band.GetMaskFlags() == gdal.GMF_ALL_VALID or band.GetMaskFlags() == gdal.GMF_PER_DATASET
+                )
+                blended = band.GetColorTable() is None and (raster.is_colour or not raster.holds_classes())
+                moved = gdal.Warp(
+                    "", source, format="VRT", width=frame.cols, height=frame.rows,
+                    outputBounds=(extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()),
+                    resampleAlg="cubic" if blended else "near", dstNodata="nan" if bare and is_float else None,
+                    errorThreshold=0,
+                )  # fmt: skip
+                options = ["TILED=YES", "COMPRESS=DEFLATE", "BIGTIFF=IF_SAFER"] if driver == "GTiff" else []
+                gdal.Translate(
+                    path, moved, format=driver, creationOptions=options, callback=progress
+                ).FlushCache()
+        except InputError:
+            monitor.check()
+            raise
