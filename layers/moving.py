@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 from osgeo import gdal
@@ -60,8 +61,7 @@ class Mover:
         return Placed(self._raster, self.frame, self._context)
 
     def write(self, path: str, monitor: Monitor) -> None:
-        """All its bands, in their own type. Pixels that nothing is moved into are nodata, or else transparent."""
-        raster, frame, extent = self._raster, self.frame, self.frame.extent
+        """All its bands, in their own type. Pixels that nothing is moved into are nodata, or else masked."""
         driver = QgsRasterFileWriter.driverForExtension(os.path.splitext(path)[1])
         if driver in ("", "VRT"):
             raise InputError(
@@ -75,31 +75,39 @@ class Mover:
                 return False
             return True
 
+        options = ["TILED=YES", "COMPRESS=DEFLATE", "BIGTIFF=IF_SAFER"] if driver == "GTiff" else []
+        action = f"'{self._raster.name}' cannot be moved into '{os.path.basename(path)}'"
+        gdal.SetThreadLocalConfigOption("GDAL_TIFF_INTERNAL_MASK", "YES")
         try:
-            with failures(
-                f"'{raster.name}' cannot be moved into '{os.path.basename(path)}'",
-                "Check the free disk space, or choose the .tif format.",
-            ):
-                source = gdal.Translate("", raster.path, format="VRT")
-                source.SetGeoTransform(self._transform)
-                if (reference := spatial_reference(frame.crs)) is not None:
-                    source.SetSpatialRef(reference)
-                band = source.GetRasterBand(1)
-                is_float = band.DataType in (gdal.GDT_Float32, gdal.GDT_Float64)
-                bare = (
-                    band.GetMaskFlags() == gdal.GMF_ALL_VALID or band.GetMaskFlags() == gdal.GMF_PER_DATASET
-                )
-                blended = band.GetColorTable() is None and (raster.is_colour or not raster.holds_classes())
-                moved = gdal.Warp(
-                    "", source, format="VRT", width=frame.cols, height=frame.rows,
-                    outputBounds=(extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()),
-                    resampleAlg="cubic" if blended else "near", dstNodata="nan" if bare and is_float else None,
-                    errorThreshold=0,
-                )  # fmt: skip
-                options = ["TILED=YES", "COMPRESS=DEFLATE", "BIGTIFF=IF_SAFER"] if driver == "GTiff" else []
+            with failures(action, "Check the free disk space, or choose the .tif format."):
+                source = gdal.Translate("", self._raster.path, format="VRT")
+                moved, bands = self._warped(source)
                 gdal.Translate(
-                    path, moved, format=driver, creationOptions=options, callback=progress
+                    path, moved, format=driver, creationOptions=options, callback=progress, **bands
                 ).FlushCache()
         except InputError:
             monitor.check()
             raise
+        finally:
+            gdal.SetThreadLocalConfigOption("GDAL_TIFF_INTERNAL_MASK", None)
+
+    def _warped(self, source: Any) -> tuple[Any, dict[str, Any]]:
+        """A virtual copy on the frame, and which of its bands hold the data and which the mask."""
+        raster, frame, extent, band = self._raster, self.frame, self.frame.extent, source.GetRasterBand(1)
+        source.SetGeoTransform(self._transform)
+        if (reference := spatial_reference(frame.crs)) is not None:
+            source.SetSpatialRef(reference)
+        unmarked = (
+            band.GetMaskFlags() in (gdal.GMF_ALL_VALID, gdal.GMF_PER_DATASET)
+            and raster.data_bands == source.RasterCount
+        )
+        masked = unmarked and band.DataType not in (gdal.GDT_Float32, gdal.GDT_Float64)
+        blended = band.GetColorTable() is None and (raster.is_colour or not raster.holds_classes())
+        moved = gdal.Warp(
+            "", source, format="VRT", width=frame.cols, height=frame.rows, errorThreshold=0,
+            outputBounds=(extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()),
+            resampleAlg="cubic" if blended else "near", dstAlpha=masked,
+            dstNodata="nan" if unmarked and not masked else None,
+        )  # fmt: skip
+        count = source.RasterCount
+        return moved, {"bandList": list(range(1, count + 1)), "maskBand": count + 1} if masked else {}

@@ -200,7 +200,7 @@ class _Search:
         return False
 
 
-def fit_surfaces(cells: StableCells, monitor: Monitor, *, tilt: bool) -> list[Term]:
+def fit_surfaces(cells: StableCells, monitor: Monitor, *, tilt: bool, waves: int = MOST_WAVES) -> list[Term]:
     """A plane, then the terms that are kept, fitted together; nothing if none is. A dome needs a `tilt`."""
     count, level = 3 if tilt else 1, float(np.average(cells.heights, weights=cells.count))
     search, offers = (
@@ -211,7 +211,7 @@ def fit_surfaces(cells: StableCells, monitor: Monitor, *, tilt: bool) -> list[Te
         kinds = [each.kind for each in search.terms]
         monitor.check()
         if not search.extend(
-            [each for each in offers if each.kind not in kinds], waves=kinds.count(WAVE) < MOST_WAVES
+            [each for each in offers if each.kind not in kinds], waves=kinds.count(WAVE) < waves
         ):
             break
     if not search.terms:

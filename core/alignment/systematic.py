@@ -15,7 +15,7 @@ from ..grids.plane import plane_terms
 from ..grids.sources import Computed, Source, combined, factor_for, held, overview
 from ..grids.stable import on_stable
 from ..model.packing import as_stored
-from ..model.terms import CURVATURE, HEIGHT, PLANE, TURN, Term
+from ..model.terms import CURVATURE, HEIGHT, PLANE, STRIPES, TURN, WAVE, Term
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.robust import median
@@ -57,11 +57,26 @@ def _curvature_term(fit: DetailFit, bias: Array) -> Term:
     return Term(CURVATURE, fit.coefficients, (), as_stored(np.nan_to_num(bias))[None], doubt, words)
 
 
+def _is_part_of(wave: Term, stripes: Term) -> bool:
+    """Whether it runs the same way and is weaker: any profile has its strongest frequency."""
+    across = complex(*wave.shape) / complex(*stripes.shape[:2])
+    return bool(
+        abs(across.imag) < 0.05 * abs(across)
+        and np.sum(wave.coefficients[:2] ** 2) < 2 * stripes.coefficients.var()
+    )
+
+
 def _smooth_terms(cells: StableCells, older: Source, monitor: Monitor, *, tilt: bool) -> list[Term]:
     """The surfaces and stripes in the stable cells."""
-    terms = fit_surfaces(cells, monitor, tilt=tilt)
-    misses = cells.values - sum(each.surface(*cells.positions, cells.heights) for each in terms)
-    terms += filter(None, [fit_stripes(cells, misses)])
+
+    def with_stripes(terms: list[Term]) -> list[Term]:
+        misses = cells.values - sum(each.surface(*cells.positions, cells.heights) for each in terms)
+        return [*terms, *filter(None, [fit_stripes(cells, misses)])]
+
+    terms = with_stripes(fit_surfaces(cells, monitor, tilt=tilt))
+    waves = [each for each in terms if each.kind == WAVE]
+    if waves and terms[-1].kind == STRIPES and all(_is_part_of(each, terms[-1]) for each in waves):
+        terms = with_stripes(fit_surfaces(cells, monitor, tilt=tilt, waves=0))
     for number, term in enumerate(terms):
         if term.kind == HEIGHT:
             heights = filled(overview(older, monitor.still(), CELLS)) - term.shape[0]

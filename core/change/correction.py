@@ -24,14 +24,14 @@ from ..model.packing import as_stored
 from ..model.record import AlignmentRecord
 from ..model.support import Support
 from ..runtime.monitor import Monitor
-from .known_ground import KnownGround, outlying, spreading
-from .withheld import LocalMisses, Withheld, check_withheld
+from .known_ground import KnownGround, LocalMisses, outlying, spreading
+from .withheld import Withheld, check_withheld
 
 MOST_CELLS = 20_000
 # The means that are kriged from: on the smallest grids, and from a million pixels on.
 LEAST_MEANS, MOST_MEANS = 800, 1200
 # In cells: a component that changes faster than this is noise to the kriging.
-SHORTEST_KRIGED = 2.5
+SHORTEST_KRIGED = 1.5
 # The correction must bring the error of withheld patches below this share of what it was.
 WORTHWHILE = 0.98
 # In σ: rims are dropped on less, but this much is worth a warning.
@@ -162,7 +162,7 @@ def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> 
             "change-spreads",
             "Widen the outlines to measure all of it.",
         )
-    for _ in range(3):
+    for _ in range(6):
         if not len(dropped := outlying(kriging, means)):
             break
         kriging = kriging.without(dropped)

@@ -30,8 +30,9 @@ LEAST_FILL = 0.3
 OUTLYING = 4.5
 # Rims of these widths, in cells, are tested for change that runs past its outline.
 RIMS = (1.5, 3, 6, 12)
-# In σ: how clear the change in a region must be for it to get a margin, and how far a rim must follow it.
-CLEAR_CHANGE, FOLLOWING = 3.0, 2.5
+# In σ: how clear the change in a region must be for it to get a margin, and how far a rim must follow it. Change
+# that fades outwards shows no such step, so around other regions a rim that stands out by the last is dropped too.
+CLEAR_CHANGE, FOLLOWING, STANDING_OUT = 3.0, 2.5, 3.1
 MOST_REGIONS = 200
 
 
@@ -135,6 +136,33 @@ def _changes(errors: Errors, owner: Array, inside: Sequence[Array], around: Arra
     return np.where(mean > 0, 1, -1) * clear
 
 
+class LocalMisses:
+    """How far the means near a place are missed by their neighbours, as a multiple of the variance expected.
+
+    No model of the whole scene knows where sand ends and surf begins, but the ground around an outline does.
+    """
+
+    def __init__(self, kriging: Kriging, means: Array) -> None:
+        precision, self._places = (
+            kriging.precision.diagonal(),
+            kriging.means(np.indices(kriging.labels.shape) * 1.0),
+        )
+        self._squares = np.minimum((kriging.precision @ means) ** 2 / np.maximum(precision, 1e-300), 100)
+        self._weights = np.sqrt(np.bincount(kriging.labels.ravel())[1:]) * (precision > 0)
+        self._reach = np.count_nonzero(kriging.labels) / 500
+
+    def at(self, rows: Array, cols: Array, left_out: Array | tuple[()] = ()) -> Array:
+        """At these cells, without some of the means."""
+        apart = (
+            (rows[:, None] - self._places[:, 0]) ** 2
+            + (cols[:, None] - self._places[:, 1]) ** 2
+            + self._reach
+        )
+        weights = self._weights / (apart * apart * np.sqrt(apart))
+        weights[:, left_out] = 0
+        return np.maximum(weights @ self._squares / weights.sum(axis=1), 0.01)
+
+
 def outlying(kriging: Kriging, means: Array) -> Array:
     """The indices of the means that the others miss by far, by the model and by how far they usually miss."""
     misses = np.abs(kriging.precision @ means) / np.sqrt(np.maximum(kriging.precision.diagonal(), 1e-300))
@@ -147,16 +175,20 @@ def outlying(kriging: Kriging, means: Array) -> Array:
 
 
 def spreading(ground: KnownGround, kriging: Kriging, means: Array) -> Array:
-    """The cells around changed regions that share in their change beyond the margin: by how many σ, else 0."""
+    """The cells around masked regions that share in their change beyond the margin: by how many σ, else 0."""
     found, residuals = np.zeros(ground.owner.shape), kriging.precision @ means
-    sizes = np.bincount(ground.owner.ravel(), ground.wanted.ravel()) * np.abs(ground.change)
+    sizes, misses = np.bincount(ground.owner.ravel(), ground.wanted.ravel()), LocalMisses(kriging, means)
     rims = np.array([np.maximum(1 - ground.distance / (width + 1), 0) for width in RIMS])
     for region in [n for n in np.argsort(-sizes)[:MOST_REGIONS].tolist() if n and sizes[n]]:
         shapes = kriging.means(rims * (ground.owner == region))
         rows = np.flatnonzero(shapes[:, -1])
         spread = np.sum(shapes[rows] * (kriging.precision[np.ix_(rows, rows)] @ shapes[rows]), axis=0)
-        following = ground.change[region] * (residuals @ shapes) / np.sqrt(np.maximum(spread, 1e-300))
-        if following.max() > FOLLOWING:
+        scores = (residuals @ shapes) / np.sqrt(np.maximum(spread, 1e-12 * kriging.precision.trace()))
+        following = ground.change[region] * scores
+        if not ground.change[region] and np.abs(scores).max() > STANDING_OUT:
+            down, across = np.nonzero(rims[0] * (ground.owner == region))
+            following = np.abs(scores) / max(misses.at(down[::5], across[::5]).mean(), 1) ** 0.5
+        if following.max() > (FOLLOWING if ground.change[region] else STANDING_OUT):
             found[(ground.owner == region) & (ground.distance <= 1.5 * RIMS[int(np.argmax(following))])] = (
                 following.max()
             )

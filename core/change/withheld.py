@@ -13,7 +13,7 @@ from ..linear.conditioning import Kriging
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.robust import nmad
-from .known_ground import KnownGround
+from .known_ground import KnownGround, LocalMisses
 from .volumes import normal_quantile
 
 # Patches are squares, about this many of which would span the stable ground.
@@ -100,33 +100,6 @@ class Withheld:
             "nmad": [nmad(self.after[self.size == each]) for each in np.unique(self.size)],
             "coverage": self.by_size(self.held).tolist(),
         }
-
-
-class LocalMisses:
-    """How far the means near a place are missed by their neighbours, as a multiple of the variance expected.
-
-    No model of the whole scene knows where sand ends and surf begins, but the ground around an outline does.
-    """
-
-    def __init__(self, kriging: Kriging, means: Array) -> None:
-        precision, self._places = (
-            kriging.precision.diagonal(),
-            kriging.means(np.indices(kriging.labels.shape) * 1.0),
-        )
-        self._squares = np.minimum((kriging.precision @ means) ** 2 / np.maximum(precision, 1e-300), 100)
-        self._weights = np.sqrt(np.bincount(kriging.labels.ravel())[1:]) * (precision > 0)
-        self._reach = np.count_nonzero(kriging.labels) / 500
-
-    def at(self, rows: Array, cols: Array, left_out: Array | tuple[()] = ()) -> Array:
-        """At these cells, without some of the means."""
-        apart = (
-            (rows[:, None] - self._places[:, 0]) ** 2
-            + (cols[:, None] - self._places[:, 1]) ** 2
-            + self._reach
-        )
-        weights = self._weights / (apart * apart * np.sqrt(apart))
-        weights[:, left_out] = 0
-        return np.maximum(weights @ self._squares / weights.sum(axis=1), 0.01)
 
 
 def _patches(usable: Array) -> dict[int, list[Window]]:

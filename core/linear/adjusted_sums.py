@@ -25,6 +25,11 @@ class Summary(NamedTuple):
     on_cells: OnCells | None
     uncorrected: Summary | None = None
 
+    @property
+    def weight(self) -> float:
+        """The sum of the weights on the correction's cells."""
+        return float(self.on_cells.layers[2].sum()) if self.on_cells else 0.0
+
     @classmethod
     def joined(cls, parts: Sequence[Summary], factors: Sequence[float]) -> Summary:
         """Of the sum of several sums, each times its factor."""
@@ -95,7 +100,7 @@ class Adjustments:
         if (
             correction is None
             or summary.on_cells is None
-            or (part and np.allclose(part.aligned[0], summary.aligned[0]))
+            or (part and part.weight > 0.999999 * summary.weight)
         ):
             return Adjusted(self._kriged(part), float(term.variance(unaligned, summary.aligned[0])))
         variance = correction.variance(unaligned, summary.on_cells) * correction.scale(summary.on_cells)

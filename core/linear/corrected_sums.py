@@ -22,6 +22,9 @@ from .conditioning import Kriging
 MOST_ON_KNOWN = 0.05
 # The cells resolve the cancellation only so far.
 LEAST_LEFT = 3e-4
+# A cell that is partly stable is kriged from as if it were whole. Its mean misses the whole cell's, and in the sense
+# that hides the error of the rest. This multiple of the miss covers both, by exact sums over round outlines.
+PARTIAL = 3.0
 
 
 def kriged_parts(model: ErrorModel, shortest: float, *, kriged: bool = True) -> list[list[Component]]:
@@ -35,7 +38,7 @@ def kriged_parts(model: ErrorModel, shortest: float, *, kriged: bool = True) -> 
 def cell_noise(errors: Errors, shortest: float, cells: CellGrid, fill: Array, gain: Array) -> Array:
     """The variance in the mean of each cell, whose stable share is `fill`, that is no part of the kriged field.
 
-    Short ranges count with all that they share with the cells around. A cell that is partly stable also misses some
+    Short ranges count with all that they share with the cells around. A cell that is partly stable also misses part
     of what the long ones do inside it.
     """
     total, fill = np.zeros(cells.shape), np.maximum(fill, 1e-9)
@@ -45,7 +48,7 @@ def cell_noise(errors: Errors, shortest: float, cells: CellGrid, fill: Array, ga
         within = (
             sum(each.variance for each in long) - cell_covariance(long, errors, cells.cell, (1, 1)).item()
         )
-        total += gains**2 * (shared / fill + max(within, 0) * (1 - fill) ** 2)
+        total += gains**2 * (shared / fill + PARTIAL * max(within, 0) * (1 - fill) / fill)
     return total
 
 

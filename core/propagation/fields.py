@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 
 from ..grids.grid import Array, Window
-from ..grids.resample import average_lattice, interpolate, interpolate_lattice
+from ..grids.resample import average_lattice, interpolate, interpolate_lattice, nearest
 from ..model.components import Component
 from ..model.support import WHOLE, Support, snapped
 from ..runtime.streams import Stream, generator
@@ -141,8 +141,10 @@ class _DirectedField:
         along, across = component.axes(east * self._spacing[0], -down[:, None] * self._spacing[1])
         rows, cols = along * component.ratio / self._step, across / self._step
         around = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)), int(np.ptp(cols))).grown(4)
+        # Interpolation would smooth a lattice that is hardly finer than the pixels.
+        look_up = nearest if self._step < min(self._spacing) else interpolate
         parts = [
-            interpolate(each.read(around, realisation), rows - around.row, cols - around.col)
+            look_up(each.read(around, realisation), rows - around.row, cols - around.col)
             for each in self._fields
         ]
         if not component.wavelength:

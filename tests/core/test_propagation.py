@@ -219,3 +219,17 @@ def test_presets_give_the_papers_totals():
     high = presets.gdem2_model(10, 5000)
     assert high.covariance(np.array(0.8 * 90)) / high.variance == pytest.approx(np.exp(-0.5), abs=0.002)
     assert high.precision.sigma([np.array(10.0), np.array(5000.0)]) ** 2 == pytest.approx(high.variance)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_slope_that_faces_along_an_axis_has_an_aspect_and_level_ground_has_none(axis):
+    heights = np.maximum(np.indices((12, 12))[axis] - 5.0, 0) * 10
+    ensemble = Ensemble(Errors(source(heights), ErrorModel((Component("nugget", 0, 0.01),))), 1)
+    ((_, spreads),) = terrain_spreads(ensemble, 60, Monitor())
+    facing, aside = ("northness", "eastness")[axis], ("eastness", "northness")[axis]
+    sloping, level = np.indices((12, 12))[axis] > 6, np.indices((12, 12))[axis] < 4
+    assert (
+        np.allclose(spreads[facing].low[sloping], (1, -1)[axis], atol=1e-3)
+        and np.isnan(spreads[aside].bias[level]).all()
+    )
+    assert np.abs(spreads[aside].bias[sloping]).max() < 0.01

@@ -85,3 +85,15 @@ def resampled_variance(weights, components, ratios, pixel=10.0):
         )
         found.append(old.ravel() @ covariance_matrix(components, old < np.inf, pixel, pixel) @ old.ravel())
     return np.mean(found)
+
+
+def directed_covariance(part, east, north):
+    """Of a component that may have a direction, written out again."""
+    turned = (east + 1j * north) * np.exp(1j * np.radians(part.azimuth))
+    wave = np.cos(2 * np.pi * turned.real / part.wavelength) if part.wavelength else 1
+    return part.variance * rho(part.model, np.hypot(turned.imag, turned.real / part.ratio), part.range) * wave
+
+
+def directed_matrix(part, shape, dx, dy):
+    rows, cols = np.indices(shape).reshape(2, -1)
+    return directed_covariance(part, (cols[:, None] - cols) * dx, (rows - rows[:, None]) * dy)

@@ -1,4 +1,4 @@
-"""What screening adds to a run of `analyse`, in processor time and in memory."""
+"""What screening and the corrections add to a run of `analyse`, in processor time and in memory."""
 
 import argparse
 import tempfile
@@ -9,7 +9,7 @@ import numpy as np
 from qgis.core import QgsApplication
 
 from dem_uncertainty.algorithms.running import inputs
-from dem_uncertainty.core.alignment import align
+from dem_uncertainty.core.alignment import align, pair
 from dem_uncertainty.core.change import workflow
 from dem_uncertainty.provider import Plugin
 from tools.freeze import run
@@ -21,9 +21,12 @@ from .real_files import DATA, PAIRS
 # The tests that run whatever AUTO_STABLE says. None calls another, or runs beside other work.
 ALWAYS = {
     inputs: ["screen_heights"],
-    align: ["require_heights", "require_one_place"],
+    align: ["require_heights"],
+    pair: ["require_one_place"],
     workflow: ["find_suspects", "outside_measured"],
 }
+UNCORRECTED = {"SYSTEMATIC": False, "REMOVE_CORRELATED": False}
+SWITCHES = ({**UNCORRECTED, "AUTO_STABLE": False}, UNCORRECTED, {})
 _seconds = []
 
 
@@ -66,23 +69,21 @@ def main():
             parameters = {key: str(path) for key, path in files.items()}
             if not rows:
                 cost(parameters, folder)
-            runs = [
-                [cost(parameters, folder, AUTO_STABLE=each) for each in (False, True)]
-                for _ in range(options.repeats)
-            ]
-            (off, always, low), (on, _, high) = np.median(runs, axis=0)
-            bare = off - always
-            rows.append(
-                (
-                    name,
-                    f"{bare:.1f} s",
-                    f"{on:.1f} s",
-                    f"{on / bare - 1:+.0%}",
-                    f"{low:.2f} GB",
-                    f"{high:.2f} GB",
-                )
-            )
-    print_table(["Scene", "Without", "With", "Added", "Peak, AUTO_STABLE off", "Peak, on"], rows)
+            runs = [[cost(parameters, folder, **each) for each in SWITCHES] for _ in range(options.repeats)]
+            (off, always, _), (screened, _, low), (whole, _, high) = np.median(runs, axis=0)
+            times = (f"{each:.1f} s" for each in (off - always, screened, whole))
+            added = f"{screened / (off - always) - 1:+.0%}", f"{whole / screened - 1:+.0%}"
+            rows.append((name, *times, *added, f"{low:.2f} GB", f"{high:.2f} GB"))
+    header = (
+        "Neither",
+        "Screening",
+        "And corrections",
+        "Screening adds",
+        "Corrections add",
+        "Peak without",
+        "Peak with",
+    )
+    print_table(["Scene", *header], rows)
     plugin.unload()
 
 
