@@ -20,8 +20,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
   max-width: 62em; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.6em } h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1px solid #ddd }
 img { max-width: 100% } figure { margin: 1em 0 } figcaption { color: #555; font-size: .92em }
-table { border-collapse: collapse; margin: 1em 0; font-size: .93em; font-variant-numeric: tabular-nums }
-th, td { padding: .25em .7em; border-bottom: 1px solid #e3e3e3; text-align: right; white-space: nowrap }
+table { border-collapse: collapse; margin: 1em 0; font-size: .88em; font-variant-numeric: tabular-nums }
+th, td { padding: .25em .5em; border-bottom: 1px solid #e3e3e3; text-align: right; white-space: nowrap }
 th { border-bottom-color: #888; vertical-align: bottom; white-space: normal }
  .text { text-align: left; white-space: normal; min-width: 9em }
 .lead, .good, .warning, .bad, .note { padding: .6em 1em; border-left: 4px solid #0072b2; background: #eef5fa }

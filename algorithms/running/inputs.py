@@ -259,9 +259,7 @@ class Inputs:
             mask = mask.where(placed)
         words = " and ".join(words for words, _ in mask.steps)
         self.monitor.assume(
-            f"Stable terrain: {words}."
-            if words
-            else "No mask was given: all terrain counts as stable, but for what is measured or screened out."
+            f"Stable terrain: {words}." if words else "No mask was given to say which terrain is stable."
         )
         return mask.held(frame.grid)
 

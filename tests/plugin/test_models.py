@@ -34,7 +34,8 @@ def test_the_example_holds_what_its_truth_file_says(run, example):
     assert np.std(read_raster(run("example", SEED=1)["DEM"]) - read_raster(example / "dem.tif")) > 10
 
 
-def test_four_stages(qgis_process, example, tmp_path):
+@pytest.mark.parametrize("count", ["four", "five"])
+def test_the_stages(qgis_process, example, tmp_path, count):
     glaciers = example / "glaciers.gpkg"
     inputs = {
         "DEM": example / "dem.tif",
@@ -48,9 +49,10 @@ def test_four_stages(qgis_process, example, tmp_path):
         "correlation:Model": "m.json",
         "polygons:Change": "c.gpkg",
         "polygons:Totals": "t.gpkg",
+        **({"correct:Corrected": "e.tif"} if count == "five" else {}),
     }
     qgis_process(
-        MODELS / "change_in_four_stages.model3",
+        MODELS / f"change_in_{count}_stages.model3",
         **inputs,
         **{key: tmp_path / file for key, file in outputs.items()},
     )
@@ -58,6 +60,9 @@ def test_four_stages(qgis_process, example, tmp_path):
         (row["dh_mean"] - row["true_dh"]) / row["dh_sigma"] for row in read_features(tmp_path / "c.gpkg")
     ]
     assert len(scores) == 16 and 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
+    assert any(row["dh_sigma"] < 0.9 * row["sig_plain"] for row in read_features(tmp_path / "c.gpkg")) == (
+        count == "five"
+    )
 
 
 def test_srtm_preset_to_flood_probability(qgis_process, example, tmp_path):
