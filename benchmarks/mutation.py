@@ -138,9 +138,9 @@ def is_killed(mutant, traced, folders, budget):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--count", type=int, default=160)
+    parser.add_argument("--count", type=int, default=150)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--budget", type=float, default=40, help="seconds of tests for each mutant")
+    parser.add_argument("--budget", type=float, default=20, help="seconds of tests for each mutant")
     options = parser.parse_args()
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:

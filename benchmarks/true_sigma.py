@@ -47,7 +47,9 @@ class Truth:
         scaled, unscaled = (_Quadratic(each, len(dem)) for each in self.kernels)
         used = np.isfinite(dem) & (result.alignment.mask.read(scene.grid.whole) if result else stable)
         taken = (
-            _kriged(result.corrected.term, used) if record and record.correction else _fitted(record, used)
+            kriged_weights(result.corrected.term, used)
+            if record and record.correction
+            else _fitted(record, used)
         )
         missed = planted and not (record and any(each.kind == planted[0] for each in record.terms))
         found = []
@@ -73,7 +75,7 @@ def _fitted(record, used):
     )
 
 
-def _kriged(term, used):
+def kriged_weights(term, used):
     """The same for kriging: each mean's weight, shared among its cells and their stable pixels."""
     kriging, cells = (
         term.kriging,

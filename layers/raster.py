@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import queue
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +13,7 @@ from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
 
 from ..core.grids.grid import Array, Window
+from ..core.grids.sources import Computed, Source
 from ..core.model.precision_function import are_classes
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
@@ -179,6 +181,12 @@ class Raster:
         if inside.size:
             values[inside.within(window)] = self._read(inside)
         return values
+
+    def converted(self, convert: Callable[[Source], Source]) -> Raster:
+        """The same north-up file, read through a function of its values."""
+        other = copy.copy(self)
+        other.read = convert(Computed(self.frame().grid, self.read, self.name)).read  # type: ignore[method-assign]
+        return other
 
     def peek(self, windows: list[Window]) -> Array:
         """A stack of windows, read before any fill is known, and so without judging their heights."""

@@ -83,7 +83,7 @@ def check_vector_file(path: str, rows: int) -> None:
         return
     with failures(action, remedy):
         dataset = gdal.OpenEx(path, gdal.OF_VECTOR)
-        layer = dataset.GetLayer(0)
+        layer = None if dataset is None else dataset.GetLayer(0)
         found = 0 if layer is None else layer.GetFeatureCount()
     if found < rows:
         raise InputError(f"{action}: it has {found:,} of {rows:,} rows. {remedy}")

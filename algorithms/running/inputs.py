@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -198,13 +199,18 @@ class Inputs:
             for raster in self.rasters(name)
         ]
 
-    def sigma(self, name: str, frame: Frame) -> Source | None:
-        """A raster of σ on the frame, in metres; None if not given. Negative values stop the run."""
+    def sigma(
+        self, name: str, frame: Frame, convert: Callable[[Source], Source] | None = None
+    ) -> Source | None:
+        """A raster of σ on the frame, in metres; None if not given. Negative values stop the run.
+
+        `convert` works on the raster's own pixels, before they are resampled.
+        """
         if not self.rasters(name):
             return None
         (raster,) = self.rasters(name)
         raster.settle_unit(None if named_unit(raster.unit_label) else self.unit())
-        placed = self.place(raster, frame, cubic=False)
+        placed = self.place(raster.converted(convert) if convert else raster, frame, cubic=False)
 
         def read(window: Window) -> Any:
             values = placed.read(window)

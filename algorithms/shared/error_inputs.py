@@ -14,6 +14,7 @@ from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
 from ...layers import tags
 from ...layers.frame import Frame
+from ...layers.placement import own_frame
 from ..running.inputs import Inputs
 
 
@@ -26,22 +27,27 @@ def read_model(read: Inputs) -> ErrorModel | None:
 
 def read_precision(read: Inputs, frame: Frame, name: str = "PRECISION") -> Precision | None:
     """A precision raster, if given, with what it says of itself. A corrected one is read as it was before."""
-    sigma = read.sigma(name, frame)
-    if sigma is None:
+    if not read.rasters(name):
         return None
     (raster,) = read.rasters(name)
-    precision, record = (
-        tags.read_precision(raster, sigma),
-        tags.read_alignment(raster, frame, read.monitor, tags.RECORD),
+    remaining = Remaining.of(
+        tags.read_alignment(raster, own_frame(raster), read.monitor.quiet(), tags.RECORD)
     )
-    if remaining := Remaining.of(record):
-        return replace(remaining.before(precision), record=record)
-    if tags.RECORD in raster.tags:
+    if tags.RECORD in raster.tags and remaining is None:
         raise InputError(
-            f"'{raster.name}' is the σ of a corrected difference, and holds in its own CRS alone. Use it as it was "
-            "written, or use the raster from '2. Map precision'."
+            f"'{raster.name}' holds a record, but is not the σ of a corrected difference in its own CRS. Use that "
+            "raster as it was written, or the one from '2. Map precision'."
         )
-    return precision
+
+    def before(sigma: Source) -> Source:
+        return remaining.before(tags.read_precision(raster, sigma)).sigma if remaining else sigma
+
+    sigma = read.sigma(name, frame, before if remaining else None)
+    return (
+        replace(tags.read_precision(raster, sigma), record=remaining.record if remaining else None)
+        if sigma
+        else None
+    )
 
 
 def read_given(read: Inputs, frame: Frame, of: str, *, equal: bool = False) -> Given:

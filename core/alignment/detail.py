@@ -72,7 +72,8 @@ class _Regression:
     @property
     def covariance(self) -> Array:
         basis = self.layers[1:].reshape(len(self._inverse), -1)
-        return clustered_covariance(
+        # The biweight's slope is about 0.8 of its weight.
+        return 0.8**-2 * clustered_covariance(
             basis, self._misses * self.weights.ravel(), self._inverse, self.blocks.ravel()
         )
 
@@ -138,7 +139,7 @@ def _turned(
             return None
         sure = True
         motion = motion + fit.coefficients
-        if np.abs(fit.coefficients * [1, 1, grid.diagonal / 2, grid.diagonal / 2]).max() < 0.01 * grid.pixel:
+        if np.abs(fit.coefficients * [1, 1, grid.diagonal / 2, grid.diagonal / 2]).max() < 0.002 * grid.pixel:
             break
         moved = dem.moved(Motion(*motion))
     return DetailFit(motion, fit.covariance)

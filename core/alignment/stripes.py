@@ -114,6 +114,7 @@ def fit_stripes(cells: StableCells, misses: Array) -> Term | None:
             ndimage.uniform_filter(each, 11, mode="constant") for each in (image, 1.0 * (cells.count > 0))
         )
         image[rows, cols] -= means[rows, cols] / share[rows, cols]
+    image *= share > 0.9 * np.median(share[rows, cols])
     if (angle := _direction(image)) is None:
         return None
     detail = image[rows, cols]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -38,6 +38,8 @@ WORTHWHILE = 0.98
 CLEARLY_SPREADS = 4.5
 # A pixel's remaining variance is worked out at about this many places.
 PLACES = 900
+# That is too few to follow it into single known pixels, so it is never taken as less than this share.
+LEAST_LEFT = 2e-3
 
 
 @dataclass(frozen=True)
@@ -123,13 +125,14 @@ def _attempt(
         reason = f"on withheld stable patches it leaves {check.ratio:.0%} of the error, so it does not help"
         return replace(skipped, check=check, reason=reason)
     active = np.r_[False, kriging.precision.diagonal() > 0]
+    left = partial(_left, kriging, [sum(each.variance for each in part) for part in parts])
     scale = np.log(level * _everywhere(LocalMisses(kriging, means).at, ground.cells) ** power)
     correction = Correction(
         factor / record.cell[0],
         as_stored(kriging.field(means)),
         ground.gain,
         as_stored(1 - ground.fill * active[labels]),
-        as_stored(np.log(_everywhere(partial(_left, kriging), ground.cells)) + scale),
+        as_stored(np.log(_everywhere(left, ground.cells)) + scale),
         as_stored(scale),
         renumbered(labels * active[labels]),
         means[active[1:]],
@@ -163,7 +166,7 @@ def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> 
             "Widen the outlines to measure all of it.",
         )
     for _ in range(6):
-        if not len(dropped := outlying(kriging, means)):
+        if not len(dropped := outlying(kriging, kriging.means(ground.mean))):
             break
         kriging = kriging.without(dropped)
     return kriging, usable
@@ -192,8 +195,10 @@ def _everywhere(at: Callable[[Array, Array], Array], cells: CellGrid) -> Array:
     return interpolate_lattice(found.reshape(len(lines[0]), -1), *places, cubic=False)
 
 
-def _left(kriging: Kriging, rows: Array, cols: Array) -> Array:
-    """The share of the kriged components' variance that remains in these cells."""
-    vectors, gains = kriging.cell_vectors(rows, cols), (kriging.gain[rows, cols], np.ones(()))
-    whole = sum(t.ravel()[t.size // 2] * gain**2 for t, gain in zip(kriging.tables, gains) if t is not None)
-    return np.maximum(1 - np.sum(vectors * kriging.solved(vectors), axis=0) / (whole + 1e-30), 1e-4)
+def _left(kriging: Kriging, variances: Sequence[float], rows: Array, cols: Array) -> Array:
+    """The share that remains, at a pixel of these cells, of the scaled and unscaled `variances` that are kriged."""
+    vectors, whole = (
+        kriging.cell_vectors(rows, cols),
+        variances[0] * kriging.gain[rows, cols] ** 2 + variances[1],
+    )
+    return np.maximum(1 - np.sum(vectors * kriging.solved(vectors), axis=0) / (whole + 1e-30), LEAST_LEFT)

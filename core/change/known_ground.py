@@ -171,7 +171,7 @@ def outlying(kriging: Kriging, means: Array) -> Array:
     # One bad mean makes its neighbours look bad too.
     block = kriging.precision[np.ix_(suspects, suspects)]
     linked = np.abs(block) > 0.1 * np.sqrt(np.outer(block.diagonal(), block.diagonal()))
-    return suspects[misses[suspects] >= (linked * misses[suspects]).max(axis=1, initial=0)]
+    return suspects[misses[suspects] >= 0.7 * (linked * misses[suspects]).max(axis=1, initial=0)]
 
 
 def spreading(ground: KnownGround, kriging: Kriging, means: Array) -> Array:

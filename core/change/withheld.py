@@ -44,8 +44,9 @@ class Withheld:
 
     @property
     def ratio(self) -> float:
-        """Of the root mean square error after the correction to that before it. Each size counts alike."""
-        return float(np.exp(np.mean(np.log(self.by_size(self.after**2) / self.by_size(self.before**2))) / 2))
+        """Of the root mean square error after the correction to that before it, averaged over the sizes."""
+        logs = np.log(self.by_size(self.after**2) / self.by_size(self.before**2)) / 2
+        return float(np.exp(np.average(logs, weights=np.sqrt(np.bincount(self.size)))))
 
     def calibration(self) -> tuple[float, float]:
         """The model's variance must be multiplied by the first, and by the local misses to the power of the second.

@@ -24,7 +24,7 @@ EVIDENCE = 30.0
 # Worth a trial: semivariances that differ by this factor between directions, and a wave with this share of the cells'
 # variance and this many times the median power of its ring.
 CONTRAST, WAVE_SHARE, WAVE_CONTRAST = 1.6, 0.08, 15.0
-LEAST_RATIO, ROUNDS = 0.03, 4
+LEAST_RATIO, ROUNDS = 0.03, 5
 # Lags in cells, south and east, that the semivariances are compared at.
 _LAGS = np.array([(0, 2), (1, 2), (1, 1), (2, 1), (2, 0), (2, -1), (1, -1), (1, -2)])
 
@@ -97,6 +97,10 @@ class _Search:
         factors = (1 + size, 1 / (1 + size))
         yield [each.times(factor**1.5) for factor in factors]
         yield [replace(each, range=min(each.range * factor, self._longest)) for factor in factors]
+        # Over short distances, only the ratio of the two shows.
+        yield [
+            replace(each.times(factor), range=min(each.range * factor, self._longest)) for factor in factors
+        ]
         if each.directed:
             narrow = each.wavelength / each.range if each.wavelength else each.ratio
             yield [
@@ -111,7 +115,7 @@ class _Search:
             ]
 
     def tuned(self, model: Model, rounds: int) -> Model:
-        for size in (1.0, 0.8, 0.4, 0.25)[:rounds]:
+        for size in (1.0, 0.7, 0.4, 0.25, 0.12)[:rounds]:
             for index in [n for n, each in enumerate(model) if self.is_long(each)]:
                 for kind in range(len(list(self._steps(model[index], size)))):
                     steps = [*self._steps(model[index], size), [], []][kind]
@@ -155,7 +159,7 @@ def with_directions(cells: Cells, model: Model, longest: float, monitor: Monitor
     if search.likelihood(best) < search.likelihood(model) + EVIDENCE / 3:
         return model
     best = search.tuned(best, ROUNDS)
-    if search.likelihood(best) < search.likelihood(search.tuned(model, 2)) + EVIDENCE:
+    if search.likelihood(best) < search.likelihood(search.tuned(model, 3)) + EVIDENCE:
         return model
     return tuple(map(_rounded, best))
 

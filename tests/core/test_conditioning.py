@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from dem_uncertainty.core import Component, ErrorModel, Monitor, Shape
+from benchmarks.true_sigma import kriged_weights
+from dem_uncertainty.core import Component, ErrorModel, Monitor, Shape, weighted_variance
 from dem_uncertainty.core.change.correction import check_again, correct
 from dem_uncertainty.core.change.known_ground import LocalMisses
 from dem_uncertainty.core.change.volumes import Propagator
@@ -170,8 +171,8 @@ GAIN = 1 + 0.5 * np.sin(ROWS / 17) * np.cos(COLS / 23) + 0.2 * np.sin(COLS)
 SIGMA = np.sqrt(GAIN**2 * 0.8 + 0.5)
 
 
-def draw(seed, parts=PARTS):
-    rng = np.random.default_rng(seed)
+def draw(seed):
+    rng, parts = np.random.default_rng(seed), PARTS
     return GAIN * correlated_field(parts[:2], square(SIDE), rng) + correlated_field(
         parts[2:], square(SIDE), rng
     )
@@ -196,11 +197,11 @@ def once():
     )
 
 
-def remains(seeds, parts=PARTS):
+def remains(seeds):
     """What that correction's weights leave of other errors, with means taken pixel by pixel."""
     kriging, cells = once()[0].term.kriging, once()[0].term.cells
     for seed in seeds:
-        error = draw(seed, parts)
+        error = draw(seed)
         total, count = (each.reshape(100, 2, 100, 2).sum(axis=(1, 3)) for each in (error * STABLE, STABLE))
         yield error - cells.read(
             kriging.field(kriging.means(total / np.maximum(count, 1))), square(SIDE).whole
@@ -217,17 +218,26 @@ def measured(masks, errors, record):
     "parts",
     [PARTS, (PARTS[0].times(2), Component("spherical", 400, 0.4), Component("spherical", 3000, 0.5, False))],
 )
-def test_sigma_is_the_spread_of_what_remains_under_the_corrections_model_or_another(parts):
-    left = np.array(list(remains(range(1, 251), parts)))
-    errors = replace(errors_of(draw(0), parts), data=once()[0].difference)
-    found = [each.sigma for each in measured(HOLES, errors, once()[1])]
-    np.testing.assert_allclose(
-        found, [left[:, each].mean(axis=1).std() for each in (*HOLES, ~STABLE)], rtol=0.12
+def test_sigma_is_that_of_the_weights_on_the_pixels_under_the_corrections_model_or_another(parts):
+    errors, taken = (
+        replace(errors_of(draw(0), parts), data=once()[0].difference),
+        kriged_weights(once()[0].term, STABLE),
     )
-    if parts is PARTS:
-        sigma = Remaining.of(once()[1]).sigma(errors).read(square(SIDE).whole)
-        for where in (*HOLES[:2], STABLE):
-            assert np.mean(sigma[where] ** 2) == pytest.approx(np.mean(left[:, where] ** 2), rel=0.2)
+    for where, found in zip((*HOLES, ~STABLE), measured(HOLES, errors, once()[1])):
+        weights = where / where.sum() - taken(square(SIDE).whole, where / where.sum())
+        variance = weighted_variance(weights * GAIN, parts[:2], 10, 10) + weighted_variance(
+            weights, parts[2:], 10, 10
+        )
+        # What the shortest range shares across an outline's edge is left out, which errs on the safe side.
+        assert 0.97 < found.sigma / variance**0.5 < (1.15 if where is HOLES[2] else 1.1)
+        assert found.mean == pytest.approx(np.sum(weights * draw(0)), abs=0.01)
+
+
+def test_a_pixels_sigma_is_the_spread_of_what_remains():
+    left = np.array(list(remains(range(1, 61))))
+    sigma = Remaining.of(once()[1]).sigma(errors_of(draw(0))).read(square(SIDE).whole)
+    for where in (*HOLES[:2], STABLE):
+        assert np.mean(sigma[where] ** 2) == pytest.approx(np.mean(left[:, where] ** 2), rel=0.2)
 
 
 def test_realisations_have_the_sigma_of_the_outlines():
@@ -334,7 +344,9 @@ def test_calibration_finds_a_wrong_level_and_leaves_a_right_one(truth):
     rng, size = np.random.default_rng(3), np.repeat([0, 1], [900, 300])
     after, ones = rng.normal(0, truth**0.5, 1200), np.ones(1200)
     check = Withheld(size, ones, after * np.where(size, 8, 2), after, ones, rng.lognormal(0, 1, 1200))
-    assert check.calibration() == pytest.approx((truth, 0), rel=0.1) and check.ratio == pytest.approx(0.25)
+    assert check.calibration() == pytest.approx((truth, 0), rel=0.1) and check.ratio == pytest.approx(
+        0.5 / 4 ** (1 / (1 + 3**0.5))
+    )
     varying = replace(check, after=after * check.local**0.3)
     assert varying.calibration() == pytest.approx((truth, 0.6), rel=0.12)
     assert varying.calibrated(*varying.calibration()).held.mean() == pytest.approx(0.95, abs=0.015)

@@ -78,7 +78,7 @@ def test_change_that_nobody_outlined_is_left_out(where, height, kind):
 
 def test_without_screening_the_same_change_counts_as_error():
     dem, reference = pair()
-    _, ground, change = analysed(dem - 2 * (ROWS < 90), reference, auto_stable=False)
+    _, ground, change = analysed(dem - 2 * (ROWS < 90), reference, auto_stable=False, systematic=False)
     assert (
         not np.any(ground > Ground.MASKED)
         and change.plain_sigma > 3 * analysed(dem, reference)[2].plain_sigma

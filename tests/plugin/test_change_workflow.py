@@ -91,6 +91,7 @@ def test_the_stages_chained_give_what_analyse_gives(run, pair, analysed, same):
     sigma = {"DIFFERENCE": difference, "PRECISION": precision["OUTPUT"]}
     model = run("correlation", **sigma, MODEL=precision["OUTPUT_MODEL"], **mask)["OUTPUT_MODEL"]
     corrected = run("correct", **sigma, MODEL=model, **mask)
+    assert "was removed" in corrected.log
     np.testing.assert_allclose(
         read_raster(corrected["OUTPUT"]), read_raster(analysed["OUTPUT_DIFFERENCE"]), atol=2e-4
     )
