@@ -24,7 +24,7 @@ from ..model.packing import as_stored
 from ..model.record import AlignmentRecord
 from ..model.support import Support
 from ..runtime.monitor import Monitor
-from .known_ground import KnownGround, LocalMisses, outlying, spreading
+from .known_ground import OUTLYING, KnownGround, LocalMisses, outlying, spreading
 from .withheld import Withheld, check_withheld
 
 MOST_CELLS = 20_000
@@ -36,6 +36,8 @@ SHORTEST_KRIGED = 1.5
 WORTHWHILE = 0.98
 # In σ: rims are dropped on less, but this much is worth a warning.
 CLEARLY_SPREADS = 4.5
+# More means than this, far beyond the errors, may be change that runs past its outline.
+FEW_BLUNDERS = 12
 # A pixel's remaining variance is worked out at about this many places.
 PLACES = 900
 # That is too few to follow it into single known pixels, so it is never taken as less than this share.
@@ -150,6 +152,12 @@ def _attempt(
 def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> tuple[Kriging, Array]:
     """Without the change that runs past its outlines, nor outliers; and the cells that are free of the first."""
     means, usable, clearest = kriging.means(ground.clipped), ground.usable, 0.0
+    # A few blunders beside an outline would pass for a rim that follows it, and take their neighbours with them.
+    gross = np.flatnonzero(
+        (kriging.means(ground.mean) - means) ** 2 > OUTLYING**2 * kriging.matrix.diagonal()
+    )
+    if 0 < len(gross) <= FEW_BLUNDERS:
+        kriging = kriging.without(gross)
     for _ in range(3):
         following = spreading(ground, kriging, means) * usable
         if not (rims := following > 0).any() or (usable & ~rims).sum() < ground.usable.sum() / 2:

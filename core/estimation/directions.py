@@ -114,15 +114,21 @@ class _Search:
                 replace(each, ratio=r, range=min(each.range * each.ratio / r, self._longest)) for r in ratios
             ]
 
+    def _swept(self, model: Model, size: float) -> Model:
+        for index in [n for n, each in enumerate(model) if self.is_long(each)]:
+            for kind in range(len(list(self._steps(model[index], size)))):
+                steps = [*self._steps(model[index], size), [], []][kind]
+                for trial in ((*model[:index], each, *model[index + 1 :]) for each in steps):
+                    if self.likelihood(trial) > self.likelihood(model) + 0.5:
+                        model = trial
+                        break
+        return model
+
     def tuned(self, model: Model, rounds: int) -> Model:
         for size in (1.0, 0.7, 0.4, 0.25, 0.12)[:rounds]:
-            for index in [n for n, each in enumerate(model) if self.is_long(each)]:
-                for kind in range(len(list(self._steps(model[index], size)))):
-                    steps = [*self._steps(model[index], size), [], []][kind]
-                    for trial in ((*model[:index], each, *model[index + 1 :]) for each in steps):
-                        if self.likelihood(trial) > self.likelihood(model) + 0.5:
-                            model = trial
-                            break
+            before, model = model, self._swept(model, size)
+            if self.likelihood(model) > self.likelihood(before) + 4:
+                model = self._swept(model, size)
         return model
 
 
