@@ -265,7 +265,9 @@ class Inputs:
             mask = mask.where(placed)
         words = " and ".join(words for words, _ in mask.steps)
         self.monitor.assume(
-            f"Stable terrain: {words}." if words else "No mask was given to say which terrain is stable."
+            f"Stable terrain: {words}."
+            if words
+            else "No mask was given: all terrain counts as stable, but for what is measured or screened out."
         )
         return mask.held(frame.grid)
 

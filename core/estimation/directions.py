@@ -94,13 +94,12 @@ class _Search:
         return float(-2 * np.log([*root.diagonal(), *trend]).sum() - left**2)
 
     def _steps(self, each: Component, size: float) -> Iterator[list[Component]]:
-        factors = (1 + size, 1 / (1 + size))
+        # Along a streak, errors may stay alike without end. A limit there would shorten the range across it.
+        factors, longest = (1 + size, 1 / (1 + size)), self._longest / each.ratio
         yield [each.times(factor**1.5) for factor in factors]
-        yield [replace(each, range=min(each.range * factor, self._longest)) for factor in factors]
+        yield [replace(each, range=min(each.range * factor, longest)) for factor in factors]
         # Over short distances, only the ratio of the two shows.
-        yield [
-            replace(each.times(factor), range=min(each.range * factor, self._longest)) for factor in factors
-        ]
+        yield [replace(each.times(factor), range=min(each.range * factor, longest)) for factor in factors]
         if each.directed:
             narrow = each.wavelength / each.range if each.wavelength else each.ratio
             yield [
@@ -110,9 +109,7 @@ class _Search:
             yield [replace(each, wavelength=each.wavelength * factor**0.12) for factor in factors]
         elif each.directed:
             ratios = np.clip(each.ratio * np.array(factors), LEAST_RATIO, 1).tolist()
-            yield [
-                replace(each, ratio=r, range=min(each.range * each.ratio / r, self._longest)) for r in ratios
-            ]
+            yield [replace(each, ratio=r, range=each.range * each.ratio / r) for r in ratios]
 
     def _swept(self, model: Model, size: float) -> Model:
         for index in [n for n, each in enumerate(model) if self.is_long(each)]:
@@ -156,7 +153,10 @@ def _starts(cells: Cells, model: Model, long: Sequence[int]) -> Iterator[Model]:
 
 
 def with_directions(cells: Cells, model: Model, longest: float, monitor: Monitor) -> Model:
-    """The components, in units of z, with a direction or a wave if the cells show one. No range exceeds `longest`."""
+    """The components, in units of z, with a direction or a wave if the cells show one.
+
+    No range across a direction exceeds `longest`.
+    """
     search = _Search(cells, longest, monitor)
     long = [n for n, each in enumerate(model) if search.is_long(each)]
     if len(cells.means) < LEAST_CELLS or not long or not (starts := list(_starts(cells, model, long))):

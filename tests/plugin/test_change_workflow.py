@@ -79,6 +79,9 @@ def test_the_report_stands_alone_and_leads_with_the_result(analysed):
 @pytest.mark.parametrize("same", [False, True])
 def test_the_stages_chained_give_what_analyse_gives(run, pair, analysed, same):
     mask = {"UNSTABLE": pair["UNSTABLE"]}
+    if same:
+        apart, analysed = analysed, run("analyse", **pair, GROUP_FIELD="basin", SAME_PRECISION=True)
+        np.testing.assert_allclose(*(column(each["OUTPUT"], "dh_sigma") for each in (apart, analysed)), 1e-3)
     aligned = run("coregister", DEM=pair["DEM"], REFERENCE=pair["REFERENCE"], **mask)
     np.testing.assert_allclose([aligned[f"SHIFT_{axis}"] for axis in "XYZ"], CORRECTION, atol=0.4)
     difference = aligned["OUTPUT_DIFFERENCE"]
@@ -102,16 +105,9 @@ def test_the_stages_chained_give_what_analyse_gives(run, pair, analysed, same):
         for output, name in itertools.product(
             ("OUTPUT", "OUTPUT_TOTALS"), ("dh_mean", "dh_sigma", "dh_plain", "sig_plain")
         ):
-            np.testing.assert_allclose(
-                column(result[output], name),
-                column(analysed[output], name),
-                1e-3 if same else 1e-5,
-                1e-4 * same,
-            )
-    expected = read_raster(analysed["OUTPUT_PRECISION"]) / (2**0.5 if same else 1)
-    np.testing.assert_allclose(
-        read_raster(corrected["OUTPUT_PRECISION"]), expected, rtol=1e-3 if same else 1e-6
-    )
+            np.testing.assert_allclose(column(result[output], name), column(analysed[output], name), 1e-5)
+    expected = read_raster(analysed["OUTPUT_PRECISION"])
+    np.testing.assert_allclose(read_raster(corrected["OUTPUT_PRECISION"]), expected, rtol=1e-6)
     mapped = run("applymodel", MODEL=model, TERRAIN=pair["REFERENCE"])["OUTPUT"]
     np.testing.assert_allclose(read_raster(mapped), read_raster(precision["OUTPUT"]), rtol=1e-5)
 
