@@ -114,13 +114,11 @@ def _attempt(
     steps["krige"].progress(0.7)
     kriging, usable = _without_change(ground, kriging, steps["krige"])
 
-    means, free = (
-        kriging.means(ground.clipped).astype(np.float32),
-        replace(ground, count=ground.count * usable),
-    )
-    check = check_withheld(free, noise, kriging, means, (factor * grid.pixel) ** 2, steps["check"])
-    if check is None:
+    free = replace(ground, count=ground.count * usable)
+    checked = _better_means(free, noise, kriging, (factor * grid.pixel) ** 2, steps["check"])
+    if checked is None:
         return replace(skipped, reason="stable ground holds too few patches to check the correction on")
+    means, check = checked
     level, power = check.calibration()
     check = check.calibrated(level, power)
     if check.ratio > WORTHWHILE:
@@ -147,6 +145,25 @@ def _attempt(
     difference = combined(np.subtract, errors.data, ground.cells.source(correction.field, grid, ""))
     record = replace(record, witness=tuple(record.probe(difference).tolist()))
     return Corrected(difference, record, CorrectionTerm(record, errors, kriging), check)
+
+
+def _better_means(
+    ground: KnownGround, noise: Array, kriging: Kriging, area: float, monitor: Monitor
+) -> tuple[Array, Withheld] | None:
+    """Those of clipped pixels, or of whole ones if they predict withheld patches better; and their check.
+
+    Clipping is right for scattered blunders, but it also cuts down large errors that lie together.
+    """
+    clipped, whole = (kriging.means(each).astype(np.float32) for each in (ground.clipped, ground.mean))
+    differ = np.any((whole - clipped) ** 2 * (kriging.precision.diagonal() > 0) > kriging.matrix.diagonal())
+    trials = [clipped, whole] if differ else [clipped]
+    checks = [
+        check_withheld(ground, noise, kriging, *each)
+        for each in zip(trials, [area] * 2, monitor.split([1] * len(trials)))
+    ]
+    if not (checks[0] and checks[-1]):
+        return None
+    return (whole, checks[-1]) if checks[-1].ratio < WORTHWHILE * checks[0].ratio else (clipped, checks[0])
 
 
 def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> tuple[Kriging, Array]:

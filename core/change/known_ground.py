@@ -184,11 +184,13 @@ def spreading(ground: KnownGround, kriging: Kriging, means: Array) -> Array:
         rows = np.flatnonzero(shapes[:, -1])
         spread = np.sum(shapes[rows] * (kriging.precision[np.ix_(rows, rows)] @ shapes[rows]), axis=0)
         scores = (residuals @ shapes) / np.sqrt(np.maximum(spread, 1e-12 * kriging.precision.trace()))
-        following = ground.change[region] * scores
-        if not ground.change[region] and np.abs(scores).max() > STANDING_OUT:
+        sign = ground.change[region]
+        following, least = (sign * scores, FOLLOWING) if sign else (np.abs(scores), STANDING_OUT)
+        # Where errors are larger than the model knows, any rim stands out.
+        if following.max() > least:
             down, across = np.nonzero(rims[0] * (ground.owner == region))
-            following = np.abs(scores) / max(misses.at(down[::5], across[::5]).mean(), 1) ** 0.5
-        if following.max() > (FOLLOWING if ground.change[region] else STANDING_OUT):
+            following = following / max(misses.at(down[::5], across[::5]).mean(), 1) ** 0.5
+        if following.max() > least:
             found[(ground.owner == region) & (ground.distance <= 1.5 * RIMS[int(np.argmax(following))])] = (
                 following.max()
             )
