@@ -13,6 +13,8 @@ _HOMES = {
     "Analysis": "change.workflow",
     "Options": "change.workflow",
     "CorrelationOptions": "estimation.correlation",
+    "Density": "statistics.density",
+    "Period": "change.dates",
     "Component": "model.components",
     "ErrorModel": "model.error_model",
     "load_model": "model.file",

@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from .change.inventory import Features
 from .change.workflow import Analysis, Comparison, Options, analyse
+from .grids.features import Features
 from .grids.grid import Array, Grid
 from .grids.shapes import Shape, ShapeSet
 from .grids.sources import ArraySource, stored

@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .. import __version__
-from ..core.change.inventory import Inventory, Row
-from ..core.change.volumes import normal_quantile
 from ..core.change.workflow import Analysis
 from ..core.estimation.correlation import describe
 from ..core.grids.sources import Source
-from ..core.runtime.doubts import KINDS_OF_DOUBT
 from ..core.runtime.monitor import Monitor
-from ..core.runtime.wording import area_words, plus_minus, rounded
+from ..core.runtime.wording import rounded
 from .alignment import alignment_plot
 from .correction import correction_plot
 from .ground import ground_plot
 from .page import Page
 from .precision import precision_plot
+from .results import add_results, conversion_sentences
 from .validation import validation_plot
 from .variogram import correlation_plot
 
-MOST_ROWS = 15
 _FORMS = {
     "table": "as the NMAD in bins of {}, interpolated between bins",
     "loglinear": "as a log-linear function of {}",
     "constant": "as a constant, the NMAD",
 }
-# These words are in every row, and the verdict gives them once.
-SHARED_NOTES = {each.title for each in KINDS_OF_DOUBT.values()}
 
 
 def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, monitor: Monitor) -> str:
@@ -38,6 +31,7 @@ def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, mo
     newer, older = names[::-1] if result.options.reference_is_newer else names
     page = Page(f"Elevation change: {newer} minus {older}")
     check, inventory = result.validation, result.inventory
+    steps = monitor.steps(results=2, ground=2, maps=7, correction=2, rest=1)
     if inventory is None:
         page.paragraph(
             f"The aligned DEMs agree to an NMAD of {rounded(result.alignment.nmad_after)} m on stable terrain. "
@@ -45,11 +39,8 @@ def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, mo
             "lead",
         )
     else:
-        page.paragraph(inventory.headline, "lead")
-    if inventory is not None:
-        _results(page, inventory, corrected=bool(result.corrected.term or result.alignment.record.systematic))
+        add_results(page, inventory, result.terrain, steps["results"])
 
-    steps = monitor.steps(ground=2, maps=7, correction=2, rest=1)
     page.heading("Stable ground")
     page.figure(*ground_plot(ground, steps["ground"]))
     page.heading("Alignment")
@@ -83,66 +74,6 @@ def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, mo
         "Selected Topics in Applied Earth Observations and Remote Sensing, 15. doi:10.1109/JSTARS.2022.3188922"
     )
     return page.html()
-
-
-def _results(page: Page, inventory: Inventory, *, corrected: bool) -> None:
-    factor, level = normal_quantile(inventory.confidence), f"{inventory.confidence:g}%"
-
-    def table(first: str, rows: Sequence[Row]) -> None:
-        header = (
-            first,
-            "Area",
-            "Valid",
-            f"Mean change (m, {level})",
-            *[f"Plain (m, {level})"] * corrected,
-            f"Volume (m³, {level})",
-            "Significant",
-            "Note",
-        )
-        cells = [
-            (
-                row.name,
-                area_words(row.change.area),
-                f"{row.change.valid_fraction:.0%}",
-                plus_minus(row.change.mean, factor * row.change.sigma),
-                *[plus_minus(row.change.plain_mean, factor * row.change.plain_sigma)] * corrected,
-                plus_minus(row.change.volume, factor * row.change.volume_sigma),
-                "yes" if abs(row.change.mean) > factor * row.change.sigma else "no",
-                "; ".join(each for each in row.note.split("; ") if each not in SHARED_NOTES),
-            )
-            for row in rows
-        ]
-        page.table(header, cells, text=(0, len(header) - 1))
-
-    def largest(rows: Sequence[Row]) -> list[Row]:
-        return sorted(
-            (row for row in rows if np.isfinite(row.change.mean)), key=lambda row: -row.change.area
-        )[:MOST_ROWS]
-
-    total = inventory.totals[-1].change
-    if not np.isfinite(total.mean):
-        return
-    page.heading("Totals")
-    table("Group", [*largest(inventory.totals[:-1]), inventory.totals[-1]])
-    page.paragraph(
-        f"The mean change of all polygons has σ = {rounded(total.sigma, 2)} m. Assuming only the shortest range would "
-        f"have given {rounded(total.sigma_short, 2)} m, and assuming no correlation "
-        f"{rounded(total.sigma_uncorrelated, 2)} m."
-    )
-    if corrected:
-        page.paragraph(
-            "The mean change and the volume are after all corrections. Quote them with their own intervals, and "
-            "name the corrections, as the methods below do. The plain change is after shift and plane alone, for "
-            "comparison with studies that stop there. Its interval also covers the systematic error that was found "
-            "and left in it. Never give one with the other's interval."
-        )
-    shown = largest(inventory.features)
-    page.heading(
-        "Polygons"
-        if len(shown) == len(inventory.features)
-        else f"The {len(shown)} largest of {len(inventory.features):,} polygons"
-    )
-    table("Polygon", shown)
 
 
 def _methods(result: Analysis, names: tuple[str, str]) -> str:
@@ -186,8 +117,9 @@ def _methods(result: Analysis, names: tuple[str, str]) -> str:
     if result.inventory is not None:
         sentences.append(
             "We propagated these errors to each outline and to their totals by the exact double sum over pixel "
-            "pairs, including the error of the alignment, and gave voids the mean of the outline's valid pixels. "
-            f"Intervals are at the {result.options.confidence:g}% level."
+            "pairs, including the error of the alignment. "
+            + "".join(f"{each} " for each in conversion_sentences(result.inventory))
+            + f"Intervals are at the {result.options.confidence:g}% level."
         )
     if result.validation is not None:
         withheld = " withheld from the correlation fit" if result.validation.cross_validated else ""

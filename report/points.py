@@ -12,8 +12,10 @@ from ..core.grids.grid import Array, Grid
 from ..core.model.components import Component
 from ..core.points.checks import Reproduction, Simulation, Withheld
 from ..core.points.kriging import Kriging
+from ..core.points.volumes import SimulatedVolumes
 from ..core.runtime.monitor import Monitor
-from ..core.runtime.wording import rounded
+from ..core.runtime.wording import plus_minus, rounded
+from ..core.statistics.robust import normal_quantile
 from ..core.statistics.variogram import Variogram
 from .figures import BLUE, GREEN, GREY, INK, ORANGE, PALE, PINK, SKY, draw_map, log_axis, new_figure
 from .page import Page
@@ -22,6 +24,7 @@ from .variogram import draw_components
 if TYPE_CHECKING:
     from ..core.points.scikit import Structure
 
+MOST_ROWS = 15
 _DIRECTIONS = {0: "North–south", 45: "North-east", 90: "East–west", 135: "South-east"}
 
 
@@ -112,7 +115,40 @@ def _maps(values: Array, grid: Grid) -> Any:
     return figure
 
 
-def simulation_report(name: str, simulation: Simulation, monitor: Monitor) -> str:
+def _add_volumes(page: Page, volumes: SimulatedVolumes) -> None:
+    page.heading("Volumes")
+    page.paragraph(volumes.headline, "lead")
+    if not volumes.totals[-1].valid:
+        return
+    largest = sorted((each for each in volumes.features if each.valid), key=lambda each: -each.area)[
+        :MOST_ROWS
+    ]
+    rows, factor = [*largest, *volumes.totals[-MOST_ROWS:]], normal_quantile(volumes.confidence)
+    columns, shown = volumes.columns(rows), {"vol": "Net", "gain": "Above", "loss": "Below"}
+    page.table(
+        ["Polygon or group", *(f"{title} (m³, {volumes.confidence:g}%)" for title in shown.values()), "Note"],
+        [
+            [
+                row.name,
+                *(plus_minus(columns[key][n], factor * columns[f"{key}_sigma"][n]) for key in shown),
+                row.note,
+            ]
+            for n, row in enumerate(rows)
+        ],
+        text=(0, 4),
+    )
+    figure, (axes,) = new_figure(2.4)
+    axes.hist(volumes.totals[-1].net, "auto", color=SKY, edgecolor="white")
+    for key in ("vol_low", "vol_high"):
+        axes.axvline(columns[key][-1], color=INK, linestyle="--", linewidth=1)
+    axes.set(xlabel="Net volume of all polygons (m³)", ylabel="Realisations")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    page.figure(figure, f"{volumes.confidence:g}% of the realisations lie between the dashed lines.")
+
+
+def simulation_report(
+    name: str, simulation: Simulation, volumes: SimulatedVolumes | None, monitor: Monitor
+) -> str:
     """The HTML report of `simulate`."""
     terrain, grid, values, withheld, reproduction = simulation
     monitor.check()
@@ -128,6 +164,8 @@ def simulation_report(name: str, simulation: Simulation, monitor: Monitor) -> st
     )
     page.figure(_maps(values, grid), "Uncertainty grows in gaps between the points and on rough ground.")
     monitor.check()
+    if volumes is not None:
+        _add_volumes(page, volumes)
     page.doubts(monitor)
     if withheld is not None:
         page.heading("Withheld points")

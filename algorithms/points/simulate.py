@@ -5,13 +5,16 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ...core.runtime.errors import InputError
+from ...layers import compat
 from ..running.settings import numba_allowed
 from ..shared import parameters as p
+from ..shared import stage_options as stage
 from ..shared.gridding import grid_parameters, read_frame
 from ..shared.point_inputs import PointAlgorithm, point_parameters, read_points
 
 if TYPE_CHECKING:
     from ...core.points.kriging import KrigingOptions
+    from ...core.points.volumes import SimulatedVolumes
     from ..running.job import Job
 
 
@@ -34,8 +37,11 @@ class Simulate(PointAlgorithm):
     Leave the model empty to have one fitted, or give one from 'Variogram of survey points'. The report redoes the
     analysis without some of the points, and shows whether they fall where the simulation says they should.
 
-    The mean and the realisations keep the points' vertical unit. The spreads are in metres. For volumes and
-    floods, go on with the mean, its precision and the error model written here.
+    Give polygons and a level to get their volume over that level in every realisation: vol and vol_sigma are the
+    mean and the σ in m³, and vol_low and vol_high the percentiles. gain and loss are the parts above and below it.
+
+    The mean and the realisations keep the points' vertical unit. The spreads are in metres. For floods and
+    change, go on with the mean, its precision and the error model written here.
     """
     numbers = {
         "RMSE": "RMSE of the DEM, from withheld points (m)",
@@ -49,7 +55,12 @@ class Simulate(PointAlgorithm):
             p.model("Variogram model of the terrain", "If empty, one is fitted to the points.", optional=True),
             *grid_parameters(),
             p.number("REALISATIONS", "Realisations", 100, 1, tip="100 give each pixel's σ to about 7%.", whole=True),
+            p.polygons("POLYGONS", "Polygons to measure volumes in", optional=True),
+            stage.level("Level to measure volumes over (m)"),
+            stage.level_unit(),
             *p.advanced(
+                stage.group_field(),
+                p.confidence(optional=True),
                 p.flag("LOCAL_ROUGHNESS", "Let uncertainty follow the local roughness", on=True),
                 p.number(
                     "ENTROPY_CLASS", "Height class for entropy (m)", None, 0, optional=True,
@@ -64,6 +75,9 @@ class Simulate(PointAlgorithm):
             p.raster_output("OUTPUT_REALISATIONS", "Realisations", by_default=False),
             p.model_output("Error model of the mean DEM"),
             p.report_output(),
+            p.features_output("OUTPUT_VOLUMES", "Volumes by polygon", compat.POLYGON_SOURCE),
+            p.features_output("OUTPUT_TOTALS", "Total volumes"),
+            p.features_output("OUTPUT_TABLE", "Volumes by realisation", by_default=False),
         ]  # fmt: skip
 
     def work(self, job: Job) -> None:
@@ -71,15 +85,22 @@ class Simulate(PointAlgorithm):
         from ...core.points.cloud import distinct
         from ...core.points.dem_errors import simulation_model
         from ...core.points.kriging import Kriging
+        from ...core.points.volumes import simulated_volumes
         from ...layers.point_grid import positions
+        from ..shared.inventory import read_features
 
         monitor, options, count = job.monitor, _options(job), job.read.integer("REALISATIONS")
         steps = monitor.steps(
-            read=4, merge=1, fit=13, check=12, simulate=53, maps=5, bands=7, model=2, report=3
+            read=4, merge=1, fit=13, check=12, simulate=53, maps=5, bands=7, model=2, volumes=1, report=3
         )
+        if job.read.given("POLYGONS") != job.read.given("LEVEL"):
+            raise InputError(
+                "Volumes need both the polygons and the level to measure from. Give both, or neither."
+            )
         points = read_points(job.read, steps["read"])
         frame = read_frame(job.read, points)
         simulation.check_size(frame.grid, count)
+        (features, originals), volumes = read_features(job, frame, monitor.still()), None
         sinks = [
             job.write.sink("OUTPUT", frame, "height", points.unit),
             job.write.sink("OUTPUT_PRECISION", frame, "sigma"),
@@ -104,11 +125,27 @@ class Simulate(PointAlgorithm):
             summary.write_realisations(values, bands, steps["bands"])
         job.write.derived(simulation_model(terrain, frame.grid, values, steps["model"]), frame)
         reproduction = checks.reproduction(terrain, frame.grid, values, monitor)
+        if features is not None:
+            level, confidence = stage.read_level(job, points.unit), job.read.number("CONFIDENCE")
+            volumes = simulated_volumes(values, frame.grid, features, level, confidence, steps["volumes"])
+            _write_volumes(job, volumes, originals)
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.points import simulation_report
 
             found = checks.Simulation(terrain, frame.grid, values, withheld, reproduction)
-            job.write.report(simulation_report(points.name, found, monitor))
+            job.write.report(simulation_report(points.name, found, volumes, monitor))
+
+
+def _write_volumes(job: Job, volumes: SimulatedVolumes, originals: list[Any]) -> None:
+    from ..shared.inventory import KINDS
+
+    totals = {"group": [each.name for each in volumes.totals], **volumes.columns(volumes.totals)}
+    job.write.table(
+        "OUTPUT_VOLUMES", volumes.columns(volumes.features), job.read.source("POLYGONS"), originals, KINDS
+    )
+    job.write.table("OUTPUT_TOTALS", totals, kinds=KINDS)
+    job.write.table("OUTPUT_TABLE", volumes.by_realisation(), kinds={"name": str, "number": int})
+    job.monitor.info(volumes.headline)
 
 
 def _options(job: Job) -> KrigingOptions:

@@ -10,13 +10,13 @@ from ...core.runtime.errors import InputError
 from ...layers import compat
 from ..running.base import Algorithm
 from ..shared import parameters as p
+from ..shared import stage_options as stage
 from ..shared.point_inputs import read_positions
 from ..shared.uncertain_dem import HELP, dem_and_model, error_options, read_uncertain_dem
 
 if TYPE_CHECKING:
     from ...core.propagation.flood import WaterSources
     from ...layers.frame import Frame
-    from ...layers.units import Unit
     from ..running.job import Job
 
 
@@ -57,10 +57,8 @@ class FloodProbability(Algorithm):
                 "Points or polygons. If given, only cells connected to them flood.",
             ),
             *error_options(200, 2, "With sources, 200 give each probability to ±0.035 (1σ) or better."),
-            *p.advanced(
-                p.flag("DIAGONAL", "Water passes between cells that share only a corner"),
-                p.flag("LEVEL_IN_DEM_UNIT", "The level is in the DEM's vertical unit, not metres"),
-            ),
+            *p.advanced(p.flag("DIAGONAL", "Water passes between cells that share only a corner")),
+            stage.level_unit(optional=False),
             p.raster_output("OUTPUT", "Flood probability"),
             p.plot_output("Distribution of flooded area"),
             p.features_output("OUTPUT_TABLE", "Flooded area by realisation", by_default=False),
@@ -75,7 +73,10 @@ class FloodProbability(Algorithm):
 
         dem = read_uncertain_dem(job, "fields")
         flood = Flood(
-            dem.ensemble, _level(job, dem.unit), _sources(job, dem.frame), diagonal=job.read.flag("DIAGONAL")
+            dem.ensemble,
+            stage.read_level(job, dem.unit),
+            _sources(job, dem.frame),
+            diagonal=job.read.flag("DIAGONAL"),
         )
         what = "the probabilities and the areas are" if flood.sources else "the distribution of area is"
         warn_if_few(dem.realisations, what, job.monitor)
@@ -95,20 +96,6 @@ class FloodProbability(Algorithm):
             from ...report.propagation import area_figure
 
             job.write.plot(area_figure(areas), caption)
-
-
-def _level(job: Job, unit: Unit) -> float:
-    """The water level in metres."""
-    level = job.read.number("LEVEL")
-    if job.read.flag("LEVEL_IN_DEM_UNIT"):
-        return level * unit.metres
-    if unit.metres != 1 and level:
-        job.monitor.warn(
-            f"The level is read as {level:g} m, which is {level / unit.metres:g} in the DEM's unit ({unit.name}).",
-            "scale-unknown",
-            "If you typed it in that unit, say so in the advanced parameters.",
-        )
-    return level
 
 
 def _sources(job: Job, frame: Frame) -> WaterSources | None:

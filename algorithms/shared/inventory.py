@@ -7,14 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ...core.change.inventory import Features, Inventory
+from ...core.change.dates import period
+from ...core.change.height_bands import band_columns
+from ...core.change.inventory import Inventory
+from ...core.grids.features import Features
+from ...core.grids.sources import Source
+from ...core.runtime.doubts import Doubt
+from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
+from ...core.statistics.density import Density
 from ...layers import compat
 from ...layers.frame import Frame
 from ...layers.styles import Style, signed_style
 from ..running.job import Job
 
-_KINDS = {"signif": int, "note": str, "group": str}
+KINDS = {"signif": int, "note": str, "group": str}
 
 
 def _label(value: Any) -> str:
@@ -49,14 +56,99 @@ def read_features(job: Job, frame: Frame, monitor: Monitor) -> tuple[Features | 
     return features, originals
 
 
-def write_inventory(job: Job, inventory: Inventory, originals: Sequence[Any]) -> None:
-    """`OUTPUT` and `OUTPUT_TOTALS`."""
-    columns = inventory.columns(inventory.features)
+def read_density(job: Job) -> Density | None:
+    """`DENSITY` and `DENSITY_SIGMA`, if given."""
+    read = job.read
+    if not read.given("DENSITY"):
+        if read.given("DENSITY_SIGMA") and not read.given("DENSITY_FIELD"):
+            raise InputError("The density has a σ but no value. Give the density too, or neither.")
+        return None
+    density = Density(
+        read.number("DENSITY"), read.number("DENSITY_SIGMA") if read.given("DENSITY_SIGMA") else 0
+    )
+    job.monitor.assume(
+        f"The density is {density.value:g} ± {density.sigma:g} kg/m³ (1σ)."
+        if density.sigma
+        else f"The density of {density.value:g} kg/m³ is taken as exact, as it has no σ."
+    )
+    return density
+
+
+def read_densities(job: Job, originals: Sequence[Any]) -> list[Density | None]:
+    """One for each feature, from `DENSITY_FIELD` or else `DENSITY`; empty if neither is given."""
+    common, index = read_density(job), job.read.field_index("DENSITY_FIELD", "POLYGONS")
+    if index is None:
+        return [common] * len(originals) if common else []
+    sigma = job.read.number("DENSITY_SIGMA") if job.read.given("DENSITY_SIGMA") else 0.0
+    found: list[Density | None] = []
+    for feature in originals:
+        try:
+            found.append(common if compat.is_null(feature[index]) else Density(float(feature[index]), sigma))
+        except (InputError, TypeError, ValueError):
+            found.append(None)
+    name = job.read.text("DENSITY_FIELD")
+    job.monitor.assume(
+        f"The densities in '{name}' are in kg/m³, " + (f"± {sigma:g} (1σ)." if sigma else "and exact.")
+    )
+    notes = tuple(
+        (n, f"no mass: its density is {_label(originals[n][index])}")
+        for n, each in enumerate(found)
+        if not each
+    )
+    if notes:
+        sentence = f"{len(notes):,} feature(s) get no mass, as '{name}' holds no usable density for them."
+        job.monitor.doubt(Doubt("unmeasured", sentence, "Give it in kg/m³, such as 1600 for gravel.", notes))
+    return found
+
+
+def _typed_date(job: Job, name: str) -> str:
+    """A model or a script may pass a date, not text."""
+    value = job.read.parameters.get(name)
+    if hasattr(value, "toJulianDay") or hasattr(value, "toMSecsSinceEpoch"):
+        return str(value.toString("yyyy-MM-dd"))  # type: ignore[union-attr]
+    return str(value) if hasattr(value, "isoformat") else job.read.text(name)
+
+
+def read_reporting(job: Job) -> dict[str, Any]:
+    """The `Options` of the polygon stage."""
+    read = job.read
+    dates = [_typed_date(job, name) for name in ("DEM_DATE", "REFERENCE_DATE")]
+    newer = bool(read.algorithm.parameterDefinition("REFERENCE_IS_NEWER")) and read.flag("REFERENCE_IS_NEWER")
+    return {
+        "confidence": read.number("CONFIDENCE"),
+        "drop_blunders": read.flag("DROP_BLUNDERS"),
+        "voids": read.choice("VOIDS"),
+        "outline_sigma": read.number("OUTLINE_SIGMA") if read.given("OUTLINE_SIGMA") else 0.0,
+        "period": period(dates[0], dates[1], job.monitor, reference_is_newer=newer),
+        "density": read_density(job),
+    }
+
+
+def read_terrain(job: Job, frame: Frame) -> Source | None:
+    """`TERRAIN` on the frame, if given."""
+    given = job.read.rasters("TERRAIN")
+    return job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame) if given else None
+
+
+def write_inventory(
+    job: Job,
+    inventory: Inventory,
+    originals: Sequence[Any],
+    terrain: Source | None,
+    frame: Frame,
+    monitor: Monitor,
+) -> None:
+    """`OUTPUT`, `OUTPUT_TOTALS`, `OUTPUT_FILLED` and `OUTPUT_BANDS`."""
+    columns, steps = inventory.columns(inventory.features), monitor.steps(filled=1, bands=3)
 
     def style(names: Mapping[str, str]) -> Style:
         return signed_style(names["dh_mean"], np.array(columns["dh_mean"]), ("Loss", "Gain"), names["signif"])
 
-    job.write.table("OUTPUT", columns, job.read.source("POLYGONS"), originals, _KINDS, style)
-    totals = {"group": [row.name for row in inventory.totals], **inventory.columns(inventory.totals)}
-    job.write.table("OUTPUT_TOTALS", totals, kinds=_KINDS)
+    job.write.table("OUTPUT", columns, job.read.source("POLYGONS"), originals, KINDS, style)
+    job.write.table("OUTPUT_TOTALS", inventory.total_columns(), kinds=KINDS)
+    job.write.raster("OUTPUT_FILLED", inventory.measurer.filling.filled, frame, "difference", steps["filled"])
+    if job.write.wanted("OUTPUT_BANDS") and terrain is not None:
+        job.write.table("OUTPUT_BANDS", band_columns(inventory, terrain, steps["bands"]), kinds=KINDS)
     job.monitor.info(inventory.headline)
+    if inventory.totals[-1].pieces:
+        job.monitor.info(inventory.budget(inventory.totals[-1]).advice)

@@ -161,15 +161,15 @@ def masks(
     ]
 
 
-def vertical_unit(name: str = "VERTICAL_UNIT", of: str = "the DEM") -> Any:
+def vertical_unit(name: str = "VERTICAL_UNIT", of: str = "the DEM", *, optional: bool = False) -> Any:
     """An advanced override of a layer's vertical unit."""
     tip = "Automatic takes it from the band, else the vertical CRS, else the horizontal unit."
-    return advanced(choice(name, f"Vertical unit of {of}", UNIT_OPTIONS, tip=tip))[0]
+    return advanced(choice(name, f"Vertical unit of {of}", UNIT_OPTIONS, tip=tip, optional=optional))[0]
 
 
-def confidence() -> Any:
+def confidence(*, optional: bool = False) -> Any:
     """`CONFIDENCE`, in per cent."""
-    return number("CONFIDENCE", "Confidence level (%)", 95, 50, 99.9999)
+    return number("CONFIDENCE", "Confidence level (%)", 95, 50, 99.9999, optional=optional)
 
 
 def seed() -> Any:
@@ -203,6 +203,8 @@ def plot_output(label: str) -> Any:
     return QgsProcessingParameterFileDestination("OUTPUT_PLOT", label, formats, optional=True)
 
 
-def report_output(label: str = "Report") -> Any:
+def report_output(label: str = "Report", *, by_default: bool = True) -> Any:
     """`OUTPUT_REPORT`."""
-    return QgsProcessingParameterFileDestination("OUTPUT_REPORT", label, "HTML files (*.html)", optional=True)
+    return QgsProcessingParameterFileDestination(
+        "OUTPUT_REPORT", label, "HTML files (*.html)", optional=True, createByDefault=by_default
+    )

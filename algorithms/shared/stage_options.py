@@ -182,9 +182,76 @@ def group_field() -> Any:
     )
 
 
+def dates() -> list[Any]:
+    """`DEM_DATE` and `REFERENCE_DATE`."""
+    tip = "With both dates, you get rates. Type 2020-09-01, 1 Sep 2020 or the like; a year alone widens the error bar."
+    return [
+        p.text("DEM_DATE", "Date of the DEM", tip),
+        p.text("REFERENCE_DATE", "Date of the reference", tip),
+    ]
+
+
+def density(tip: str) -> list[Any]:
+    """`DENSITY` and `DENSITY_SIGMA`."""
+    shared = "It is common to all polygons, and does not average away in totals."
+    return [
+        p.number("DENSITY", "Density (kg/m³)", None, tip=tip, optional=True),
+        p.number("DENSITY_SIGMA", "σ of the density (kg/m³)", None, tip=shared, optional=True),
+    ]
+
+
+def reporting(terrain: str) -> list[Any]:
+    """The options for mass, outlines and voids. `terrain` is the tip of `TERRAIN`."""
+    ways = "Fill by height and kriging", "Fill with the polygon's mean", "Leave out of the volume"
+    return [
+        *density("Gives tonnes, and with dates metres of water a year. For glaciers, use 850 ± 60 (Huss 2013)."),
+        p.number(
+            "OUTLINE_SIGMA", "σ of the outlines' position (m)", None, 0, optional=True,
+            tip="Adds the change that a misplaced outline would take in or miss. Half a pixel of the image that it "
+            "was drawn on is usual.",
+        ),
+        p.choice("VOIDS", "Voids in the polygons", ways, tip="The error bars cover the filling.", optional=True),
+        p.raster("TERRAIN", "DEM to fill voids by height", terrain, optional=True),
+        p.vertical_unit("TERRAIN_VERTICAL_UNIT", "the DEM to fill voids by", optional=True),
+    ]  # fmt: skip
+
+
 def polygon_outputs() -> list[Any]:
     """`OUTPUT` and `OUTPUT_TOTALS`."""
     return [
         p.features_output("OUTPUT", "Change by polygon", compat.POLYGON_SOURCE),
         p.features_output("OUTPUT_TOTALS", "Total change"),
     ]
+
+
+def void_outputs() -> list[Any]:
+    """`OUTPUT_FILLED` and `OUTPUT_BANDS`."""
+    return [
+        p.raster_output("OUTPUT_FILLED", "Difference with voids filled (m)", by_default=False),
+        p.features_output("OUTPUT_BANDS", "Change by height band", by_default=False),
+    ]
+
+
+def level(label: str) -> Any:
+    """An optional `LEVEL`."""
+    return p.number("LEVEL", label, None, optional=True)
+
+
+def level_unit(*, optional: bool = True) -> Any:
+    """`LEVEL_IN_DEM_UNIT`, advanced."""
+    label = "The level is in the DEM's vertical unit, not metres"
+    return p.advanced(p.flag("LEVEL_IN_DEM_UNIT", label, optional=optional))[0]
+
+
+def read_level(job: Job, unit: Unit) -> float:
+    """`LEVEL` in metres."""
+    level = job.read.number("LEVEL")
+    if job.read.flag("LEVEL_IN_DEM_UNIT"):
+        return level * unit.metres
+    if unit.metres != 1 and level:
+        job.monitor.warn(
+            f"The level is read as {level:g} m, which is {level / unit.metres:g} in the DEM's unit ({unit.name}).",
+            "scale-unknown",
+            "If you typed it in that unit, say so in the advanced parameters.",
+        )
+    return level

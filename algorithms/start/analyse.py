@@ -32,9 +32,10 @@ class Analyse(Algorithm):
     data, any warnings, and a methods paragraph to adapt.
 
     In the polygons, dh_mean ± dh_ci is the mean change in metres with its confidence interval, and vol and vol_sigma
-    are the volume and its 1σ error in m³. dh_plain and sig_plain are the result after shift and plane alone.
-    Grey polygons show no significant change. For sums of polygons, use the
-    totals: errors are correlated, so they cannot be added up afterwards.
+    are the volume and its 1σ error in m³. gain and loss are its two sides. With dates you get rates, and with a
+    density (850 ± 60 kg/m³ for glaciers, after Huss 2013) tonnes and metres of water a year. Voids are filled by height
+    and kriging. dh_plain and sig_plain are the result after shift and plane alone. Grey polygons show no significant
+    change. For sums of polygons, use the totals: errors are correlated, so they cannot be added up afterwards.
     """
 
     def parameters(self) -> list[Any]:
@@ -43,6 +44,8 @@ class Analyse(Algorithm):
             p.polygons("POLYGONS", "Polygons to measure", optional=True),
             stage.group_field(),
             *p.masks(),
+            *stage.dates(),
+            *p.advanced(*stage.reporting("If empty, the two DEMs serve. Give one where both have gaps.")),
             *p.advanced(p.confidence(), p.predictors(), stage.same_precision()),
             stage.drop_blunders(),
             *p.advanced(
@@ -72,6 +75,7 @@ class Analyse(Algorithm):
             p.raster_output("OUTPUT_PRECISION", "Precision (1σ, m)"),
             stage.stable_output(),
             p.model_output(),
+            *stage.void_outputs(),
         ]
 
     def work(self, job: Job) -> None:
@@ -82,14 +86,16 @@ class Analyse(Algorithm):
 
         from ...core.change.workflow import Comparison, Options, analyse, outside_measured
         from ...core.grids.sources import combined
-        from ..shared.inventory import read_features, write_inventory
+        from ..shared.inventory import read_features, read_reporting, read_terrain, write_inventory
 
         # Imported first, so that a missing matplotlib stops the run before the work and not after.
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.analysis import analysis_report
 
         steps, read = (
-            job.monitor.steps(features=2, analyse=72, difference=7, precision=7, stable=2, report=10),
+            job.monitor.steps(
+                features=2, analyse=70, difference=7, precision=7, stable=2, tables=2, report=10
+            ),
             job.read,
         )
         dem, reference, frame, _ = stage.read_pair(job)
@@ -97,8 +103,7 @@ class Analyse(Algorithm):
             **asdict(stage.read_alignment_options(job)),
             same_precision=read.flag("SAME_PRECISION"),
             correlation=stage.read_correlation(job),
-            confidence=read.number("CONFIDENCE"),
-            drop_blunders=read.flag("DROP_BLUNDERS"),
+            **read_reporting(job),
             remove_correlated=read.flag("REMOVE_CORRELATED"),
         )
 
@@ -110,7 +115,7 @@ class Analyse(Algorithm):
                 mask, features.measurable, read.source("POLYGONS").sourceName(), both, job.monitor
             )
         result = analyse(
-            Comparison(dem, reference, mask, features, read.predictors(frame)),
+            Comparison(dem, reference, mask, features, read.predictors(frame), read_terrain(job, frame)),
             options,
             partial(job.write.working, frame=frame),
             steps["analyse"],
@@ -123,6 +128,12 @@ class Analyse(Algorithm):
         ground = mask.classes(record.left_out, result.aligned)
         stage.write_stable(job, ground, frame, steps["stable"])
         if result.inventory is not None:
-            write_inventory(job, result.inventory, originals)
+            write_inventory(job, result.inventory, originals, result.terrain, frame, steps["tables"])
+        elif (
+            options.period or options.density or any(map(job.write.wanted, ("OUTPUT_FILLED", "OUTPUT_BANDS")))
+        ):
+            job.monitor.warn(
+                "Rates, masses, filled voids and height bands need polygons to measure.", "unused"
+            )
         if job.write.wanted("OUTPUT_REPORT"):
             job.write.report(analysis_report(result, (dem.name, reference.name), ground, steps["report"]))

@@ -22,6 +22,8 @@ LAYERS = {
     "REFERENCE": ("reference.tif", "Example reference (earlier)"),
     "POLYGONS": ("glaciers.gpkg", "Example glaciers"),
     "POINTS": ("points.gpkg", "Example check points"),
+    "YARD": ("yard.tif", "Example yard"),
+    "PILES": ("piles.gpkg", "Example piles"),
 }
 
 
@@ -41,6 +43,8 @@ class Example(Algorithm):
 
     The folder also holds points.gpkg (check points at the later date), survey_before.gpkg and survey_after.gpkg
     (a dense repeat survey), true_precision.tif, and truth.json with everything that was planted.
+
+    For 'Stockpile volumes with error bars', there are yard.tif and piles.gpkg, with the true volumes in true_vol.
     """
 
     def parameters(self) -> list[Any]:
@@ -61,6 +65,7 @@ class Example(Algorithm):
         from qgis.core import QgsCoordinateReferenceSystem
 
         from ...core.synthetic.example import make_example
+        from ...core.synthetic.yard import GRID, make_yard
         from ...layers.frame import Frame
         from ...layers.new_vectors import write_points, write_polygons
         from ...layers.styles import outline_style, raster_style
@@ -69,26 +74,24 @@ class Example(Algorithm):
 
         example = make_example(job.read.integer("SEED"))
         scene, grid = example.scene, example.scene.grid
-        frame = Frame(
-            500_000,
-            5_200_000,
-            grid.dx,
-            grid.dy,
-            grid.rows,
-            grid.cols,
-            QgsCoordinateReferenceSystem("EPSG:32632"),
+        crs, yard = QgsCoordinateReferenceSystem("EPSG:32632"), make_yard(job.read.integer("SEED"))
+        frame, of_yard = (
+            Frame(west, 5_200_000, each.dx, each.dy, each.rows, each.cols, crs)
+            for west, each in ((500_000, grid), (499_000, GRID))
         )
         job.monitor.progress(0.5)
-        for name, values in (
-            ("dem", scene.dem),
-            ("reference", scene.reference),
-            ("true_precision", scene.sigma),
+        for name, values, place in (
+            ("dem", scene.dem, frame),
+            ("reference", scene.reference, frame),
+            ("true_precision", scene.sigma, frame),
+            ("yard", yard.dem, of_yard),
         ):
             writer = RasterWriter(
-                job.write.in_folder("OUTPUT", f"{name}.tif"), name, frame, METRE, job.monitor
+                job.write.in_folder("OUTPUT", f"{name}.tif"), name, place, METRE, job.monitor
             )
-            writer.write(grid.whole, values)
+            writer.write(place.grid.whole, values)
             writer.close()
+        write_polygons(job.write.in_folder("OUTPUT", "piles.gpkg"), of_yard, yard.rings, yard.columns)
         write_polygons(job.write.in_folder("OUTPUT", "glaciers.gpkg"), frame, scene.rings, example.glaciers)
         for name, points in example.points.items():
             write_points(job.write.in_folder("OUTPUT", f"{name}.gpkg"), frame, points)

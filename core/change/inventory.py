@@ -2,53 +2,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from ..grids.shapes import Shape, ShapeSet
-from ..runtime.doubts import KINDS_OF_DOUBT, Doubt, notes_by_feature
+from ..grids.features import Features, left_out_note, warn_of_unmeasured
+from ..grids.grid import Array
+from ..runtime.doubts import KINDS_OF_DOUBT, Doubt, joined_notes, notes_by_feature
 from ..runtime.monitor import Monitor
-from ..runtime.wording import area_words, plus_minus
-from .volumes import Change, Propagator, normal_quantile
+from ..runtime.wording import area_words, listed, plus_minus
+from ..statistics.budget import OF_DENSITY, Budget, Cause, share_columns
+from ..statistics.density import Density
+from ..statistics.robust import normal_quantile
+from .dates import Period
+from .measuring import Measurer, Piece
+from .voids import Voids
+from .volumes import Change
 
 ENOUGH_VALID = 0.85
-ALL = "All"
-
-
-@dataclass(frozen=True)
-class Features:
-    """Outlines in their layer's order, with areas in m². Where a shape is None, its note says why.
-
-    `groups` has a label for each, or is empty. `overlaps` lists the pairs that overlap, and `union`
-    makes one shape, with its area, of those with the given indices.
-    """
-
-    shapes: Sequence[Shape | None]
-    areas: Sequence[float]
-    notes: Sequence[str]
-    names: Sequence[str]
-    groups: Sequence[str] = ()
-    overlaps: Sequence[tuple[int, int]] = ()
-    union: Callable[[Sequence[int]], tuple[Shape, float]] | None = field(default=None, repr=False)
-
-    @property
-    def measurable(self) -> ShapeSet:
-        """Those that have a shape."""
-        return ShapeSet([each for each in self.shapes if each is not None])
+CAUSES = (
+    Cause("pc_short", "Short range", "use less noisy DEMs or a larger area"),
+    Cause("pc_long", "Long range", "find stable ground closer to the polygons or among them"),
+    Cause("pc_fitted", "Fitted terms", "find more stable ground, on all sides and at all heights"),
+    Cause("pc_voids", "Voids", "use a DEM with fewer gaps"),
+    Cause("pc_outline", "Outline", "map the outlines more closely"),
+    OF_DENSITY,
+)
+CONVERSIONS = (
+    ("dh_rate", "rate_sigma", "m a year"),
+    ("mass_t", "mass_sigma", "t"),
+    ("mwe_rate", "mwe_sigma", "m of water a year"),
+)
 
 
 @dataclass(frozen=True)
 class Row:
-    """One line of results."""
+    """One line of results. A total has the `pieces` that it is made of, and the `variances` of `Measurer.total`."""
 
     name: str
     change: Change
     note: str
+    pieces: Sequence[Piece] = field(default=(), repr=False)
+    variances: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +55,31 @@ class Inventory:
     features: list[Row]
     totals: list[Row]
     confidence: float
+    measurer: Measurer = field(repr=False)
+    period: Period | None = None
+    density: Density | None = None
+
+    def converted(self, change: Change) -> dict[str, float]:
+        """The rates and masses that the dates and the density allow, each followed by its σ."""
+        found: dict[str, float] = {}
+        rate = np.nan, np.nan
+        if self.period:
+            years, sigma = self.period
+            rate = change.mean / years, float(np.hypot(change.sigma, change.mean * sigma / years)) / years
+            found.update(zip(("dh_rate", "rate_sigma"), rate))
+        if self.density:
+            found.update(
+                zip(("mass_t", "mass_sigma"), self.density.tonnes(change.volume, change.volume_sigma))
+            )
+        if self.period and self.density:
+            found.update(zip(("mwe_rate", "mwe_sigma"), self.density.tonnes(*rate)))
+        return found
+
+    def budget(self, row: Row) -> Budget:
+        """Of a total: of its mass in tonnes if there is a density, else of its volume."""
+        value, sigma = (self.density.value / 1000, self.density.sigma / 1000) if self.density else (1, 0)
+        known = np.full(len(CAUSES) - 1, np.nan) if row.variances is None else row.variances
+        return Budget(CAUSES, np.r_[known * value**2, (sigma * row.change.volume) ** 2])
 
     @property
     def headline(self) -> str:
@@ -65,10 +87,16 @@ class Inventory:
         total, factor = self.totals[-1].change, normal_quantile(self.confidence)
         if total.sums is None:
             return "No polygon could be measured."
+        found = self.converted(total)
+        more = [
+            f"{plus_minus(found[value], found[sigma] * factor)} {unit}"
+            for value, sigma, unit in CONVERSIONS
+            if value in found
+        ]
         return (
             f"All polygons: mean change {plus_minus(total.mean, total.sigma * factor)} m, volume change "
             f"{plus_minus(total.volume, total.volume_sigma * factor)} m³ ({self.confidence:g}% confidence), "
-            f"over {area_words(total.area)}."
+            f"over {area_words(total.area * total.counted)}.{f' That is {listed(more)}.' if more else ''}"
         )
 
     def noting(self, doubts: Sequence[Doubt]) -> Inventory:
@@ -84,7 +112,7 @@ class Inventory:
         ]
 
         def noted(row: Row, notes: list[str]) -> Row:
-            return row if row.change.sums is None else replace(row, note=_joined(row.note, *notes))
+            return row if row.change.sums is None else replace(row, note=joined_notes(row.note, *notes))
 
         totals = [*(noted(row, shared) for row in self.totals[:-1]), noted(self.totals[-1], named + shared)]
         return replace(self, features=list(map(noted, self.features, own)), totals=totals)
@@ -92,6 +120,7 @@ class Inventory:
     def columns(self, rows: Sequence[Row]) -> dict[str, list[Any]]:
         """The output fields for these rows."""
         changes, factor = [row.change for row in rows], normal_quantile(self.confidence)
+        sides, converted = [c.gain_and_loss for c in changes], [self.converted(c) for c in changes]
         return {
             "area_m2": [c.area for c in changes],
             "valid_frac": [c.valid_fraction if np.isfinite(c.area) else np.nan for c in changes],
@@ -107,107 +136,82 @@ class Inventory:
             "note": [row.note or None for row in rows],
             "dh_plain": [c.plain_mean for c in changes],
             "sig_plain": [c.plain_sigma for c in changes],
+            "vol_ci": [c.volume_sigma * factor for c in changes],
+            **{
+                name: [each[n] for each in sides]
+                for n, name in enumerate(("gain", "gain_sigma", "loss", "loss_sigma"))
+            },
+            **{name: [each[name] for each in converted] for name in self.converted(Change(np.nan))},
         }
 
+    def total_columns(self) -> dict[str, list[Any]]:
+        """Those of the totals, with each one's budget."""
+        shares = share_columns([self.budget(row) for row in self.totals])
+        return {"group": [row.name for row in self.totals], **self.columns(self.totals), **shares}
 
-def _coverage_note(change: Change) -> str:
+
+def _coverage_note(change: Change, how: str = "") -> str:
     if change.sums is None:
         return "no valid pixels: outside the raster or all nodata"
+    if change.counted < 0.995:
+        return f"the volume is of the {change.valid_fraction:.0%} with valid pixels alone"
     if change.valid_fraction < ENOUGH_VALID:
-        return (
-            f"only {change.valid_fraction:.0%} valid pixels (under 85%): their mean is extended to the rest"
-        )
+        return f"only {change.valid_fraction:.0%} valid pixels (under 85%): the rest is filled {how}".strip()
     return ""
 
 
-def _joined(*notes: str) -> str:
-    return "; ".join(filter(None, notes))
-
-
 def measure_inventory(
-    propagator: Propagator, features: Features, confidence: float, monitor: Monitor
+    measurer: Measurer, features: Features, confidence: float, monitor: Monitor
 ) -> Inventory:
     """Measure everything. Totals count overlaps once, and leave out what could not be measured."""
     shapes = {n: shape for n, shape in enumerate(features.shapes) if shape is not None}
     steps = monitor.steps(features=1, totals=1)
-    found = propagator.measure_all(
-        list(shapes.values()), [features.areas[n] for n in shapes], steps["features"]
-    )
-    changes = dict(zip(shapes, found))
+    changes = measurer.measure_all(shapes, features.areas, steps["features"])
     rows = [
         Row(
             name,
             changes[n],
-            note if changes[n].sums is not None else _joined(note, _coverage_note(changes[n])),
+            note if changes[n].sums is not None else joined_notes(note, _coverage_note(changes[n])),
         )
         if n in changes
         else Row(name, Change(np.nan), note)
         for n, (name, note) in enumerate(zip(features.names, features.notes))
     ]
-    pairs = np.array(features.overlaps, int).reshape(-1, 2).T
-    graph = sparse.csr_matrix((np.ones(pairs.shape[1]), (pairs[0], pairs[1])), (len(rows) or 1,) * 2)
-    known: dict[tuple[int, ...], Change] = {(n,): change for n, change in changes.items()}
+    known: dict[tuple[int, ...], Row] = {}
+
+    def piece(cluster: Sequence[int]) -> Piece:
+        if len(cluster) == 1:
+            return Piece(shapes[cluster[0]], changes[cluster[0]])
+        if features.union is None:
+            raise ValueError("Features that overlap need a `union`.")
+        return measurer.merged(*features.union(cluster), [changes[n] for n in cluster], monitor)
 
     def total(name: str, members: Sequence[int], part: Monitor) -> Row:
         measured = tuple(n for n in members if rows[n].change.sums is not None)
         if not measured:
             return Row(name, Change(np.nan), "no feature could be measured")
-        clusters: dict[int, list[int]] = {}
-        for n, label in zip(
-            measured, connected_components(graph[list(measured)][:, list(measured)], directed=False)[1]
-        ):
-            clusters.setdefault(label, []).append(n)
         if measured not in known:
-            pieces = [
-                (shapes[each[0]], changes[each[0]]) if len(each) == 1 else merged(each)
-                for each in clusters.values()
-            ]
-            known[measured] = propagator.total(
-                [shape for shape, _ in pieces], [change for _, change in pieces], part
-            )
-        left_out = len(members) - len(measured)
-        note = _joined(
-            f"{left_out:,} of {len(members):,} features could not be measured and are left out"
-            if left_out
-            else "",
-            "overlaps count once" if len(clusters) < len(measured) else "",
-            _coverage_note(known[measured]),
+            pieces = [piece(each) for each in features.clusters(measured)]
+            change, variances = measurer.total(pieces, part)
+            known[measured] = Row(name, change, "", pieces, variances)
+        row = known[measured]
+        note = joined_notes(
+            left_out_note(len(measured), len(members)),
+            "overlaps count once" if len(row.pieces) < len(measured) else "",
+            _coverage_note(row.change),
         )
-        return Row(name, known[measured], note)
+        return replace(row, name=name, note=note)
 
-    def merged(members: Sequence[int]) -> tuple[Shape, Change]:
-        if features.union is None:
-            raise ValueError("Features that overlap need a `union`.")
-        shape, area = features.union(members)
-        return shape, propagator.measure(shape, area, monitor.quiet(), with_error=False)
-
-    groups: dict[str, list[int]] = {}
-    for n, label in enumerate(features.groups):
-        groups.setdefault(label, []).append(n)
-
-    lists = [*sorted(groups.items(), key=lambda item: _natural(item[0])), (ALL, list(range(len(rows))))]
-    totals = []
+    lists, totals = features.members, []
     for (name, members), part in zip(lists, steps["totals"].split([len(members) for _, members in lists])):
         totals.append(total(name, members, part))
         part.progress(1)
-    _warn(rows, monitor)
-    return Inventory(rows, totals, confidence)
+    _warn(rows, measurer, monitor)
+    return Inventory(rows, totals, confidence, measurer)
 
 
-def _natural(label: str) -> tuple[float, str]:
-    try:
-        return float(np.nan_to_num(float(label))), label
-    except ValueError:
-        return np.inf, label
-
-
-def _warn(rows: Sequence[Row], monitor: Monitor) -> None:
-    missing = sum(row.change.sums is None for row in rows)
-    sentence = f"{missing:,} of {len(rows):,} features could not be measured; their 'note' says why."
-    if missing == len(rows):
-        monitor.warn(sentence, "nothing-measured", "Check that they overlap the difference, and their CRS.")
-    elif missing:
-        monitor.warn(sentence, "unmeasured")
+def _warn(rows: Sequence[Row], measurer: Measurer, monitor: Monitor) -> None:
+    warn_of_unmeasured(sum(row.change.sums is None for row in rows), len(rows), "difference", monitor)
     if kept := tuple(
         (n, "correlated error not removed") for n, row in enumerate(rows) if row.change.uncorrected
     ):
@@ -216,16 +220,24 @@ def _warn(rows: Sequence[Row], monitor: Monitor) -> None:
             "their own change away. They keep their correlated error, and its wider bar."
         )
         monitor.doubt(Doubt("not-corrected", sentence, "Mask them as terrain that may have changed.", kept))
+    gaps = measurer.filling.gaps
     notes = tuple(
         (n, note)
         for n, row in enumerate(rows)
-        if row.change.sums is not None and (note := _coverage_note(row.change))
+        if row.change.sums is not None
+        and (note := _coverage_note(row.change, gaps[n].how if n in gaps else ""))
     )
-    if notes:
-        sentence = (
-            f"{len(notes):,} feature(s) have under {ENOUGH_VALID:.0%} valid pixels. Their volumes assume that the gaps "
-            "changed like the rest, and the error bars do not cover that assumption."
-        )
+    if notes and measurer.filling.method is Voids.NONE:
+        sentence = f"{len(notes):,} feature(s) have voids, which are left out of their volumes."
         monitor.doubt(
-            Doubt("voids", sentence, "Fill the gaps first, or quote the valid share with the result.", notes)
+            Doubt("voids", sentence, "Have them filled, or quote the valid share with the result.", notes)
         )
+    elif notes:
+        sentence = (
+            f"{len(notes):,} feature(s) have under {ENOUGH_VALID:.0%} valid pixels. The error bars cover the filling "
+            "of the rest, as long as it changed in the ways that the ground with data did."
+        )
+        remedy = "Quote the valid share with the result."
+        if not any("height" in each.how for each in gaps.values()):
+            remedy += " For glaciers, fill by height: that needs a DEM under the voids."
+        monitor.doubt(Doubt("voids", sentence, remedy, notes))

@@ -14,7 +14,7 @@ from ..grids.sources import Sink
 from ..model.errors import Errors
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from .volumes import normal_quantile
+from ..statistics.robust import normal_quantile
 
 # What `Budget.sums` holds, as output fields: m², m², m², then m³.
 FIELDS = (

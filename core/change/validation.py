@@ -19,9 +19,8 @@ from ..model.record import AlignmentRecord
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.wording import area_words
-from ..statistics.robust import nmad
+from ..statistics.robust import nmad, normal_quantile
 from .discs import Discs, draw_discs
-from .volumes import normal_quantile
 from .withheld import Withheld
 
 LEAST_PATCHES = 8

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -21,20 +20,15 @@ from ..model.errors import Errors
 from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
+from .cut_and_fill import Split
+from .voids import VoidError
 
 # Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area.
 _PIXELS, _AREA, _VOLUME, _VARIANCE = range(4)
-# Measuring a shape costs as much as this many pixels, whatever its size.
-_OVERHEAD = 3000
+# In an error budget, ranges up to this many pixels are short.
+SHORT_PIXELS = 20
 
-
-def normal_quantile(confidence: float) -> float:
-    """How many σ either side hold `confidence` per cent.
-
-    >>> round(normal_quantile(95), 2)
-    1.96
-    """
-    return NormalDist().inv_cdf(0.5 + confidence / 200)
+Shares = Callable[[Window], Array]
 
 
 @dataclass(frozen=True)
@@ -42,8 +36,9 @@ class Change:
     """Change over an area in m². Means and σ are in metres, and NaN if no pixel was valid.
 
     `sigma_uncorrelated` and `sigma_short` are what assuming no correlation, or the shortest range
-    alone, would have given. Voids take the mean of the valid pixels. `plain_mean` and `plain_sigma` are
-    after shift and plane alone.
+    alone, would have given. `plain_mean` and `plain_sigma` are after shift and plane alone. The volume is of the
+    `counted` share of the area. `sigma` holds the error of the `voids` and of the `outline`, whose two
+    parts are the σ of the volume, and that of the mean times the area.
     """
 
     area: float
@@ -57,6 +52,21 @@ class Change:
     plain_mean: float = np.nan
     plain_sigma: float = np.nan
     summary: Summary | None = field(default=None, repr=False)
+    sigma_unaligned: float = np.nan
+    counted: float = 1.0
+    voids: VoidError = field(default_factory=VoidError)
+    outline: tuple[float, float] = (0.0, 0.0)
+    split: Split = field(default_factory=Split)
+
+    @property
+    def summed_area(self) -> float:
+        """The m² that had a value."""
+        return 0.0 if self.sums is None else float(self.sums[_AREA])
+
+    @property
+    def gain_and_loss(self) -> tuple[float, float, float, float]:
+        """In m³: the gain, its σ, the loss, which is negative, and its σ."""
+        return self.split.of(self.volume)
 
     @property
     def uncorrected(self) -> bool:
@@ -66,12 +76,13 @@ class Change:
     @property
     def volume(self) -> float:
         """m³."""
-        return self.mean * self.area
+        return self.mean * self.area * self.counted
 
     @property
     def volume_sigma(self) -> float:
         """m³."""
-        return self.sigma * self.area
+        variance = (self.sigma * self.area * self.counted) ** 2 - self.outline[1] ** 2
+        return float(np.sqrt(np.maximum(variance, 0) + self.outline[0] ** 2))
 
 
 def short_range_only(model: ErrorModel) -> tuple[Component, ...]:
@@ -108,7 +119,7 @@ class Propagator:
         monitor: Monitor,
         correction: CorrectionTerm | None = None,
     ) -> None:
-        self._errors, self._grid = errors, errors.data.grid
+        self.errors, self._grid = errors, errors.data.grid
         self._adjustments = Adjustments(alignment, errors, monitor, correction) if alignment else None
         self._covariances = (
             *errors.parts,
@@ -117,12 +128,12 @@ class Propagator:
         )
 
     def _read(self, shares: Array, window: Window, *, summed: bool = True) -> _Read:
-        values = self._errors.data.read(window)
+        values = self.errors.data.read(window)
         valid = np.isfinite(values)
         shares = shares * valid
-        gain = np.nan_to_num(self._errors.gain(window, shares > 0))
+        gain = np.nan_to_num(self.errors.gain(window, shares > 0))
         weights = shares * self._grid.pixel_area(window)
-        variance = self._errors.pixel_model.pixel_variance(gain)
+        variance = self.errors.pixel_model.pixel_variance(gain)
         gained, spread = weights * gain, weights * np.sqrt(variance)
         if not summed:
             return _Read([gained, weights, spread, spread], np.empty(0), None)
@@ -132,26 +143,27 @@ class Propagator:
 
     def _spacing(self, window: Window) -> tuple[float, float]:
         """At the window's latitude, rounded so that neighbouring shapes share their kernels."""
-        dx, dy = self._grid.spacing_at(np.array(window.row + window.rows // 2))
-        return float(f"{dx:.4g}"), float(f"{dy:.4g}")
+        local = self._grid.local(window)
+        return float(f"{local.dx:.4g}"), float(f"{local.dy:.4g}")
 
     def _variances(
         self,
-        shares: Callable[[Window], Array],
+        shares: Shares,
         window: Window,
         monitor: Monitor,
         fields: list[Array] | None = None,
+        covariances: Sequence[Sequence[Component]] = (),
     ) -> Array:
-        spacing = self._spacing(window)
+        spacing, covariances = self._spacing(window), covariances or self._covariances
         if window.size <= DIRECT_PIXELS:
             fields = fields or self._read(shares(window), window, summed=False)[0]
-            return np.array([weighted_variance(w, c, *spacing) for w, c in zip(fields, self._covariances)])
+            return np.array([weighted_variance(w, c, *spacing) for w, c in zip(fields, covariances)])
 
         def read(tile: Window) -> list[Array] | None:
             covered = shares(tile)
-            return self._read(covered, tile, summed=False)[0] if covered.any() else None
+            return self._read(covered, tile, summed=False)[0][: len(covariances)] if covered.any() else None
 
-        return large_variances(read, window, self._covariances, spacing, monitor)
+        return large_variances(read, window, covariances, spacing, monitor)
 
     def _change(
         self, area: float, share: float, sums: Array, summary: Summary | None, variances: Array
@@ -161,20 +173,31 @@ class Propagator:
             final, plain = (
                 each(summary, final.variance) for each in (self._adjustments.final, self._adjustments.plain)
             )
-        sigma, plain_sigma, short, none = (
+        sigma, plain_sigma, unaligned, short, none = (
             float(np.sqrt(max(each, 0)) / sums[_AREA])
-            for each in (final.variance, plain.variance, *variances[2:])
+            for each in (final.variance, plain.variance, variances[:2].sum(), *variances[2:])
         )
         mean, plain_mean = (float((sums[_VOLUME] + each.addition) / sums[_AREA]) for each in (final, plain))
         samples = float(sums[_VARIANCE] / sums[_AREA] / sigma**2) if sigma else np.nan
-        return Change(area, share, mean, sigma, none, short, samples, sums, plain_mean, plain_sigma, summary)
+        return Change(
+            area, share, mean, sigma, none, short, samples, sums, plain_mean, plain_sigma, summary, unaligned
+        )
 
-    def measure(self, shape: Shape, area: float, monitor: Monitor, *, with_error: bool = True) -> Change:
+    def measure(self, shape: Shape, area: float, monitor: Monitor) -> Change:
         """Change over one shape, whose whole area is `area` m²."""
-        window, fields = shape.window.clipped(self._grid.whole), None
-        if not window.size:
+        found = self.over(partial(coverage, shape.edges), shape.window, monitor)
+        if found.sums is None:
             return Change(area)
-        shares, steps = partial(coverage, shape.edges), monitor.steps(sums=3, variances=7)
+        return replace(
+            found, area=area, valid_fraction=min(round(float(found.sums[_PIXELS]) / shape.pixels, 9), 1.0)
+        )
+
+    def over(self, shares: Shares, window: Window, monitor: Monitor) -> Change:
+        """Change over the pixels with data, each by its share, which is zero outside the window."""
+        window, fields = window.clipped(self._grid.whole), None
+        if not window.size:
+            return Change(0.0)
+        steps = monitor.steps(sums=3, variances=7)
         if window.size <= DIRECT_PIXELS:
             fields, sums, summary = self._read(shares(window), window)
         else:
@@ -183,40 +206,24 @@ class Propagator:
             )
             sums, summary = np.sum([each[0] for each in parts], axis=0), _joined([each[1] for each in parts])
         if not sums[_AREA] > 0:
-            return Change(area)
-        variances = self._variances(shares, window, steps["variances"], fields) if with_error else np.zeros(4)
+            return Change(0.0)
+        variances = self._variances(shares, window, steps["variances"], fields)
         summary = self._adjustments.judged(summary) if self._adjustments and summary else None
-        return self._change(
-            area, min(round(float(sums[_PIXELS]) / shape.pixels, 9), 1.0), sums, summary, variances
-        )
+        return self._change(float(sums[_AREA]), 1.0, sums, summary, variances)
 
-    def measure_all(self, shapes: Sequence[Shape], areas: Sequence[float], monitor: Monitor) -> list[Change]:
-        """`measure` for many shapes, visited in an order that reads each part of the rasters once."""
-        results: dict[int, Change] = {}
-        sizes = [shape.window.clipped(self._grid.whole).size + _OVERHEAD for shape in shapes]
-        small = [n for n, size in enumerate(sizes) if size <= DIRECT_PIXELS]
-        small.sort(key=lambda n: (shapes[n].window.row // 256, shapes[n].window.col))
-        work = np.cumsum([sizes[n] for n in small])
-        batches = [
-            each.tolist()
-            for each in np.split(np.array(small, int), np.flatnonzero(np.diff(work // 200_000)) + 1)
+    def sources(self, members: ShapeSet, change: Change, variance: float, monitor: Monitor) -> Array:
+        """The `variance` of a total's volume, parted into short ranges, long ranges and fitted terms."""
+        short = [
+            [each for each in part if each.range <= SHORT_PIXELS * self._grid.pixel]
+            for part in self.errors.parts
         ]
-        large, done, quiet = (
-            sorted(set(range(len(shapes))) - set(small)),
-            sum(sizes[n] for n in small),
-            monitor.quiet(),
-        )
-        first, *parts = monitor.split([done, *(sizes[n] for n in large)])
-        pieces = run_pieces(
-            lambda batch: [self.measure(shapes[n], areas[n], quiet) for n in batch],
-            batches,
-            first,
-            threads=done > 3 * _OVERHEAD * len(small),
-        )
-        for batch, changes in zip(batches, pieces):
-            results.update(zip(batch, changes))
-        results.update({n: self.measure(shapes[n], areas[n], part) for n, part in zip(large, parts)})
-        return [results[n] for n in range(len(shapes))]
+        window = members.window.clipped(self._grid.whole)
+        first = min(float(self._variances(members.coverage, window, monitor, None, short).sum()), variance)
+        fitted = 0.0
+        if self._adjustments and change.summary:
+            long = max((change.sigma_unaligned * change.summed_area) ** 2 - first, 0)
+            fitted = self._adjustments.fitted(change.summary, variance - first, long)
+        return np.array([first, variance - first - fitted, fitted])
 
     def total(self, shapes: Sequence[Shape], changes: Sequence[Change], monitor: Monitor) -> Change:
         """Measured shapes that do not overlap, together: the sum of their volumes, and its error."""

@@ -12,9 +12,8 @@ from ..grids.grid import Array, Window
 from ..linear.conditioning import Kriging
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
-from ..statistics.robust import nmad
+from ..statistics.robust import nmad, normal_quantile
 from .known_ground import KnownGround, LocalMisses
-from .volumes import normal_quantile
 
 # Patches are squares, about this many of which would span the stable ground.
 ACROSS = (16, 9, 5)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,10 @@ from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_cor
 from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
 from ..estimation.precision import PrecisionFit, fit_precision
 from ..estimation.scores import Scores, standardise
+from ..grids.features import Features
+from ..grids.grid import Array, Window
 from ..grids.shapes import ShapeSet
-from ..grids.sources import Source, Store, held, stored
+from ..grids.sources import Computed, Source, Store, held, stored
 from ..grids.stable import StableMask
 from ..linear.corrected_sums import CorrectionTerm
 from ..model.error_model import DEM, DIFFERENCE, ErrorModel
@@ -28,12 +31,16 @@ from ..runtime.doubts import Doubt, verdict
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
+from ..statistics.density import Density
 from ..statistics.sampling import sample
 from .blunders import find_suspects, report_suspects, without_blunders
 from .correction import Corrected, correct
-from .inventory import Features, Inventory, measure_inventory
+from .dates import Period
+from .inventory import Inventory, measure_inventory
+from .measuring import Measurer
 from .representation import Representation, compare_terrain
 from .validation import Validation, validate
+from .voids import Filling, Voids, fill_voids
 from .volumes import Propagator
 
 # With less of the stable ground than this outside the polygons, they serve as stable ground too.
@@ -42,7 +49,7 @@ LEAST_SHARE_OUTSIDE = 0.01
 
 @dataclass(frozen=True)
 class Options:
-    """The stages' options. The defaults suit most pairs."""
+    """The stages' options. The defaults suit most pairs. `outline_sigma` is in metres."""
 
     shift: bool = True
     tilt: bool = True
@@ -57,6 +64,10 @@ class Options:
     drop_blunders: bool = False
     systematic: bool = True
     remove_correlated: bool = True
+    voids: int = Voids.KRIGED
+    outline_sigma: float = 0.0
+    period: Period | None = None
+    density: Density | None = None
 
     @property
     def alignment(self) -> AlignOptions:
@@ -74,13 +85,17 @@ class Options:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two DEMs on one grid, their stable terrain, the features to measure, and other rasters that σ may depend on."""
+    """Two DEMs on one grid, their stable terrain, the features to measure, and other rasters that σ may depend on.
+
+    Voids are filled by the heights of `terrain`, or else of the DEMs.
+    """
 
     dem: Source
     reference: Source
     mask: StableMask
     features: Features | None = None
     rasters: Sequence[Source] = ()
+    terrain: Source | None = None
 
 
 @dataclass(frozen=True)
@@ -104,6 +119,7 @@ class Analysis:
     corrected: Corrected
     aligned: Source
     precision_raster: Precision
+    terrain: Source
 
     @property
     def verdict(self) -> str:
@@ -145,19 +161,42 @@ def correlation_stage(
     )
 
 
-def polygon_stage(
-    features: Features,
-    errors: Errors,
-    alignment: AlignmentRecord | None,
-    options: Options,
-    monitor: Monitor,
-    correction: CorrectionTerm | None = None,
-) -> Inventory:
-    """Change and its error for each feature, each group and all, after a look for blunders in them.
+class Difference(NamedTuple):
+    """A difference with its errors, the record of what was done to it, and heights to fill its voids by.
 
     `correction` saves working out the record's kriging again.
     """
-    steps = monitor.steps(blunders=2, plane=1, measure=17)
+
+    errors: Errors
+    record: AlignmentRecord | None = None
+    terrain: Source | None = None
+    correction: CorrectionTerm | None = None
+
+
+def _on_filled(errors: Errors, filling: Filling) -> Errors:
+    """A void has no measurement, so nothing is amiss if it has no σ either."""
+    precision = errors.precision
+    if precision is None or filling.filled is filling.raw:
+        return replace(errors, data=filling.filled)
+
+    def read(window: Window) -> Array:
+        sigma = precision.read(window)
+        if np.isnan(sigma).any():
+            sigma[
+                np.isnan(sigma)
+                & np.isnan(filling.raw.read(window))
+                & np.isfinite(filling.filled.read(window))
+            ] = errors.typical
+        return sigma
+
+    return replace(errors, data=filling.filled, precision=Computed(precision.grid, read, precision.name))
+
+
+def polygon_stage(
+    features: Features, difference: Difference, options: Options, monitor: Monitor
+) -> Inventory:
+    """Change and its error for each feature, each group and all, after a look for blunders and voids in them."""
+    steps, errors = monitor.steps(blunders=2, voids=2, plane=1, measure=17), difference.errors
     batches = [features.shapes[start : start + 200] for start in range(0, len(features.shapes), 200)]
     looked = run_pieces(
         lambda batch: [find_suspects(errors, each, monitor) if each else None for each in batch],
@@ -168,16 +207,18 @@ def polygon_stage(
     suspects = [each for batch in looked for each in batch]
     if options.drop_blunders:
         errors = replace(errors, data=without_blunders(errors.data, suspects))
-    inventory = measure_inventory(
-        Propagator(errors, alignment, steps["plane"], correction),
-        features,
-        options.confidence,
-        steps["measure"],
+    filling = fill_voids(
+        errors.data, difference.terrain, features.shapes, Voids(options.voids), steps["voids"]
     )
+    propagator = Propagator(
+        _on_filled(errors, filling), difference.record, steps["plane"], difference.correction
+    )
+    measurer = Measurer(propagator, filling, options.outline_sigma)
+    inventory = measure_inventory(measurer, features, options.confidence, steps["measure"])
     report_suspects(
         suspects, [row.change.sigma for row in inventory.features], monitor, dropped=options.drop_blunders
     )
-    return inventory
+    return replace(inventory, period=options.period, density=options.density)
 
 
 def outside_measured(
@@ -200,6 +241,14 @@ def outside_measured(
         "polygons may count as stable'.",
     )
     return mask
+
+
+def _either(first: Source, second: Source) -> Source:
+    def read(window: Window) -> Array:
+        values = first.read(window)
+        return np.where(np.isnan(values), second.read(window), values) if np.isnan(values).any() else values
+
+    return Computed(first.grid, read, first.name)
 
 
 def analyse(
@@ -238,11 +287,12 @@ def analyse(
         correlation = replace(correlation, model=replace(correlation.model, alignment=corrected.record))
 
     inventory = validation = representation = None
+    terrain = pair.terrain or _either(reference, alignment.dem)
     if pair.features is not None:
-        left = replace(errors, data=corrected.difference)
-        inventory = polygon_stage(
-            pair.features, left, corrected.record, options, steps["polygons"], corrected.term
+        left = Difference(
+            replace(errors, data=corrected.difference), corrected.record, terrain, corrected.term
         )
+        inventory = polygon_stage(pair.features, left, options, steps["polygons"])
         representation = compare_terrain(stable, reference, pair.features.measurable, seed, steps["terrain"])
     if options.check:
         try:
@@ -254,4 +304,5 @@ def analyse(
     return Analysis(
         alignment, corrected.difference, sigma, fit, correlation, inventory and inventory.noting(monitor.doubts),
         validation, representation, options, monitor.warnings, monitor.doubts, corrected, difference, precision,
+        terrain,
     )  # fmt: skip

@@ -119,6 +119,11 @@ class Grid:
         """Pixel width and height in metres, as columns that broadcast over the window."""
         return self.spacing_at(np.arange(window.row, window.row + window.rows)[:, None])
 
+    def local(self, window: Window) -> Grid:
+        """The window as a grid of its own, with the pixels of its middle row."""
+        dx, dy = self.spacing_at(np.array(window.row + window.rows // 2))
+        return Grid(window.rows, window.cols, float(dx), float(dy))
+
     def pixel_area(self, window: Window) -> Array:
         """Pixel area in m², as a column that broadcasts over the window."""
         dx, dy = self.spacing(window)

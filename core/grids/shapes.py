@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .grid import Array, Window
+from .sources import Computed, Source
 
 # Coverage below this is rounding error left by edges that cancel.
 DUST = 1e-9
@@ -56,6 +57,11 @@ class Shape:
         edges = np.column_stack([cols, rows + ~entering, cols, rows + entering]).astype(np.float64)
         window = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)) + 1, int(np.ptp(cols)))
         return cls(edges, window, float(mask.sum()))
+
+    def on_cells(self, window: Window, factor: int) -> Array:
+        """The share that it covers of each cell of `factor` × `factor` pixels, from the window's corner on."""
+        edges = (self.edges - (window.col, window.row, window.col, window.row)) / factor
+        return coverage(edges, Window(0, 0, -(-window.rows // factor), -(-window.cols // factor)))
 
 
 class ShapeSet:
@@ -126,3 +132,20 @@ def _cut(low: Array, high: Array, size: int) -> tuple[Array, Array, Array, Array
     cell = np.arange(len(owner)) + (first - np.cumsum(count) + count)[owner]
     start = np.where(cell == first[owner], low[owner], cell)
     return owner, cell, start, np.where(cell == last[owner], high[owner], cell + 1)
+
+
+def overlaid(under: Source, shapes: Sequence[Shape], patches: Sequence[Callable[[Window], Array]]) -> Source:
+    """`under` with its voids in each shape taken from that shape's patch. Where shapes overlap, the smaller wins."""
+    members = ShapeSet(shapes)
+
+    def read(window: Window) -> Array:
+        values = under.read(window)
+        for index in sorted(members.touching(window).tolist(), key=lambda n: shapes[n].pixels):
+            part = shapes[index].window.clipped(window).clipped(under.grid.whole)
+            if part.size and np.isnan(view := values[part.within(window)]).any():
+                gaps = np.isnan(view) & (coverage(shapes[index].edges, part) > 0)
+                if gaps.any():
+                    view[gaps] = patches[index](part)[gaps]
+        return values
+
+    return Computed(under.grid, read, under.name)

@@ -110,3 +110,16 @@ class Adjustments:
             aligned = term.variance(start, part.aligned[0]) - term.fine_variance(part.aligned[0])
             variance += max(float(aligned) - correction.variance(start, part.on_cells), 0)
         return Adjusted(self._kriged(part), variance + float(term.fine_variance(summary.aligned[0])))
+
+    def fitted(self, summary: Summary, smooth: float, long: float) -> float:
+        """The fitted terms' part of `smooth`: what is left of the final variance without the short ranges.
+
+        A surface that is fitted to `long` ranges, with that variance, also absorbs some. The two share what remains.
+        """
+        term, correction, cells = self._terms[0], self._correction, summary.on_cells
+        fine = min(float(term.fine_variance(summary.aligned[0])), smooth)
+        if correction and cells and not summary.uncorrected:
+            vector = correction.kriging.vector(cells.place, cells.layers[0])
+            return min(fine + correction.kriging.trend_variance(vector) * correction.scale(cells), smooth)
+        own = term.own_variance(summary.aligned[0])
+        return fine + (smooth - fine) * own / (own + long + 1e-300)

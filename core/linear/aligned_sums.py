@@ -123,6 +123,11 @@ class AlignmentTerm:
         fine = summary[2 * len(self._own) :]
         return np.sum(fine * (self._fine_covariance @ fine), axis=0)
 
+    def own_variance(self, summary: Array) -> float:
+        """That of the fitted surface alone, over the sum."""
+        terms = summary[: len(self._own)]
+        return float(terms @ self._own @ terms)
+
     def variance(self, unaligned: Array | float, summary: Array) -> Array:
         """The variance after alignment, from the variance without it."""
         terms, cross = summary[: len(self._own)], summary[len(self._own) : 2 * len(self._own)]

@@ -86,11 +86,18 @@ class Kriging:
     """Conditioning on the means of the groups of cells that `labels` numbers from 1.
 
     `tables` are the `signed_covariance` of the cells, for the components that follow `gain` and for the others; None
-    where there are none. `basis` is a stack of maps, and `noise` each mean's own variance.
+    where there are none. `basis` is a stack of maps, and `noise` each mean's own variance. `priors` are the σ about
+    zero of the basis's coefficients, which are free where that is infinite.
     """
 
     def __init__(
-        self, tables: Sequence[Array | None], gain: Array, labels: Array, basis: Array, noise: Array
+        self,
+        tables: Sequence[Array | None],
+        gain: Array,
+        labels: Array,
+        basis: Array,
+        noise: Array,
+        priors: Array | float = np.inf,
     ) -> None:
         self.tables, self.gain, self.labels, self.basis, self.count = tables, gain, labels, basis, len(noise)
         cells = np.flatnonzero(labels)
@@ -116,7 +123,12 @@ class Kriging:
         matrix = (matrix + matrix.T) / 2
         matrix[np.diag_indices(self.count)] += noise + JITTER * matrix.diagonal()
         self.matrix = matrix
-        self._inverse = _bordered_inverse(matrix, self.means(basis))
+        try:
+            self._inverse = _bordered_inverse(matrix, self.means(basis), priors)
+        except linalg.LinAlgError:
+            # The tables are approximate, which very smooth components can feel. That error counts as noise.
+            matrix[np.diag_indices(self.count)] += 3 * abs(linalg.eigvalsh(matrix)[0])
+            self._inverse = _bordered_inverse(matrix, self.means(basis), priors)
 
     def means(self, values: Array) -> Array:
         """Of one map, or of a stack of them as columns."""
@@ -183,6 +195,13 @@ class Kriging:
         """Jv. Its first `count` rows are the means' weights."""
         return self._inverse @ vectors
 
+    def trend_variance(self, vector: Array) -> float:
+        """The part of a sum's remaining variance that comes of not knowing the basis's coefficients."""
+        solved, trend = self.solved(vector)[self.count :], -self._inverse[self.count :, self.count :]
+        sizes = np.sqrt(np.abs(trend.diagonal())) + 1e-300
+        inverse = np.linalg.pinv(trend / np.outer(sizes, sizes), 1e-12, hermitian=True)
+        return float(solved / sizes @ inverse @ (solved / sizes))
+
     def withheld(
         self, vector: Array, solved: Array, residuals: Array, left_out: Array
     ) -> tuple[float, float]:
@@ -195,11 +214,11 @@ class Kriging:
         return float(-step @ residuals[left_out]), float(vector @ solved - step @ weights)
 
 
-def _bordered_inverse(matrix: Array, basis: Array) -> Array:
+def _bordered_inverse(matrix: Array, basis: Array, priors: Array | float) -> Array:
     factor, lower = linalg.cho_factor(matrix, lower=True, check_finite=False)
     inverse = np.tril(linalg.lapack.dpotri(factor, lower=lower, overwrite_c=True)[0])
     inverse += np.tril(inverse, -1).T
     pulled = inverse @ basis
     normal = basis.T @ pulled
-    trend = np.linalg.inv(normal + np.diag(1e-9 * normal.diagonal() + 1e-300))
+    trend = np.linalg.inv(normal + np.diag(1e-9 * normal.diagonal() + 1 / np.square(priors) + 1e-100))
     return np.block([[inverse - pulled @ trend @ pulled.T, pulled @ trend], [trend @ pulled.T, -trend]])

@@ -68,6 +68,10 @@ KINDS_OF_DOUBT = {
     "unmeasured": Kind(NOTE, "some features could not be measured"),
     "nothing-measured": Kind(FAIL, "no feature could be measured"),
     "voids": Kind(CAUTION, "voids"),
+    "base-guessed": Kind(CAUTION, "the base is largely a guess"),
+    "toe-raised": Kind(NOTE, "part of the toe is off the ground"),
+    "machine": Kind(NOTE, "something stands on a pile"),
+    "date-unsure": Kind(NOTE, "a date could be read another way"),
     "blunders": Kind(FAIL, "blunders"),
     "blunders-dropped": Kind(NOTE, "blunders were dropped"),
     "abrupt": Kind(CAUTION, "an abrupt patch"),
@@ -129,3 +133,8 @@ def notes_by_feature(doubts: Sequence[Doubt], count: int) -> list[list[str]]:
         dict.fromkeys(KINDS_OF_DOUBT[each.key].title for each in doubts if each.severity and not each.notes)
     )
     return [own + shared for own in notes]
+
+
+def joined_notes(*notes: str) -> str:
+    """One field's worth. Empty ones are skipped."""
+    return "; ".join(filter(None, notes))

@@ -27,6 +27,7 @@ class Stream(IntEnum):
     PATCH_DITHER = 11
     PIXEL_EDGES = 12
     CONDITIONING = 13
+    INFILL = 14
     LEFT_OUT = 50
     POINT_PAIRS = 52
     CONTRASTS = 53

@@ -39,3 +39,12 @@ def area_words(area: float) -> str:
     ('2.50 km²', '830 m²')
     """
     return f"{rounded(area / 1e6)} km²" if area >= 1e5 else f"{rounded(area)} m²"
+
+
+def listed(words: list[str]) -> str:
+    """As a sentence lists them.
+
+    >>> listed(["a", "b", "c"]), listed(["a"])
+    ('a, b and c', 'a')
+    """
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from statistics import NormalDist
+
 import numpy as np
 
 from ..grids.grid import Array
@@ -60,3 +62,12 @@ def robust_spread(values: Array, step: float) -> float:
 def matheron(differences: Array) -> float:
     """Half the mean square."""
     return semivariance(differences, "matheron")
+
+
+def normal_quantile(confidence: float) -> float:
+    """How many σ either side hold `confidence` per cent.
+
+    >>> round(normal_quantile(95), 2)
+    1.96
+    """
+    return NormalDist().inv_cdf(0.5 + confidence / 200)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core.change.inventory import Features, measure_inventory
+from dem_uncertainty.core.change.inventory import measure_inventory
+from dem_uncertainty.core.change.measuring import Measurer
 from dem_uncertainty.core.change.volumes import Propagator
+from dem_uncertainty.core.grids.features import Features
 from dem_uncertainty.core.grids.grid import block_sums
 from dem_uncertainty.core.grids.shapes import Shape, coverage
 from dem_uncertainty.core.linear.weighted_sums import weighted_variance
@@ -45,7 +47,7 @@ def inventory(change=CHANGE, groups=()):
         groups,
     )
     monitor = Monitor()
-    return measure_inventory(propagator(change), features, 95, monitor).noting(monitor.doubts)
+    return measure_inventory(Measurer(propagator(change)), features, 95, monitor).noting(monitor.doubts)
 
 
 def test_features_groups_and_the_total_equal_the_double_sum():
