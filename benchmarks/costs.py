@@ -26,6 +26,7 @@ ALWAYS = {
     workflow: ["find_suspects", "outside_measured"],
 }
 UNCORRECTED = {"SYSTEMATIC": False, "REMOVE_CORRELATED": False}
+NOT_BY_DEFAULT = {"OUTPUT_FILLED": None, "OUTPUT_BANDS": None}
 SWITCHES = ({**UNCORRECTED, "AUTO_STABLE": False}, UNCORRECTED, {})
 _seconds = []
 
@@ -44,7 +45,7 @@ def cost(parameters, folder, **more):
     """Processor seconds of a run, those of the tests that always run, and its peak memory."""
     _seconds.clear()
     start = time.process_time()
-    peak = measured(lambda: run("analyse", folder, **parameters, **more))[-1]
+    peak = measured(lambda: run("analyse", folder, **parameters, **more, **NOT_BY_DEFAULT))[-1]
     return time.process_time() - start, sum(_seconds), peak / 1e9
 
 

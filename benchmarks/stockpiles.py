@@ -1,6 +1,7 @@
 """Piles planted on real ground, whose volume over that ground is known; and the time for a large yard."""
 
 import argparse
+import tempfile
 
 import numpy as np
 from osgeo import gdal
@@ -8,15 +9,22 @@ from scipy import interpolate, ndimage
 
 from dem_uncertainty.core.grids.features import Features
 from dem_uncertainty.core.grids.grid import Grid
-from dem_uncertainty.core.grids.shapes import Shape, coverage
-from dem_uncertainty.core.grids.sources import ArraySource
+from dem_uncertainty.core.grids.shapes import Shape, ShapeSet, coverage
+from dem_uncertainty.core.grids.sources import ArraySource, copy
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.stockpiles.bases import Yard
 from dem_uncertainty.core.stockpiles.stock import take_stock
+from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 from dem_uncertainty.core.synthetic.yard import heap, toe
+from dem_uncertainty.layers.frame import Frame
+from dem_uncertainty.layers.new_vectors import write_polygons
+from dem_uncertainty.layers.units import METRE
+from dem_uncertainty.layers.writer import RasterWriter
 
+from .large_files import frame_of
 from .measuring import machine, print_table
 from .real_files import DATA
+from .size import run
 
 # Each site's files, and the least and the greatest radius of its piles in metres.
 SITES = {"Fort Bragg": ("fort-bragg/elevation_201*.tif", 6, 25), "Marengo": ("marengo/*.tif", 4, 12)}
@@ -100,13 +108,48 @@ def accuracy(yards, seed):
     )
 
 
+def speed(size, count):
+    """Through qgis_process, with every output that the dialog makes. The piles cover two fifths of the yard."""
+    rng, across = np.random.default_rng(0), int(np.ceil(count**0.5))
+    period, frame = (
+        Grid(1000, 1000, 0.05, 0.05),
+        Frame(480_000, 5_200_000, 0.05, 0.05, size, size, frame_of(1).crs),
+    )
+    ground = fractal_terrain(period, rng, median_slope=2)
+    places = (np.indices((across, across)).reshape(2, -1).T[:count] + 0.5) * size / across
+    rings = [toe(each, rng.uniform(0.3, 0.42) * size / across, rng) for each in places]
+    toes = ShapeSet([Shape.from_polygons([[each]]) for each in rings])
+    with tempfile.TemporaryDirectory() as folder:
+        files = {"DEM": f"{folder}/yard.tif", "POLYGONS": f"{folder}/toes.gpkg"}
+        dem = np.tile(ground.astype(np.float32), (-(-size // 1000),) * 2)[:size, :size]
+        for shape in toes.shapes:
+            window = shape.window.clipped(frame.grid.whole)
+            dem[window.slices] += heap(shape, window, 0.03)
+        writer = RasterWriter(files["DEM"], "", frame, METRE, Monitor())
+        copy(ArraySource(dem, frame.grid), writer, Monitor())
+        writer.close()
+        write_polygons(files["POLYGONS"], frame, rings, {"name": [str(n) for n in range(count)]})
+        tables, rows = {name: f"{folder}/{name}.gpkg" for name in ("OUTPUT", "OUTPUT_TOTALS")}, []
+        for name, more in (
+            ("The tables", {}),
+            ("With the report", {"OUTPUT_REPORT": f"{folder}/report.html"}),
+        ):
+            seconds, peak, _ = run("stockpile", {**files, **tables, **more})
+            rows.append([name, f"{seconds:.0f} s", f"{peak / 1e9:.2f} GB"])
+    print_table([f"{count} piles on {size:,}² pixels", "Time", "Peak"], rows)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--yards", type=int, default=36)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--size", type=int, default=10_000)
     options = parser.parse_args()
     print(machine())
-    accuracy(options.yards, options.seed)
+    if options.yards:
+        accuracy(options.yards, options.seed)
+    if options.size:
+        speed(options.size, 200)
 
 
 if __name__ == "__main__":

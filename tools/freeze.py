@@ -106,7 +106,7 @@ def run_all(folder):
         ("equal", "analyse", {**pair, **outlined, "SAME_PRECISION": True}),
         ("precision", "precision", {**difference, "TERRAIN": files["reference"]}),
         ("correlation", "correlation", difference),
-        ("polygons", "polygons", {**difference, **errors, **outlined}),
+        ("polygons", "polygons", {**difference, **errors, **outlined, "TERRAIN": files["reference"]}),
         ("validate", "validate", {**difference, **errors}),
         ("significance", "significance", {**difference, **errors, **outlined}),
         ("checkpoints", "checkpoints", {"DEM": files["dem"], **points}),

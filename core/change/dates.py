@@ -76,7 +76,7 @@ def readings(text: str) -> dict[str, When]:
     if len(rest) == 2 and len(parts[0]) != 4:
         found = {"day": _when(years[0], *rest[::-1]), "month": _when(years[0], *rest)}
     if re.fullmatch(r"\d{4}\.\d+", text) and (start := _when(years[0])):
-        found = {"": When(start.day + round(start.days * (float(text) % 1 - 0.5)) // 1)}
+        found = {"": When(start.day + start.days * (float(text) % 1 - 0.5) + 0.5)}
     valid = {key: each for key, each in found.items() if each}
     return {"": valid["day"]} if len(valid) == 2 and valid["day"] == valid["month"] else valid
 

@@ -15,7 +15,7 @@ from ..estimation.infill import Site, infill, pooled_variogram, spread_over
 from ..grids.cells import CellGrid
 from ..grids.grid import Array, Window, block_sums
 from ..grids.shapes import Shape, coverage, overlaid
-from ..grids.sources import Source, by_cells
+from ..grids.sources import Source, by_cells, held
 from ..model.components import Component
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
@@ -267,5 +267,5 @@ def fill_voids(
     done = list(
         run_pieces(lambda shape: filler.fill(shape, variograms), list(voided.values()), steps["fill"])
     )
-    filled = overlaid(data, list(voided.values()), [patch for _, patch in done])
+    filled = held(overlaid(data, list(voided.values()), [patch for _, patch in done]), monitor.still())
     return Filling(data, filled, method, {**empty, **{n: gap for n, (gap, _) in zip(voided, done)}})

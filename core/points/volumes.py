@@ -98,7 +98,7 @@ def _summed(values: Array, grid: Grid, shape: Shape, level: float, monitor: Moni
         shares = coverage(shape.edges, tile)
         areas, heights = (
             (shares * grid.pixel_area(tile))[shares > 0],
-            values[tile.slices][shares > 0] - np.float64(level),
+            values[tile.slices][shares > 0].astype(float) - level,
         )
         pixels, sums = (
             pixels + float(shares.sum()),

@@ -217,9 +217,10 @@ def _toe(around: Surroundings, floor: Floor, base: Array) -> tuple[float, float]
     """The shares of the toe that have ground close by, and that run above or below it outside other toes."""
     if floor.assumed:
         return 0.0, 0.0
+    radius = around.factor * (around.inside.sum() / np.pi) ** 0.5
     away = ndimage.distance_transform_edt(~floor.cells)[around.rim] * around.factor
     off = around.free & ~floor.cells & (np.abs(around.heights - base) > STEP / 2 + 2 * floor.spread)
-    return float(np.mean(away <= max(around.ring / 2, 2 * around.factor))), float(np.mean(off[around.rim]))
+    return float(np.mean(away <= max(0.4 * radius, 4, 2 * around.factor))), float(np.mean(off[around.rim]))
 
 
 def _sides(above: Array, areas: Array, clear: Array, sigma: float) -> tuple[float, float, float, float]:

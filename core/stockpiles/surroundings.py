@@ -109,7 +109,7 @@ def read_surroundings(
     for index in toes.touching(window):
         other = toes.shapes[index].on_cells(window, factor)
         # An outline around this one is of the whole yard, or of the same pile.
-        if np.maximum(other + inside - 1, 0).sum() < 0.5 * np.maximum(2 * inside - 1, 0).sum() + 1e-9:
+        if np.maximum(other + inside - 1, 0).sum() < 0.95 * np.maximum(2 * inside - 1, 0).sum() + 1e-9:
             others += other * (toes.shapes[index] is not shape)
     heights, tops = (a / np.where(b > 0, b, np.nan) for a, b in ((total, count), (within, measured)))
     return Surroundings(

@@ -156,6 +156,17 @@ def upscale(cell):
     yield rms(read_raster(result["OUTPUT_PRECISION"])), rms(means(cell.draws("dem"), side))
 
 
+def stockpile(cell):
+    """Over an exact level, where the DEM's error is all."""
+    squares = [box(col, row, 1, 1, AREA) for row, col in ((1, 1), (1, 4), (3, 2), (4, 4))]
+    inputs = {"POLYGONS": write_features(cell.folder / f"{cell.pixel}.gpkg", squares), "DEM": cell.raster(1)}
+    result = cell.run(
+        "stockpile", **inputs, **cell.files, BASE=4, LEVEL=0, OUTPUT_REPORT=None, OUTPUT_TOTALS=None
+    )
+    found = rms([row["vol_sigma"] / row["area_m2"] for row in read_features(result["OUTPUT"])])
+    yield found, rms(means(cell.draws("dem"), AREA // cell.pixel)[:, [1, 1, 3, 4], [1, 4, 2, 4]])
+
+
 def tin(cell):
     """Points at the corners of squares, whose errors are those of the writer's pixels."""
     inputs = {"POINTS": points(cell.folder, CELLS, CELLS[:, 0]), "EXTENT": EXTENT, "OUTPUT_MODEL": None}
@@ -193,6 +204,7 @@ READERS = {
         terrainuncertainty,
         floodprobability,
         upscale,
+        stockpile,
         tin,
         simulate,
     )
