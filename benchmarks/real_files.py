@@ -81,6 +81,7 @@ def pairs(folder):
                 f"{row['coverage']:.0%}",
             ]
             for row in table.GetLayer(0)
+            if not row["corrected"]
         ]
         print_table(
             ["Area (m²)", "Patches", "NMAD", "RMS", "Model", "Short only", "No correlation", "Coverage"], rows
@@ -122,9 +123,11 @@ def cases(model):
             "validate": {**masked, "MODEL": model},
             "polygons": {
                 "DIFFERENCE": raster,
+                "TERRAIN": raster,
                 "MODEL": model,
                 "POLYGONS": outlines or DATA / "oetztal/rgi_oetztal.shp",
             },
+            "stockpile": {"DEM": raster, "POLYGONS": outlines or DATA / "oetztal/rgi_oetztal.shp"},
             "significance": {"DIFFERENCE": raster, "MODEL": model, "POLYGONS": outlines, "CONFIDENCE": 50},
             "checkpoints": {"DEM": raster, "POINTS": DATA / "lidar/coromandel_ground.csv"},
             "applymodel": {"TERRAIN": raster, "MODEL": model},

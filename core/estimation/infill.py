@@ -146,9 +146,8 @@ def _level(kriging: Kriging, means: Array) -> float:
     count = min(BROADEST, kriging.count - trend.shape[1])
     if count < 1:
         return POOL_WORTH / (POOL_WORTH - 2)
-    sizes, patterns = linalg.eigh(
-        matrix - (matrix @ trend) @ trend.T, subset_by_index=(kriging.count - count, kriging.count - 1)
-    )
+    # LAPACK's routine for a few of them fails where many are equal, as under a pure nugget.
+    sizes, patterns = (each[..., -count:] for each in np.linalg.eigh(matrix - (matrix @ trend) @ trend.T))
     return float((np.sum((means @ patterns) ** 2 / sizes) + POOL_WORTH) / (count + POOL_WORTH - 2))
 
 

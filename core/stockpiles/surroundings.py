@@ -75,7 +75,14 @@ class Surroundings:
         """These values, NaN where unknown, on the kriged cells of which at least a share of `least` is known."""
         fill = block_sums(np.isfinite(values), self.joined) / self.joined**2
         means = block_means(values, self.joined, min(least, fill.max()))
-        return Site(self.grid, self.factor * self.joined, means, fill, plane_on(fill.shape))
+        basis = plane_on(fill.shape)
+        # Cells along one line say nothing of the slope across it.
+        terms = (
+            3
+            if np.isfinite(means).sum() > 3 and np.linalg.matrix_rank(basis[:, np.isfinite(means)]) == 3
+            else 1
+        )
+        return Site(self.grid, self.factor * self.joined, means, fill, basis[:terms])
 
     def spread(self, means: Array) -> Array:
         """From the kriged cells to these."""

@@ -305,3 +305,10 @@ def test_a_loaders_face_is_no_machine():
     rows, cols = np.indices(scene.dem.shape) / 4 - 32
     dug = scene._replace(dem=np.where(np.hypot(rows, cols - 10) < 5, scene.ground, scene.dem))
     assert not find_machines(around(dug)).any()
+
+
+def test_ground_along_one_line_gives_a_level_base():
+    toe = block(30, 20, 10, 6)
+    dem = np.where((shares(toe) > 0) | (ROWS == 26.5), bumpy(size=0.01) + shares(toe), np.nan)
+    pile = stock_of(Planted(dem, None, [toe], 0, 2.0)).piles[0].pile
+    assert pile.volume == pytest.approx(240, rel=0.03) and pile.sigmas.total < 24

@@ -181,3 +181,12 @@ def test_an_empty_polygon_stays_empty_and_ground_off_the_grid_widens_the_bar():
         gap.valid == pytest.approx(GLACIER[:, :100].sum() / GLACIER.sum())
         and 0.4 < abs(error) / gap.error.sigma < 2
     )
+
+
+def test_white_noise_has_no_broad_patterns_to_single_out():
+    values = np.random.default_rng(0).standard_normal((12, 12))
+    hole = np.arange(144).reshape(12, 12) < 24
+    site = Site(square(12), 1, np.where(hole, np.nan, values), 1.0 * ~hole, np.ones((1, 12, 12)))
+    found = infill(site, [Component("nugget", 0, 1.0)], 100.0 * hole)
+    np.testing.assert_allclose(found.surface[hole], values[~hole].mean(), atol=1e-6)
+    assert found.variance == pytest.approx(1e4 * (24 + 24**2 / 120), rel=0.6)
