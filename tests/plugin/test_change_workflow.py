@@ -59,11 +59,13 @@ def test_analyse_finds_the_planted_change_within_its_error_bars(analysed):
 
 def test_the_report_stands_alone_and_leads_with_the_result(analysed):
     page = Path(analysed["OUTPUT_REPORT"]).read_text()
-    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 6 and "http" not in re.sub(
+    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 8 and "http" not in re.sub(
         r'src="[^"]*"', "", page
     )
     order = [
         "mean change",
+        "Where the error comes from",
+        "Change by height",
         "Alignment",
         "Precision",
         "Spatial correlation",

@@ -104,9 +104,8 @@ def test_the_first_releases_rasters_give_its_own_result(run, tmp_path, model, pr
     )
     (row,) = read_features(run("polygons", **inputs, POLYGONS=outline)["OUTPUT"])
     then = json.loads((FIRST / "interface.json").read_text())["result"]
-    assert row == pytest.approx(
-        {**then, "dh_plain": then["dh_mean"], "sig_plain": then["dh_sigma"]}, rel=2e-3
-    )
+    then.update(dh_plain=then["dh_mean"], sig_plain=then["dh_sigma"])
+    assert {key: row[key] for key in then} == pytest.approx(then, rel=2e-3)
     assert run("validate", **inputs, OUTPUT_PLOT=None)["COVERAGE"] > 0.9
 
 
