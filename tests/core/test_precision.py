@@ -101,3 +101,13 @@ def test_precision_with_blunders_is_the_same_in_any_unit(unit):
     )
     assert other.nmad / unit == pytest.approx(plain.nmad, rel=1e-3)
     assert np.mean(plain.nmad / np.exp(plain.centre / 30)) == pytest.approx(1, abs=0.06)
+
+
+def test_a_log_linear_fit_keeps_only_the_predictor_that_earns_it():
+    rng = np.random.default_rng(0)
+    slope, idle = rng.uniform(0, 40, (2, 1500))
+    values = np.exp(slope / 28) * rng.standard_normal(1500)
+    fit = fit_precision_samples(values, [slope, idle], [("slope", "slope"), ("idle", "raster")], Monitor())
+    sigma = fit.function.sigma([np.array([5.0, 5, 33]), np.array([5.0, 35, 5])])
+    assert fit.function.form == "loglinear" and sigma[0] == sigma[1]
+    assert sigma[2] / sigma[0] == pytest.approx(np.e, rel=0.15)

@@ -12,8 +12,11 @@ from dem_uncertainty.core.change.cut_and_fill import Split
 from dem_uncertainty.core.change.dates import period, readings
 from dem_uncertainty.core.change.height_bands import band_columns, by_height
 from dem_uncertainty.core.change.workflow import Difference, polygon_stage
+from dem_uncertainty.core.grids.grid import centres
 from dem_uncertainty.core.linear.weighted_sums import weighted_variance
 from dem_uncertainty.core.model.errors import Errors
+from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
+from dem_uncertainty.core.points.simulation import simulate
 from dem_uncertainty.core.points.volumes import simulated_volumes
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 from support.arrays import source, square
@@ -218,3 +221,20 @@ def test_simulated_volumes_are_the_sums_in_each_realisation():
     table = volumes.by_realisation()
     assert table["vol"][80:120] == pytest.approx(net) and table["number"][80:120] == list(range(1, 41))
     assert {each.key for each in monitor.doubts} == {"voids", "unmeasured"}
+
+
+def test_the_spread_of_simulated_volumes_is_that_of_their_errors():
+    grid, scores = square(72), []
+    masks = [(ROWS[:72, :72] // 18 == row) & (COLS[:72, :72] // 18 == col) for row, col in np.ndindex(4, 4)]
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        truth = 100 + correlated_field([Component("exponential", 300, 4.0)], grid, rng)
+        rows, cols = np.divmod(rng.choice(72**2, 300, replace=False), 72)
+        terrain = Kriging(centres(grid, rows, cols), truth[rows, cols], KrigingOptions(), "points", Monitor())
+        found = features([Shape.from_mask(each) for each in masks], 10)
+        volumes = simulated_volumes(simulate(terrain, grid, 60, Monitor()), grid, found, 0, 95, Monitor())
+        scores += [
+            (row.net.mean() - 100 * truth[mask].sum()) / row.net.std()
+            for row, mask in zip(volumes.features, masks)
+        ]
+    assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.25)

@@ -190,3 +190,12 @@ def test_white_noise_has_no_broad_patterns_to_single_out():
     found = infill(site, [Component("nugget", 0, 1.0)], 100.0 * hole)
     np.testing.assert_allclose(found.surface[hole], values[~hole].mean(), atol=1e-6)
     assert found.variance == pytest.approx(1e4 * (24 + 24**2 / 120), rel=0.6)
+
+
+def test_a_missing_sigma_is_a_doubt_under_data_and_none_under_a_void():
+    values, toe = thinning()[2], features([Shape.from_mask(GLACIER)], 10)
+    for more, doubted in ((False, False), (COLS == 40, True)):
+        gaps, sigma = [], source(np.where(np.isnan(values) | more, np.nan, 0.2))
+        errors = Errors(source(values), NOISE, sigma, typical=0.2, on_gap=lambda gaps=gaps: gaps.append(1))
+        inventory = polygon_stage(toe, Difference(errors), Options(), Monitor())
+        assert bool(gaps) == doubted and np.isfinite(inventory.features[0].change.sigma)

@@ -123,3 +123,16 @@ def test_a_polygon_too_large_for_one_fft_matches_one():
         np.sqrt(scaled + weighted_variance(weights, PARTS[2:], 10, 10)), rel=1e-3
     )
     assert found.mean == pytest.approx(np.sum(weights * sigma), rel=1e-5)
+
+
+def test_the_budget_gives_the_shifts_error_to_the_fitted_terms():
+    stable = np.indices(EVERY.shape)[0] > 20
+    record = AlignmentRecord(
+        255.0 * stable, (0, 0), (1, 1), False, (0, 0, 0), np.diag([400.0, 0]), np.full((2, 1, 1), 0.1)
+    )
+    errors = Errors(source(CHANGE), ErrorModel((Component("nugget", 0, 1.0),)))
+    measurer, area = Measurer(Propagator(errors, record, Monitor())), 100 * SHAPES[0].pixels
+    (total,) = measure_inventory(measurer, Features(SHAPES[:1], [area], [""], "a"), 95, Monitor()).totals
+    # The shift's 20 m on a gradient of 0.1, and the error of the stable ground's mean.
+    wanted = [np.sum((100 * shares(SHAPES[0])) ** 2), 0, area**2 * (4 + 1 / stable.sum()), 0, 0]
+    assert total.variances == pytest.approx(wanted, rel=1e-3, abs=1)
