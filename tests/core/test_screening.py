@@ -125,3 +125,8 @@ def test_heavy_tails_and_noisy_steep_ground_are_no_regions():
     rng, steepness = np.random.default_rng(0), np.where(COLS > 200, 5.0, 1.0) + ROWS / 1e4
     regions = find_regions(rng.standard_t(3, ROWS.shape) * np.sqrt(steepness), steepness, 25)
     assert regions.changed.mean() < 0.005
+
+
+def test_a_small_slide_is_left_out_too():
+    (dem, reference), where = pair(), np.hypot(ROWS - 80, COLS - 100) < 11
+    assert np.mean(analysed(dem + 4 * where, reference)[1][where] > Ground.MASKED) > 0.9

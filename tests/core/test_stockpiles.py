@@ -123,10 +123,11 @@ def test_triangles_follow_a_fold_that_a_plane_misses():
     assert pile.volumes[Base.TIN] == pytest.approx(992, abs=3) and pile.volumes[Base.PLANE] < 985
 
 
-def test_a_level_that_is_not_the_grounds_needs_a_model():
+@pytest.mark.parametrize("level", [15.0, 19.2])
+def test_a_level_that_is_not_the_grounds_needs_a_model(level):
     scene, monitor = yard(bumpy(), [block(30, 20, 20, 10)], [3]), Monitor()
-    pile = stock_of(scene, monitor=monitor, base=Base.LEVEL, level=15.0).piles[0].pile
-    assert pile.volume == pytest.approx(4 * np.sum(shares(scene.toes[0]) * (scene.dem - 15)))
+    pile = stock_of(scene, monitor=monitor, base=Base.LEVEL, level=level).piles[0].pile
+    assert pile.volume == pytest.approx(4 * np.sum(shares(scene.toes[0]) * (scene.dem - level)))
     assert keys(monitor) == {"bias"} and pile.sigmas.miss == 0
 
 
