@@ -81,14 +81,11 @@ def test_what_stockpile_refuses(run, heap, given, words):
         run("stockpile", **heap, **given)
 
 
-def test_no_toe_on_the_dem_fails_with_a_report(run, heap, tmp_path):
-    result = run(
-        "stockpile", DEM=heap["DEM"], POLYGONS=write_features(tmp_path / "off.gpkg", [box(90, 0, 5, 5, 1)])
-    )
-    assert (
-        result["VERDICT"] == "fail"
-        and "No pile could be measured" in Path(result["OUTPUT_REPORT"]).read_text()
-    )
+def test_no_toe_on_the_dem_fails_with_a_report_and_no_empty_base(run, heap, tmp_path):
+    toes, base = write_features(tmp_path / "off.gpkg", [box(90, 0, 5, 5, 1)]), tmp_path / "base.tif"
+    result = run("stockpile", DEM=heap["DEM"], POLYGONS=toes, OUTPUT_BASE=str(base))
+    assert result["VERDICT"] == "fail" and not base.exists()
+    assert "No pile could be measured" in Path(result["OUTPUT_REPORT"]).read_text()
 
 
 def test_feet_an_earlier_dem_on_another_grid_and_a_model(run, heap, tmp_path):
