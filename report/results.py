@@ -132,7 +132,7 @@ def _bands_figure(bands: HeightBands) -> Any:
     area.barh(middle, bands.valid_area / unit, 0.9 * bands.width, color=GREY, label="With data")
     area.set_xlabel(f"Area ({name})")
     for each in (change, area) if voids else ():
-        each.legend(frameon=False, fontsize=8)
+        each.legend(framealpha=0.9, edgecolor="none", fontsize=8)
     return figure
 
 
