@@ -67,7 +67,7 @@ class Corrected:
 
 def cell_factor(grid: Grid) -> int:
     """The side in pixels of the cells that are kriged."""
-    return max(int(np.ceil((grid.whole.size / MOST_CELLS) ** 0.5)), -(-max(grid.whole.shape) // 1024))
+    return grid.whole.factor_within(MOST_CELLS, 1024)
 
 
 def correct(
@@ -158,8 +158,8 @@ def _better_means(
     differ = np.any((whole - clipped) ** 2 * (kriging.precision.diagonal() > 0) > kriging.matrix.diagonal())
     trials = [clipped, whole] if differ else [clipped]
     checks = [
-        check_withheld(ground, noise, kriging, *each)
-        for each in zip(trials, [area] * 2, monitor.split([1] * len(trials)))
+        check_withheld(ground, noise, kriging, means, area, part)
+        for means, part in zip(trials, monitor.split([1] * len(trials)))
     ]
     if not (checks[0] and checks[-1]):
         return None

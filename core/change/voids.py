@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..estimation.infill import Site, infill, pooled_variogram, spread_over
+from ..estimation.infill import MOST_SITES, Site, infill, pooled_variogram
 from ..grids.cells import CellGrid
 from ..grids.grid import Array, Window, block_sums
 from ..grids.shapes import Shape, coverage, overlaid
@@ -19,6 +19,7 @@ from ..grids.sources import Source, by_cells, held
 from ..model.components import Component
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
+from ..statistics.sampling import spread_over
 from .hypsometry import Curve, Profile, Region
 
 MOST_CELLS = 4096
@@ -96,7 +97,7 @@ class _Cells:
     @classmethod
     def read(cls, data: Source, terrain: Source | None, shape: Shape, monitor: Monitor) -> _Cells:
         window = shape.window
-        factor = max(int(np.ceil((window.size / MOST_CELLS) ** 0.5)), -(-max(window.shape) // 256))
+        factor = window.factor_within(MOST_CELLS, 256)
 
         def reduce(tile: Window) -> Array:
             shares, values = coverage(shape.edges, tile), data.read(tile)
@@ -256,7 +257,7 @@ def fill_voids(
         )
         filler = replace(filler, region=Region.of([each for each in read if each]))
     by_size = sorted(voided.values(), key=lambda each: -each.pixels)[:200]
-    sample = [filler.prepared(by_size[n]) for n in spread_over(len(by_size))]
+    sample = [filler.prepared(by_size[n]) for n in spread_over(len(by_size), MOST_SITES)]
     # Small polygons that have voids borrow the variogram of large ones that have none.
     if not any(site.telling for *_, site in sample):
         sample += [filler.prepared(each) for each in largest[:8]]

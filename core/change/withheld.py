@@ -13,6 +13,7 @@ from ..linear.conditioning import Kriging
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.robust import nmad, normal_quantile
+from ..statistics.sampling import spread_over
 from .known_ground import KnownGround, LocalMisses
 
 # Patches are squares, about this many of which would span the stable ground.
@@ -108,9 +109,7 @@ def _patches(usable: Array) -> dict[int, list[Window]]:
     for side in sorted({max(round(usable.sum() ** 0.5 / each), LEAST_SIDE) for each in ACROSS}):
         full = [each for each in whole.tiles(side) if usable[each.slices].sum() >= LEAST_FILL * side**2]
         if len(full) >= LEAST_PATCHES:
-            found[side] = [
-                full[n] for n in np.unique(np.linspace(0, len(full) - 1, MOST_PATCHES).astype(int))
-            ]
+            found[side] = [full[n] for n in spread_over(len(full), MOST_PATCHES)]
     return found
 
 

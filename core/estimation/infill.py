@@ -61,11 +61,6 @@ def plane_on(shape: Sequence[int]) -> Array:
     return np.array([np.ones(shape), rows, cols])
 
 
-def spread_over(count: int, most: int = MOST_SITES) -> list[int]:
-    """Up to `most` indices, evenly through `count`."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int)).tolist()
-
-
 def _observed(site: Site, radii: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """The variance of a sample of its fullest cells in each band, its relative error, and its kernel."""
     cells = np.argwhere(site.known)
@@ -127,7 +122,7 @@ class Infill:
     """A site's surface on all its cells, and the error of a weighted sum of it.
 
     `trend_variance` is the part of the `variance` that comes of the basis, and `weights` are those on the known cells
-    that give the sum. `roughness` is the variance of a pixel about its cell's mean.
+    that give the sum.
     """
 
     surface: Array
@@ -135,7 +130,6 @@ class Infill:
     variance: float
     trend_variance: float
     weights: Array
-    roughness: float
     sigma: Array = field(repr=False)
 
 
@@ -191,6 +185,5 @@ def infill(site: Site, components: Sequence[Component], wanted: Array, *, mapped
         level * (variance - trend) + of_trend * trend,
         of_trend * trend,
         np.r_[0, solved[: kriging.count] / np.bincount(labels[known])[1:]][labels],
-        level * within,
         sigma,
     )

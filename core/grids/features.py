@@ -23,6 +23,12 @@ def _natural(label: str) -> tuple[float, str]:
         return np.inf, label
 
 
+def graph_of(pairs: Sequence[tuple[int, int]], count: int) -> sparse.csr_matrix:
+    """Of `count` things, with these pairs of indices linked."""
+    rows, cols = np.array(pairs, int).reshape(-1, 2).T
+    return sparse.csr_matrix((np.ones(len(rows)), (rows, cols)), (count, count))
+
+
 @dataclass(frozen=True)
 class Features:
     """Outlines in their layer's order, with areas in m². Where a shape is None, its note says why.
@@ -57,10 +63,7 @@ class Features:
 
     @cached_property
     def _graph(self) -> sparse.csr_matrix:
-        pairs = np.array(self.overlaps, int).reshape(-1, 2).T
-        return sparse.csr_matrix(
-            (np.ones(pairs.shape[1]), (pairs[0], pairs[1])), (len(self.shapes) or 1,) * 2
-        )
+        return graph_of(self.overlaps, len(self.shapes) or 1)
 
     def clusters(self, indices: Sequence[int]) -> list[list[int]]:
         """These features, with those that overlap each other together."""

@@ -66,6 +66,10 @@ class Window(NamedTuple):
         cols = min(self.col + self.cols, other.col + other.cols) - col
         return Window(row, col, max(rows, 0), max(cols, 0))
 
+    def factor_within(self, cells: int, side: int) -> int:
+        """The size in pixels of squares of which about `cells` cover it, with at most `side` along each axis."""
+        return max(int(np.ceil((self.size / cells) ** 0.5)), -(-max(self.shape) // side))
+
     def tiles(self, side: int = TILE) -> list[Window]:
         """Cut into squares, row by row; those at the far edges are smaller."""
         return [

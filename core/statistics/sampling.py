@@ -51,3 +51,8 @@ def sample(source: Source, seed: int, monitor: Monitor) -> tuple[list[Window], A
     if whole.size <= HELD_PIXELS:
         return [whole], source.read(whole)[None]
     return sample_tiles(source, SAMPLE_TILE, SAMPLE_TILES, seed, monitor)
+
+
+def spread_over(count: int, most: int) -> list[int]:
+    """Up to `most` indices, evenly through `count`."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).astype(int)).tolist()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..estimation.infill import Infill, Site, infill, pooled_variogram, spread_over
+from ..estimation.infill import MOST_SITES, Infill, Site, infill, pooled_variogram
 from ..grids.grid import Array, Window, block_sums
 from ..grids.shapes import Shape, ShapeSet
 from ..grids.sources import Source
@@ -19,6 +19,7 @@ from ..model.components import Component, signed_covariance
 from ..model.errors import Errors
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
+from ..statistics.sampling import spread_over
 from .bases import Base, through_toe
 from .ground import SPREADS, STEEP, STEP, Floor, find_floor, local_planes, toe_as_floor
 from .machines import find_machines
@@ -108,7 +109,7 @@ class Surveyor:
     def __init__(self, dem: Source, errors: Errors | None, toes: Sequence[Shape], monitor: Monitor) -> None:
         self._dem, self._errors, self._toes, self._monitor = dem, errors, ShapeSet(toes), monitor.quiet()
         steps, by_size = monitor.steps(read=2, fit=1), sorted(toes, key=lambda each: -each.pixels)
-        sample = [by_size[n] for n in spread_over(len(toes))]
+        sample = [by_size[n] for n in spread_over(len(toes), MOST_SITES)]
         self._sample = dict(zip(sample, run_pieces(self._find, sample, steps["read"])))
         sites = [site for each in self._sample.values() if (site := each.ground)]
         self._variogram = pooled_variogram(sites, steps["fit"])

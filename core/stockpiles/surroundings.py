@@ -96,7 +96,7 @@ def read_surroundings(
     """With a ring that is `wider` times the usual one. `toes` are those of all the piles."""
     ring = wider * max(min(RING * (shape.pixels / np.pi) ** 0.5, *shape.window.shape), NARROWEST)
     window = shape.window.grown(int(np.ceil(ring)))
-    factor = max(int(np.ceil((window.size / MOST_CELLS) ** 0.5)), -(-max(window.shape) // 1000))
+    factor = window.factor_within(MOST_CELLS, 1000)
     joined = max(int(np.ceil((window.size / factor**2 / MOST_KRIGED) ** 0.5)), 1)
     rows, cols = (size + -size % (factor * joined) for size in window.shape)
     window = Window(window.row, window.col, rows, cols)

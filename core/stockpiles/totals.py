@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..grids.features import graph_of
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape, ShapeSet
 from ..linear.weighted_sums import large_variances
@@ -21,14 +21,13 @@ def _touching(shapes: Sequence[Shape]) -> Array:
     """A label for each toe, which those that lie within a few pixels of each other share."""
     members, pairs = ShapeSet(shapes), []
     for n, shape in enumerate(shapes):
-        for other in members.touching(shape.window.grown(2)):
+        near = members.touching(shape.window.grown(2))
+        for other in near[near > n]:
             common = shape.window.grown(2).clipped(shapes[other].window.grown(2))
             cell = max(max(common.shape) // 40, 3)
-            if other > n and np.any(shape.on_cells(common, cell) * shapes[other].on_cells(common, cell)):
+            if np.any(shape.on_cells(common, cell) * shapes[other].on_cells(common, cell)):
                 pairs.append((n, other))
-    rows, cols = np.array(pairs, int).reshape(-1, 2).T
-    graph = sparse.csr_matrix((np.ones(len(rows)), (rows, cols)), (len(shapes),) * 2)
-    return connected_components(graph, directed=False)[1]
+    return connected_components(graph_of(pairs, len(shapes)), directed=False)[1]
 
 
 def _over_level(errors: Errors, members: ShapeSet, monitor: Monitor) -> float:
