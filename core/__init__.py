@@ -10,6 +10,8 @@ DEFAULT_SEED = 42
 
 _HOMES = {
     "analyse_arrays": "api",
+    "series_arrays": "api",
+    "Series": "series.workflow",
     "Analysis": "change.workflow",
     "Options": "change.workflow",
     "CorrelationOptions": "estimation.correlation",

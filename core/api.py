@@ -1,10 +1,11 @@
-"""The main job on arrays, for scripts."""
+"""The main jobs on arrays, for scripts."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,51 @@ from .grids.stable import StableMask
 from .runtime.blas import one_blas_thread
 from .runtime.errors import InputError
 from .runtime.monitor import Monitor
+from .series.dating import survey_dates
+from .series.workflow import Series, Stack, analyse_series, require_several
+
+
+class _Arrays:
+    """Arrays on the grid of one DEM."""
+
+    def __init__(self, dem: Array, pixel_size: float | tuple[float, float]) -> None:
+        dx, dy = (float(each) for each in np.broadcast_to(pixel_size, 2))
+        if np.ndim(dem) != 2 or not min(dx, dy) > 0:
+            raise InputError("The DEM must be a two-dimensional array, and the pixel size positive.")
+        self.grid = Grid(dem.shape[0], dem.shape[1], dx, dy)
+        self.scratch = partial(ArraySource.empty, self.grid)
+
+    def source(self, values: Array, name: str) -> ArraySource:
+        if np.shape(values) != self.grid.whole.shape:
+            raise InputError(
+                f"'{name}' has shape {np.shape(values)} and the DEM {self.grid.whole.shape}. Put them on one grid."
+            )
+        values = np.ma.filled(np.asanyarray(values).astype(np.float32), np.nan)
+        return ArraySource(np.where(np.isinf(values), np.float32(np.nan), values), self.grid, name)
+
+    def _shape(self, values: Array | Shape, name: str) -> Shape:
+        return values if isinstance(values, Shape) else Shape.from_mask(self.source(values, name).values > 0)
+
+    def ground(
+        self, polygons: Sequence[Array | Shape], stable: Array | None, unstable: Array | None
+    ) -> tuple[Features | None, StableMask]:
+        shapes, grid = [self._shape(each, "polygon") for each in polygons], self.grid
+        members, mask = ShapeSet(shapes), StableMask()
+        if any(members.coverage(tile).max() > 1 + 1e-6 for tile in grid.whole.tiles()):
+            raise InputError(
+                "Some polygons overlap, so the total would count them twice. Merge or trim them."
+            )
+        if stable is not None:
+            mask = mask.where(self.source(stable, "stable"))
+        elif shapes:
+            mask = mask.outside(members, "polygons")
+        if unstable is not None:
+            mask = mask.outside(ShapeSet([self._shape(unstable, "unstable")]), "unstable")
+        names = [str(number) for number in range(len(shapes))]
+        features = Features(
+            shapes, [each.pixels * grid.dx * grid.dy for each in shapes], [""] * len(shapes), names
+        )
+        return features if shapes else None, mask.held(grid)
 
 
 @one_blas_thread()
@@ -39,46 +85,36 @@ def analyse_arrays(  # noqa: PLR0913 - released as it is
     everywhere outside the polygons and `unstable` that passes screening. Each polygon is a boolean
     array, or a `Shape`. They must not overlap.
     """
-    dx, dy = (float(each) for each in np.broadcast_to(pixel_size, 2))
-    if np.ndim(dem) != 2 or not min(dx, dy) > 0:
-        raise InputError("The DEM must be a two-dimensional array, and the pixel size positive.")
-    grid = Grid(dem.shape[0], dem.shape[1], dx, dy)
-
-    def source(values: Array, name: str) -> ArraySource:
-        if np.shape(values) != dem.shape:
-            raise InputError(
-                f"'{name}' has shape {np.shape(values)} and the DEM {dem.shape}. Put them on one grid."
-            )
-        values = np.ma.filled(np.asanyarray(values).astype(np.float32), np.nan)
-        return ArraySource(np.where(np.isinf(values), np.float32(np.nan), values), grid, name)
-
-    shapes = [
-        each if isinstance(each, Shape) else Shape.from_mask(source(each, "polygon").values > 0)
-        for each in polygons
-    ]
-    members, mask = ShapeSet(shapes), StableMask()
-    if any(members.coverage(tile).max() > 1 + 1e-6 for tile in grid.whole.tiles()):
-        raise InputError("Some polygons overlap, so the total would count them twice. Merge or trim them.")
-    if stable is not None:
-        mask = mask.where(source(stable, "stable"))
-    elif shapes:
-        mask = mask.outside(members, "polygons")
-    if unstable is not None:
-        mask = mask.outside(ShapeSet([Shape.from_mask(source(unstable, "unstable").values > 0)]), "unstable")
-    names = [str(number) for number in range(len(shapes))]
-    features = Features(shapes, [each.pixels * dx * dy for each in shapes], [""] * len(shapes), names)
-    rasters = [source(each, f"predictor {number}") for number, each in enumerate(predictors, 1)]
+    arrays = _Arrays(dem, pixel_size)
+    features, mask = arrays.ground(polygons, stable, unstable)
+    rasters = [arrays.source(each, f"predictor {number}") for number, each in enumerate(predictors, 1)]
     pair = Comparison(
-        source(dem, "dem"),
-        source(reference, "reference"),
-        mask.held(grid),
-        features if shapes else None,
-        rasters,
+        arrays.source(dem, "dem"), arrays.source(reference, "reference"), mask, features, rasters
     )
-
-    scratch = partial(ArraySource.empty, grid)
-    result = analyse(pair, options or Options(), scratch, monitor or Monitor())
+    result = analyse(pair, options or Options(), arrays.scratch, monitor or Monitor())
     difference, sigma = (
-        stored(each, scratch(each.name), Monitor()) for each in (result.difference, result.sigma)
+        stored(each, arrays.scratch(each.name), Monitor()) for each in (result.difference, result.sigma)
     )
     return replace(result, difference=difference, sigma=sigma)
+
+
+@one_blas_thread()
+def series_arrays(
+    dems: Mapping[Any, Array],
+    pixel_size: float | tuple[float, float],
+    stable: Array | None = None,
+    polygons: Sequence[Array | Shape] = (),
+    options: Options | None = None,
+    monitor: Monitor | None = None,
+) -> Series:
+    """Align dated DEMs jointly, find each one's errors, and fit rates.
+
+    `dems` maps each date, as text or a `datetime.date`, to an array. The rest is as for `analyse_arrays`.
+    """
+    names, monitor = [str(each) for each in dems], monitor or Monitor()
+    require_several(names)
+    arrays = _Arrays(next(iter(dems.values())), pixel_size)
+    features, mask = arrays.ground(polygons, stable, None)
+    dates = survey_dates(names, ";".join(names), (), monitor)
+    stack = Stack(list(map(arrays.source, dems.values(), names)), dates, mask, features)
+    return analyse_series(stack, options or Options(), arrays.scratch, monitor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from datetime import date
 from typing import Any
 
 from qgis.core import (
@@ -14,6 +15,7 @@ from qgis.core import (
     QgsProcessingParameterDefinition,
     QgsProcessingParameterField,
     QgsProcessingParameterNumber,
+    QgsVectorLayerTemporalProperties,
     QgsWkbTypes,
 )
 
@@ -49,18 +51,28 @@ LINE_GEOMETRY = _enum("GeometryType.Line", QgsWkbTypes, "GeometryType.LineGeomet
 LINE_SOURCE = _enum("ProcessingSourceType.VectorLine", QgsProcessing, "SourceType.TypeVectorLine")
 POINT_GEOMETRY = _enum("GeometryType.Point", QgsWkbTypes, "GeometryType.PointGeometry")
 LINEAR_RAMP = _enum("ShaderInterpolationMethod.Linear", QgsColorRampShader, "Type.Interpolated")
+START_AND_END = _enum(
+    "VectorTemporalMode.FeatureDateTimeStartAndEndFromFields",
+    QgsVectorLayerTemporalProperties,
+    "ModeFeatureDateTimeStartAndEndFromFields",
+)
 
 
 def field(name: str, kind: type) -> QgsField:
-    """A field for Python's `float`, `int` or `str`."""
+    """A field for Python's `float`, `int`, `str` or `date`."""
     if Qgis.QGIS_VERSION_INT >= 33800:
         from qgis.PyQt.QtCore import QMetaType
 
-        types = {float: QMetaType.Type.Double, int: QMetaType.Type.Int, str: QMetaType.Type.QString}
+        types = {
+            float: QMetaType.Type.Double,
+            int: QMetaType.Type.Int,
+            str: QMetaType.Type.QString,
+            date: QMetaType.Type.QDate,
+        }
     else:
         from qgis.PyQt.QtCore import QVariant
 
-        types = {float: QVariant.Double, int: QVariant.Int, str: QVariant.String}
+        types = {float: QVariant.Double, int: QVariant.Int, str: QVariant.String, date: QVariant.Date}
     # A Shapefile's default real has no room for a volume's digits.
     return QgsField(name, types[kind], "", 24, 9) if kind is float else QgsField(name, types[kind])
 

@@ -63,30 +63,54 @@ def unwrapped(x: Array, frame: Frame) -> Array:
 
 def footprint(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext) -> Window:
     """The pixels of the frame that the raster's extent reaches."""
+    return _reach(raster, frame, context).clipped(Window(0, 0, frame.rows, frame.cols))
+
+
+def _reach(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext) -> Window:
+    """The same, beyond the frame's edges too."""
     rows, cols = np.meshgrid(np.linspace(0, raster.whole.rows, 17), np.linspace(0, raster.whole.cols, 17))
     x, y = reproject(*raster.to_map(cols, rows), raster.crs, frame.crs, context)
-    whole = Window(0, 0, frame.rows, frame.cols)
     if np.isnan(x).any():
-        return whole
+        return Window(0, 0, frame.rows, frame.cols)
     cols, rows = frame.to_pixels(unwrapped(x, frame), y)
     top, left, bottom, right = (round(float(v)) for v in (rows.min(), cols.min(), rows.max(), cols.max()))
-    return Window(top, left, bottom - top, right - left).clipped(whole)
+    return Window(top, left, bottom - top, right - left)
 
 
-def common_frame(rasters: Sequence[Raster], context: QgsCoordinateTransformContext) -> tuple[Frame, Raster]:
-    """The overlap, on the pixels of the coarsest raster (the first, if they are alike), and that raster."""
+def common_frame(
+    rasters: Sequence[Raster], context: QgsCoordinateTransformContext, *, any_two: bool = False
+) -> tuple[Frame, Raster]:
+    """The overlap, on the pixels of the coarsest raster (the first, if they are alike), and that raster.
+
+    With `any_two`, it spans every place where two of them overlap.
+    """
     frames = [own_frame(raster) for raster in rasters]
     sizes = np.sqrt([frame.grid.dx * frame.grid.dy for frame in frames])
     chosen = int(np.argmax(sizes * FINER > sizes.max()))
     frame = frames[chosen]
-    for raster in rasters:
-        if raster is not rasters[chosen]:
-            inside = footprint(raster, frame, context)
-            if not inside.size:
-                raise no_overlap(raster.name, rasters[chosen].name)
-            west, north = frame.west + inside.col * frame.width, frame.north - inside.row * frame.height
-            frame = replace(frame, west=west, north=north, rows=inside.rows, cols=inside.cols)
-    return frame, rasters[chosen]
+    reaches = [_reach(raster, frame, context) for raster in rasters]
+    inside = reaches[chosen] = Window(0, 0, frame.rows, frame.cols)
+    if any_two:
+        inside = _where_two_meet(rasters, reaches)
+    for raster, reach in () if any_two else zip(rasters, reaches):
+        if not (inside := inside.clipped(reach)).size:
+            raise no_overlap(raster.name, rasters[chosen].name)
+    west, north = frame.west + inside.col * frame.width, frame.north - inside.row * frame.height
+    return replace(frame, west=west, north=north, rows=inside.rows, cols=inside.cols), rasters[chosen]
+
+
+def _where_two_meet(rasters: Sequence[Raster], reaches: Sequence[Window]) -> Window:
+    boxes = []
+    for n, (raster, own) in enumerate(zip(rasters, reaches)):
+        shared = [part for m, other in enumerate(reaches) if m != n and (part := own.clipped(other)).size]
+        if not shared:
+            raise InputError(
+                f"'{raster.name}' overlaps none of the other DEMs. Check that it covers the same place and has the "
+                "right CRS, or leave it out."
+            )
+        boxes += [(each.row, each.col, each.row + each.rows, each.col + each.cols) for each in shared]
+    start, stop = np.min(boxes, axis=0)[:2], np.max(boxes, axis=0)[2:]
+    return Window(*start.tolist(), *(stop - start).tolist())
 
 
 def own_frame(raster: Raster) -> Frame:

@@ -36,8 +36,14 @@ def _openable(source: str) -> str:
     return bare if bare.lower().endswith((".hgt.zip", ".raw.zip")) else source
 
 
+def _stated_date(layer: QgsRasterLayer) -> str:
+    """The start of the layer's fixed time range, if its temporal properties are switched on."""
+    temporal = layer.temporalProperties()
+    return str(temporal.fixedTemporalRange().begin().toString("yyyy-MM-dd")) if temporal.isActive() else ""
+
+
 class Raster:
-    """A band of a file, with its nodata, mask, scale and offset applied."""
+    """A band of a file, with its nodata, mask, scale and offset applied. `date` is its layer's, or empty."""
 
     def __init__(
         self, path: str, name: str, crs: QgsCoordinateReferenceSystem, monitor: Monitor, band: int = 1
@@ -46,6 +52,7 @@ class Raster:
         self.unit, self._unit_is_assumed = METRE, False
         self.user_nodata: list[tuple[float, float]] = []
         self.fills: list[float] = []
+        self.date = ""
         self._monitor = monitor
         # A GDAL dataset serves one thread at a time, so each read borrows one of these.
         self._handles: queue.LifoQueue[Any] = queue.LifoQueue()
@@ -67,6 +74,7 @@ class Raster:
         band = shown[0] if len(shown) == 1 and 1 <= shown[0] <= layer.bandCount() else 1
         raster = cls(_openable(layer.source().split("|")[0]), layer.name(), crs, monitor, band)
         raster.user_nodata = [(r.min(), r.max()) for r in layer.dataProvider().userNoDataValues(band)]
+        raster.date = _stated_date(layer)
         if raster.data_bands > 1:
             monitor.warn(
                 f"'{layer.name()}' has {raster.data_bands} bands; band {band} is used.",

@@ -93,8 +93,10 @@ def _ground_style(layer: Any) -> None:
     layer.setRenderer(QgsPalettedRasterRenderer(layer.dataProvider(), 1, classes))
 
 
-def signed_style(field: str, values: Array, words: tuple[str, str], significant: str | None = None) -> Style:
-    """Features in red or blue by the sign and size of a field in metres.
+def signed_style(
+    field: str, values: Array, words: tuple[str, str], significant: str | None = None, unit: str = "m"
+) -> Style:
+    """Features in red or blue by the sign and size of a field in this `unit`.
 
     `words` name the negative and positive side. Where the field `significant` is 0, they are muted.
     """
@@ -105,10 +107,20 @@ def signed_style(field: str, values: Array, words: tuple[str, str], significant:
         value, (dark_red, red, _, blue, dark_blue) = QgsExpression.quotedColumnRef(field), RAMPS["difference"]
         shown = f"{QgsExpression.quotedColumnRef(significant)} = 1" if significant else "TRUE"
         rules = [
-            (f"{words[0]}, over {split:g} m", f"{shown} AND {value} < -{split}", dark_red, 1.0),
-            (f"{words[0]}, up to {split:g} m", f"{shown} AND {value} >= -{split} AND {value} < 0", red, 1.0),
-            (f"{words[1]}, up to {split:g} m", f"{shown} AND {value} >= 0 AND {value} <= {split}", blue, 1.0),
-            (f"{words[1]}, over {split:g} m", f"{shown} AND {value} > {split}", dark_blue, 1.0),
+            (f"{words[0]}, over {split:g} {unit}", f"{shown} AND {value} < -{split}", dark_red, 1.0),
+            (
+                f"{words[0]}, up to {split:g} {unit}",
+                f"{shown} AND {value} >= -{split} AND {value} < 0",
+                red,
+                1.0,
+            ),
+            (
+                f"{words[1]}, up to {split:g} {unit}",
+                f"{shown} AND {value} >= 0 AND {value} <= {split}",
+                blue,
+                1.0,
+            ),
+            (f"{words[1]}, over {split:g} {unit}", f"{shown} AND {value} > {split}", dark_blue, 1.0),
             *([("Not significant", f"NOT ({shown})", MUTED, 0.6)] if significant else []),
             ("Not measured", f"{value} IS NULL", "#ffffff", 0.3),
         ]
@@ -119,6 +131,20 @@ def signed_style(field: str, values: Array, words: tuple[str, str], significant:
             symbol.setOpacity(opacity)
             root.appendChild(QgsRuleBasedRenderer.Rule(symbol, 0, 0, expression, label))
         layer.setRenderer(QgsRuleBasedRenderer(root))
+
+    return apply
+
+
+def in_time(style: Style, start: str, end: str) -> Style:
+    """The same style, on a layer that the temporal controller shows by these two fields."""
+
+    def apply(layer: Any) -> None:
+        style(layer)
+        temporal = layer.temporalProperties()
+        temporal.setMode(compat.START_AND_END)
+        temporal.setStartField(start)
+        temporal.setEndField(end)
+        temporal.setIsActive(True)
 
     return apply
 

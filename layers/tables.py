@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import numpy as np
 from osgeo import gdal
 from qgis.core import QgsFeature, QgsFields
+from qgis.PyQt.QtCore import QDate
 
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
@@ -93,6 +95,8 @@ def _plain(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and not np.isfinite(value):
         return None
+    if isinstance(value, date):
+        return QDate(value.year, value.month, value.day)
     return int(value) if isinstance(value, bool) else value
 
 

@@ -19,7 +19,7 @@ MAY_IMPORT = {
 # From the bottom up. A folder imports only from the floors below its own.
 FLOORS = (
     ["runtime"], ["grids"], ["statistics"], ["model"], ["linear"], ["estimation"], ["alignment"],
-    ["change", "noise", "points", "propagation", "stockpiles", "synthetic"],
+    ["change", "noise", "points", "propagation", "stockpiles", "synthetic"], ["series"],
 )  # fmt: skip
 FILES = sorted(path.relative_to(ROOT) for folder in MAY_IMPORT for path in (ROOT / folder).rglob("*.py"))
 

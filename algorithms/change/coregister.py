@@ -46,6 +46,7 @@ class Coregister(Algorithm):
             *stage.pair(),
             *p.masks(),
             *stage.alignment(),
+            *stage.pair_units(),
             p.seed(),
             p.raster_output("OUTPUT", "Aligned DEM"),
             p.raster_output("OUTPUT_DIFFERENCE", "Elevation difference (m)"),

@@ -172,18 +172,22 @@ class Inputs:
 
     def heights(self, name: str, unit: str = "VERTICAL_UNIT") -> Raster:
         """A raster of heights or differences, read in metres. `unit` is its override parameter. A DEM is screened."""
-        (raster,) = self.rasters(name)
-        raster.settle_unit(self.unit(unit))
-        if (name != "DIFFERENCE" or self.given("SUBTRACT")) and tags.subject_of(raster) is None:
-            screen_heights(raster, self.monitor)
+        (raster,) = self.all_heights(name, unit)
         return raster
 
-    def frame(self, *rasters: Raster) -> Frame:
-        """The grid to work on: the rasters' overlap, with the coarsest one's pixels. It is logged."""
-        frame, chosen = common_frame(rasters, self.context.transformContext())
-        frame.announce(
-            f"from '{chosen.name}'" + (", over the overlap" if len(rasters) > 1 else ""), self.monitor
-        )
+    def all_heights(self, name: str, unit: str = "VERTICAL_UNIT") -> list[Raster]:
+        """The same for a parameter that takes several."""
+        for raster in self.rasters(name):
+            raster.settle_unit(self.unit(unit))
+            if (name != "DIFFERENCE" or self.given("SUBTRACT")) and tags.subject_of(raster) is None:
+                screen_heights(raster, self.monitor)
+        return self.rasters(name)
+
+    def frame(self, *rasters: Raster, any_two: bool = False) -> Frame:
+        """The grid to work on: the overlap of all the rasters, or of `any_two`, with the coarsest one's pixels."""
+        frame, chosen = common_frame(rasters, self.context.transformContext(), any_two=any_two)
+        where = ", wherever two overlap" if any_two else ", over the overlap" * (len(rasters) > 1)
+        frame.announce(f"from '{chosen.name}'{where}", self.monitor)
         return frame
 
     def place(self, raster: Raster, frame: Frame, *, classes: bool = False, cubic: bool = True) -> Placed:

@@ -51,7 +51,7 @@ class Outputs:
         self._staging = Staging(filter(None, inputs.files))
         self._paths: dict[str, str] = {}
         self._writers: dict[str, tuple[RasterWriter, str]] = {}
-        self._working: list[RasterWriter] = []
+        self._working: dict[str, RasterWriter] = {}
         self._styles: dict[str, Style] = {}
         self._scratch: str | None = None
         self.results: dict[str, Any] = {}
@@ -105,11 +105,13 @@ class Outputs:
         return os.path.join(self._scratch, file)
 
     def working(self, name: str, frame: Frame) -> Store:
-        """A place for a raster in metres that is no output. `name` is what messages call it."""
+        """A place for a raster in metres that is no output. Messages call it `name`. It replaces its namesake."""
         if frame.grid.whole.size <= HELD_PIXELS:
             return ArraySource.empty(frame.grid, name)
-        self._working.append(WorkingRaster(self.scratch(f"{name}.tif"), name, frame, METRE, self._monitor))
-        return self._working[-1]
+        if name in self._working:
+            self._working[name].release()
+        self._working[name] = WorkingRaster(self.scratch(f"{name}.tif"), name, frame, METRE, self._monitor)
+        return self._working[name]
 
     def number(self, name: str, value: float) -> None:
         """Set a numeric output."""
@@ -177,11 +179,14 @@ class Outputs:
                 "No pixel has a known error above zero, so no error model is written.", "unused"
             )
 
-    def model(self, model: ErrorModel, name: str = "OUTPUT_MODEL") -> None:
-        """Write a model file that says how it was made."""
+    def model(self, model: ErrorModel, name: str = "OUTPUT_MODEL", file: str = "") -> None:
+        """Write a model file that says how it was made. In a folder output, it is called `file`."""
         if self.wanted(name):
             provenance = {**model.provenance, "plugin_version": __version__, **self._inputs.provenance()}
-            save_model(replace(model, provenance=provenance), self._paths[name])
+            save_model(
+                replace(model, provenance=provenance),
+                self.in_folder(name, file) if file else self._paths[name],
+            )
 
     def plot(self, figure: Any, caption: str, name: str = "OUTPUT_PLOT") -> None:
         """Write a figure: as an image, or in an HTML page with its caption and the run's warnings."""
@@ -266,7 +271,7 @@ class Outputs:
 
     def discard(self) -> None:
         """Remove working files, and outputs that were not published."""
-        for writer in (*(each for each, _ in self._writers.values()), *self._working):
+        for writer in (*(each for each, _ in self._writers.values()), *self._working.values()):
             writer.release()
         self._staging.discard()
         if self._scratch:

@@ -10,8 +10,10 @@ import numpy as np
 from ...core.change.dates import period
 from ...core.change.height_bands import band_columns
 from ...core.change.inventory import Inventory
+from ...core.change.workflow import outside_measured
 from ...core.grids.features import Features
 from ...core.grids.sources import Source
+from ...core.grids.stable import StableMask
 from ...core.runtime.doubts import Doubt
 from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
@@ -54,6 +56,16 @@ def read_features(job: Job, frame: Frame, monitor: Monitor) -> tuple[Features | 
         lambda members: reader.union([outlines[n] for n in members]),
     )
     return features, originals
+
+
+def read_stable(job: Job, frame: Frame, features: Features | None, data: Source) -> StableMask:
+    """The masks, without the polygons unless they may count as stable. `data` shows where anything is known."""
+    mask = job.read.stable(frame)
+    if features is None or job.read.flag("POLYGONS_STABLE"):
+        return mask
+    return outside_measured(
+        mask, features.measurable, job.read.source("POLYGONS").sourceName(), data, job.monitor
+    )
 
 
 def read_density(job: Job) -> Density | None:

@@ -44,10 +44,10 @@ def raster(name: str, label: str, tip: str = "", *, optional: bool = False) -> A
     return explained(QgsProcessingParameterRasterLayer(name, label, optional=optional), tip)
 
 
-def rasters(name: str, label: str, tip: str = "") -> Any:
+def rasters(name: str, label: str, tip: str = "", *, optional: bool = True) -> Any:
     """Any number of raster layers."""
     return explained(
-        QgsProcessingParameterMultipleLayers(name, label, compat.RASTER_SOURCE, optional=True), tip
+        QgsProcessingParameterMultipleLayers(name, label, compat.RASTER_SOURCE, optional=optional), tip
     )
 
 

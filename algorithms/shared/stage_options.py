@@ -33,35 +33,51 @@ def pair() -> list[Any]:
 
 def alignment() -> list[Any]:
     """The advanced options of alignment."""
-    return [
-        *p.advanced(
-            p.flag(
-                "AUTO_STABLE",
-                "Leave water, vegetation and change out of the stable terrain",
-                "Terrain that you give as known to be stable is kept, with a warning if it looks otherwise.",
-                on=True,
-                optional=True,
-            ),
-            p.flag("SHIFT", "Correct a horizontal shift", on=True),
-            p.flag("TILT", "Correct a tilt", on=True),
-            p.flag(
-                "OFFSET",
-                "Correct a vertical offset",
-                "Untick to keep the heights as surveyed. No tilt or other error of height is corrected then.",
-                on=True,
-            ),
-            p.flag(
-                "SYSTEMATIC",
-                "Correct other systematic errors",
-                "A turn and scale, a dome, biases with height and curvature, waves and stripes. Each is removed "
-                "only if it predicts withheld stable ground better.",
-                on=True,
-                optional=True,
-            ),
+    return p.advanced(
+        p.flag(
+            "AUTO_STABLE",
+            "Leave water, vegetation and change out of the stable terrain",
+            "Terrain that you give as known to be stable is kept, with a warning if it looks otherwise.",
+            on=True,
+            optional=True,
         ),
-        p.vertical_unit(),
-        p.vertical_unit("REFERENCE_VERTICAL_UNIT", "the reference"),
-    ]
+        p.flag("SHIFT", "Correct a horizontal shift", on=True),
+        p.flag("TILT", "Correct a tilt", on=True),
+        p.flag(
+            "OFFSET",
+            "Correct a vertical offset",
+            "Untick to keep the heights as surveyed. No tilt or other error of height is corrected then.",
+            on=True,
+        ),
+        p.flag(
+            "SYSTEMATIC",
+            "Correct other systematic errors",
+            "A turn and scale, a dome, biases with height and curvature, waves and stripes. Each is removed "
+            "only if it predicts withheld stable ground better.",
+            on=True,
+            optional=True,
+        ),
+    )
+
+
+def pair_units() -> list[Any]:
+    """The two DEMs' vertical units, advanced."""
+    return [p.vertical_unit(), p.vertical_unit("REFERENCE_VERTICAL_UNIT", "the reference")]
+
+
+def polygons_stable() -> Any:
+    """`POLYGONS_STABLE`, advanced."""
+    tip = "For a test on ground that did not change, or polygons that cover the scene."
+    return p.advanced(p.flag("POLYGONS_STABLE", "The polygons may count as stable", tip, optional=True))[0]
+
+
+def remove_correlated() -> Any:
+    """`REMOVE_CORRELATED`, advanced."""
+    tip = (
+        "Carries the error that stable ground shows into the polygons and takes it off, if that helps on withheld "
+        "patches."
+    )
+    return p.advanced(p.flag("REMOVE_CORRELATED", "Remove correlated error", tip, on=True, optional=True))[0]
 
 
 def read_pair(job: Job) -> tuple[Source, Source, Frame, Unit]:
@@ -96,6 +112,7 @@ def read_alignment_options(job: Job) -> AlignOptions:
     flags = {
         name: job.read.flag(name.upper())
         for name in ("shift", "tilt", "offset", "reference_is_newer", "auto_stable", "systematic")
+        if job.read.algorithm.parameterDefinition(name.upper())
     }
     return AlignOptions(**flags, seed=job.read.integer("SEED"))
 

@@ -48,25 +48,10 @@ class Analyse(Algorithm):
             *p.advanced(*stage.reporting("If empty, the two DEMs serve. Give one where both have gaps.")),
             *p.advanced(p.confidence(), p.predictors(), stage.same_precision()),
             stage.drop_blunders(),
-            *p.advanced(
-                p.flag(
-                    "POLYGONS_STABLE",
-                    "The polygons may count as stable",
-                    "For a test on ground that did not change, or polygons that cover the scene.",
-                    optional=True,
-                )
-            ),
+            stage.polygons_stable(),
             *stage.alignment(),
-            *p.advanced(
-                p.flag(
-                    "REMOVE_CORRELATED",
-                    "Remove correlated error",
-                    "Carries the error that stable ground shows into the polygons and takes it off, if that helps on "
-                    "withheld patches.",
-                    on=True,
-                    optional=True,
-                )
-            ),
+            *stage.pair_units(),
+            stage.remove_correlated(),
             *stage.correlation(),
             p.seed(),
             p.report_output("Elevation change report"),
@@ -84,9 +69,15 @@ class Analyse(Algorithm):
 
         import numpy as np
 
-        from ...core.change.workflow import Comparison, Options, analyse, outside_measured
+        from ...core.change.workflow import Comparison, Options, analyse
         from ...core.grids.sources import combined
-        from ..shared.inventory import read_features, read_reporting, read_terrain, write_inventory
+        from ..shared.inventory import (
+            read_features,
+            read_reporting,
+            read_stable,
+            read_terrain,
+            write_inventory,
+        )
 
         # Imported first, so that a missing matplotlib stops the run before the work and not after.
         if job.write.wanted("OUTPUT_REPORT"):
@@ -108,12 +99,7 @@ class Analyse(Algorithm):
         )
 
         features, originals = read_features(job, frame, steps["features"])
-        mask = read.stable(frame)
-        if features is not None and not read.flag("POLYGONS_STABLE"):
-            both = combined(np.add, dem, reference)
-            mask = outside_measured(
-                mask, features.measurable, read.source("POLYGONS").sourceName(), both, job.monitor
-            )
+        mask = read_stable(job, frame, features, combined(np.add, dem, reference))
         result = analyse(
             Comparison(dem, reference, mask, features, read.predictors(frame), read_terrain(job, frame)),
             options,

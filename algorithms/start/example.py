@@ -45,6 +45,8 @@ class Example(Algorithm):
     (a dense repeat survey), true_precision.tif, and truth.json with everything that was planted.
 
     For 'Stockpile volumes with error bars', there are yard.tif and piles.gpkg, with the true volumes in true_vol.
+
+    For 'Rates from a series of DEMs', the folder 'series' has five dated DEMs and glaciers.gpkg, with true_rate.
     """
 
     def parameters(self) -> list[Any]:
@@ -65,6 +67,7 @@ class Example(Algorithm):
         from qgis.core import QgsCoordinateReferenceSystem
 
         from ...core.synthetic.example import make_example
+        from ...core.synthetic.series import FLIGHTS, make_series
         from ...core.synthetic.yard import GRID, make_yard
         from ...layers.frame import Frame
         from ...layers.new_vectors import write_points, write_polygons
@@ -75,9 +78,10 @@ class Example(Algorithm):
         example = make_example(job.read.integer("SEED"))
         scene, grid = example.scene, example.scene.grid
         crs, yard = QgsCoordinateReferenceSystem("EPSG:32632"), make_yard(job.read.integer("SEED"))
-        frame, of_yard = (
+        series = make_series(FLIGHTS, job.read.integer("SEED"), surging=[2])
+        frame, of_yard, of_series = (
             Frame(west, 5_200_000, each.dx, each.dy, each.rows, each.cols, crs)
-            for west, each in ((500_000, grid), (499_000, GRID))
+            for west, each in ((500_000, grid), (499_000, GRID), (507_000, series.grid))
         )
         job.monitor.progress(0.5)
         for name, values, place in (
@@ -85,6 +89,7 @@ class Example(Algorithm):
             ("reference", scene.reference, frame),
             ("true_precision", scene.sigma, frame),
             ("yard", yard.dem, of_yard),
+            *((f"series/survey_{day}", dem, of_series) for day, dem in zip(series.dates, series.dems)),
         ):
             writer = RasterWriter(
                 job.write.in_folder("OUTPUT", f"{name}.tif"), name, place, METRE, job.monitor
@@ -93,6 +98,9 @@ class Example(Algorithm):
             writer.close()
         write_polygons(job.write.in_folder("OUTPUT", "piles.gpkg"), of_yard, yard.rings, yard.columns)
         write_polygons(job.write.in_folder("OUTPUT", "glaciers.gpkg"), frame, scene.rings, example.glaciers)
+        write_polygons(
+            job.write.in_folder("OUTPUT", "series/glaciers.gpkg"), of_series, series.rings, series.columns
+        )
         for name, points in example.points.items():
             write_points(job.write.in_folder("OUTPUT", f"{name}.gpkg"), frame, points)
         Path(job.write.in_folder("OUTPUT", "truth.json")).write_text(json.dumps(example.truth, indent=2))

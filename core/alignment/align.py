@@ -39,6 +39,7 @@ class Alignment:
     the correction's rise per metre east and north. `resampling` is empty if the DEM was not moved.
     The NMADs are of stable terrain, in metres; `before` and `after` are samples of it. `mask` is that terrain after
     screening, and `ground` the class of every pixel. `nmad_plain` is after shift and plane alone.
+    `measured` is the shift, even if it was too small to apply.
     """
 
     dem: Source
@@ -55,6 +56,7 @@ class Alignment:
     mask: StableMask
     ground: Source
     nmad_plain: float = np.nan
+    measured: Shift = NO_SHIFT
 
 
 def align(
@@ -106,6 +108,7 @@ def align(
         pair.mask,
         mask.classes(screening.left_out, difference),
         plain.spread,
+        trial.shift if was_moved else shift.dropped or replace(shift, pixels=np.zeros(2)),
     )
     _report(result, monitor)
     return result
@@ -155,7 +158,9 @@ def _record(
         shift=(east, north, float(0.0 - surface[0])),
         # A turn's own covariance holds the shift's.
         shift_covariance=to_metres @ shift.covariance @ to_metres.T * (not turns),
-        gradient=_gradient(shift, plane, pair.reference, monitor).astype(np.float16),
+        gradient=_gradient(pair.reference, plane.stable, monitor)
+        if shift.pixels.any()
+        else np.zeros((2, 1, 1), np.float16),
         offset=pair.options.offset,
         span=(grid.rows / plane.factor, grid.cols / plane.factor),
         terms=(Term(PLANE, surface), *(each for each in terms if each.kind != PLANE)),
@@ -165,10 +170,16 @@ def _record(
     return replace(record, screened=left_out.classes, screened_cell=left_out.cell[0] / plane.factor)
 
 
-def _gradient(shift: Shift, plane: Plane, reference: Source, monitor: Monitor) -> Array:
-    if not shift.pixels.any():
-        return np.zeros((2, 1, 1))
-    grid, side = reference.grid, max(plane.stable.shape)
+def moved_before(alignment: Alignment, covariance: Array, reference: Source, monitor: Monitor) -> Alignment:
+    """For DEMs that were put on top of each other beforehand, by a shift with this covariance in m²."""
+    gradient = _gradient(reference, alignment.record.stable, monitor)
+    return replace(
+        alignment, record=replace(alignment.record, shift_covariance=covariance, gradient=gradient)
+    )
+
+
+def _gradient(reference: Source, cells: Array, monitor: Monitor) -> Array:
+    grid, side = reference.grid, max(cells.shape)
     heights, cell = (
         np.pad(overview(reference, monitor, side), 1, constant_values=np.nan),
         factor_for(grid, side),
@@ -176,7 +187,9 @@ def _gradient(shift: Shift, plane: Plane, reference: Source, monitor: Monitor) -
     rise = terrain.horn_gradient(
         terrain.rises(terrain.neighbourhoods(heights)), cell * grid.dx, cell * grid.dy
     )
-    return np.nan_to_num([block_means(each, -(-max(each.shape) // GRADIENT_CELLS)) for each in rise])
+    return np.nan_to_num([block_means(each, -(-max(each.shape) // GRADIENT_CELLS)) for each in rise]).astype(
+        np.float16
+    )
 
 
 def _with_beyond(record: AlignmentRecord, taken: Source, monitor: Monitor) -> AlignmentRecord:

@@ -179,7 +179,7 @@ def _supported(shift: Shift, grid: Grid, monitor: Monitor) -> Shift:
             f"The horizontal shift is left out: at {np.hypot(*shift.pixels) * grid.dx:.2g} m, it is within "
             f"its own uncertainty (σ = {error * grid.dx:.2g} m)."
         )
-        return NO_SHIFT
+        return replace(NO_SHIFT, dropped=shift)
     if shift.directions == 1:
         monitor.warn(
             "The relief runs one way, so the shift along it cannot be measured and is left out.",

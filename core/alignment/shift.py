@@ -37,7 +37,8 @@ class Shift:
     """How far to move the DEM, in pixels south and east, and the covariance of that.
 
     `directions` is how many of the two could be measured. `spread` is the NMAD left, less a plane.
-    `cubic` is whether to resample by cubic convolution, or else bilinearly.
+    `cubic` is whether to resample by cubic convolution, or else bilinearly. `dropped` is a shift that was measured,
+    and left out as too small to be sure of.
     """
 
     pixels: Array
@@ -45,6 +46,7 @@ class Shift:
     directions: int
     spread: float = np.inf
     cubic: bool = True
+    dropped: Shift | None = None
 
 
 NO_SHIFT = Shift(np.zeros(2), np.zeros((2, 2)), 0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import calendar
 import re
+from collections.abc import Sequence
 from datetime import date
 from typing import NamedTuple
 
@@ -27,8 +28,18 @@ class When(NamedTuple):
     day: float
     days: int = 1
 
+    @property
+    def date(self) -> date:
+        """The day that holds it."""
+        return date.fromordinal(int(self.day))
+
+    @property
+    def variance(self) -> float:
+        """In years², for not knowing the day."""
+        return (self.days**2 - 1) / 12 / YEAR**2
+
     def __str__(self) -> str:
-        found = date.fromordinal(int(self.day))
+        found = self.date
         return (
             found.isoformat()
             if self.days == 1
@@ -81,15 +92,17 @@ def readings(text: str) -> dict[str, When]:
     return {"": valid["day"]} if len(valid) == 2 and valid["day"] == valid["month"] else valid
 
 
-def _chosen(text: str, label: str, other: str, monitor: Monitor) -> When:
-    found, beside = readings(text), readings(other)
+def chosen(text: str, label: str, others: Sequence[str], monitor: Monitor) -> When:
+    """One date, which messages call by `label`. The `others` that came with it may show which way round it is."""
+    found = readings(text)
     if not found:
         raise InputError(f"The {label}, '{text}', is not a date with a year of four digits. {_REMEDY}")
     if len(found) == 1:
         return next(iter(found.values()))
     both = f"The {label}, '{text}', could be {found['day']} or {found['month']}."
-    # Two dates are typed the same way round, and dots are used where the day comes first.
-    order = next(iter(beside)) if len(beside) == 1 and "" not in beside else "day" * ("." in text)
+    # Dates are typed the same way round, and dots are used where the day comes first.
+    clear = {key for each in map(readings, others) if len(each) == 1 for key in each if key}
+    order = clear.pop() if len(clear) == 1 else "day" * ("." in text)
     if not order:
         raise InputError(f"{both} {_REMEDY}")
     monitor.warn(f"{both} It is taken as {found[order]}.", "date-unsure", _REMEDY)
@@ -105,8 +118,8 @@ def period(dem: str, reference: str, monitor: Monitor, *, reference_is_newer: bo
             )
         return None
     end, start = (
-        _chosen(dem, "DEM's date", reference, monitor),
-        _chosen(reference, "reference's date", dem, monitor),
+        chosen(dem, "DEM's date", [reference], monitor),
+        chosen(reference, "reference's date", [dem], monitor),
     )
     years, told = (end.day - start.day) / YEAR, f"The DEM is dated {end} and the reference {start}"
     if not years:
@@ -116,6 +129,6 @@ def period(dem: str, reference: str, monitor: Monitor, *, reference_is_newer: bo
             f"{told}, but the change was taken with the {'reference' if reference_is_newer else 'DEM'} as the newer "
             "one. Swap the dates, or say rightly which is newer."
         )
-    sigma = ((end.days**2 + start.days**2 - 2) / 12) ** 0.5 / YEAR
+    sigma = (end.variance + start.variance) ** 0.5
     monitor.assume(f"{told}: {abs(years):.4g}{f' ± {sigma:.2g}' * bool(sigma)} years apart.")
     return Period(abs(years), sigma)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import DEFAULT_SEED
-from ..alignment.align import Alignment, align
+from ..alignment.align import Alignment, align, moved_before
 from ..alignment.pair import AlignOptions
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
 from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
@@ -87,7 +87,8 @@ class Options:
 class Comparison:
     """Two DEMs on one grid, their stable terrain, the features to measure, and other rasters that σ may depend on.
 
-    Voids are filled by the heights of `terrain`, or else of the DEMs.
+    Voids are filled by the heights of `terrain`, or else of the DEMs. `shift_covariance`, in m², is that of
+    a shift by which they were put on top of each other beforehand.
     """
 
     dem: Source
@@ -96,6 +97,7 @@ class Comparison:
     features: Features | None = None
     rasters: Sequence[Source] = ()
     terrain: Source | None = None
+    shift_covariance: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -264,6 +266,8 @@ def analyse(
     )  # fmt: skip
     seed, reference = options.seed, held(pair.reference, monitor.still())
     alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])
+    if pair.shift_covariance is not None:
+        alignment = moved_before(alignment, pair.shift_covariance, reference, monitor.still())
     record = alignment.record
     difference = stored(alignment.difference, scratch("difference"), steps["difference"])
     stable = stable_differences(difference, alignment.mask, [difference], seed, steps["sample"])

@@ -75,6 +75,13 @@ KINDS_OF_DOUBT = {
     "blunders": Kind(FAIL, "blunders"),
     "blunders-dropped": Kind(NOTE, "blunders were dropped"),
     "abrupt": Kind(CAUTION, "an abrupt patch"),
+    "shared-errors": Kind(NOTE, "errors common to all surveys are invisible"),
+    "not-linear": Kind(NOTE, "the change is not linear"),
+    "bad-survey": Kind(NOTE, "a survey is far noisier than the others"),
+    "pair-skipped": Kind(NOTE, "two surveys could not be compared"),
+    "points-rejected": Kind(NOTE, "points far from the DEM were not obeyed"),
+    "shifted": Kind(CAUTION, "the DEM is out of place"),
+    "standard-unmet": Kind(CAUTION, "the accuracy standard is not met"),
     "flood": Kind(CAUTION, "the level or the sources may be wrong"),
 }
 

@@ -56,6 +56,10 @@ class Monitor:
         """A monitor that can be cancelled but reports nothing: for trial fits and inner loops."""
         return Monitor(is_cancelled=self.is_cancelled)
 
+    def unheard(self) -> Monitor:
+        """A monitor that moves the progress, but keeps its doubts to itself: for one of many like pieces of work."""
+        return Monitor(self.on_progress, is_cancelled=self.is_cancelled, start=self.start, end=self.end)
+
     def check(self) -> None:
         """Raise `Cancelled` if the user asked to stop. Safe in any thread."""
         if self.is_cancelled is not None and self.is_cancelled():

@@ -14,7 +14,7 @@ from ..model.error_model import ErrorModel
 from ..runtime.streams import generator
 from .surfaces import correlated_field, fractal_terrain, moved, outlines, slope_of
 
-SceneStream = IntEnum("SceneStream", "TERRAIN OUTLINES ERRORS POINTS YARD", start=0)
+SceneStream = IntEnum("SceneStream", "TERRAIN OUTLINES ERRORS POINTS YARD SERIES", start=0)
 
 
 @dataclass(frozen=True)

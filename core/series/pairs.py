@@ -1,0 +1,89 @@
+"""What is kept of each pair's analysis, and their doubts as one list."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..change.workflow import Analysis
+from ..estimation.precision import PrecisionFit
+from ..grids.grid import Array
+from ..model.error_model import ErrorModel
+from ..model.record import AlignmentRecord
+from ..runtime.doubts import Doubt
+from ..runtime.monitor import Monitor
+from .links import Link
+
+# A check that fails in under this share of the pairs may have done so by chance.
+MANY_FAILED = 0.5
+
+
+@dataclass(frozen=True)
+class Compared:
+    """A pair, without its rasters. The arrays have a value for each feature, then for each total, or NaN.
+
+    `mean` is the change in metres. `variance` is that of the measurement, and `void` the σ of filling the voids.
+    `coverage` is the percentage of the check's intervals that held, if it was made.
+    """
+
+    record: AlignmentRecord
+    model: ErrorModel
+    precision: PrecisionFit
+    nmad: float
+    stable_pixels: int
+    coverage: float
+    doubts: Sequence[Doubt]
+    mean: Array
+    variance: Array
+    void: Array
+    valid: Array
+    area: Array
+
+    @classmethod
+    def of(cls, result: Analysis) -> Compared:
+        """From the whole."""
+        rows = [*result.inventory.features, *result.inventory.totals] if result.inventory else []
+        figures = [
+            (c.mean, c.sigma, c.voids.sigma, c.valid_fraction, c.area) for c in (row.change for row in rows)
+        ]
+        mean, sigma, void, valid, area = np.reshape(figures, (-1, 5)).T
+        void = void / np.where(area > 0, area, np.nan)
+        return cls(
+            replace(result.corrected.record or result.alignment.record, beyond=None, screened=None),
+            replace(result.model, alignment=None, variogram=None),
+            result.precision,
+            result.alignment.nmad_after,
+            result.alignment.stable_pixels,
+            result.validation.coverage if result.validation else np.nan,
+            list(result.doubts),
+            mean, np.maximum(sigma**2 - void**2, 1e-6 * sigma**2), void, valid, area,
+        )  # fmt: skip
+
+
+def announce(pairs: dict[Link, Compared], names: Sequence[str], monitor: Monitor) -> None:
+    """One doubt for each kind that any pair raised, in the words of the first."""
+    raised: dict[str, list[tuple[Link, Doubt]]] = {}
+    for link, pair in pairs.items():
+        for doubt in pair.doubts:
+            raised.setdefault(doubt.key, []).append((link, doubt))
+    checked = sum(bool(np.isfinite(each.coverage)) for each in pairs.values())
+    # A polygon that one pair misses is measured by the others, and the tables say which dates it lacks.
+    for key in sorted(raised.keys() - {"unmeasured", "nothing-measured"}):
+        ((i, j), first), links = raised[key][0], {link for link, _ in raised[key]}
+        where = f"'{names[j]}' minus '{names[i]}'"
+        if len(links) > 1:
+            common = set.intersection(*map(set, links))
+            shared = f", all with '{names[common.pop()]}'" if common else ""
+            where = f"{len(links)} of {len(pairs)} pairs{shared}, such as {where}"
+        notes = {n: words for _, doubt in reversed(raised[key]) for n, words in doubt.notes}
+        by_chance = key == "check-failed" and len(links) < MANY_FAILED * checked
+        monitor.doubt(
+            Doubt(
+                "weak-evidence" if by_chance else key,
+                f"In {where}: {first.sentence}",
+                first.remedy,
+                tuple(notes.items()),
+            )
+        )
