@@ -1,4 +1,4 @@
-"""`series`: coverage on generated series, blind outlines on the real ones, and time and memory by the number of DEMs."""
+"""`series`: coverage on generated series, blind outlines on real ones, and time and memory by their length."""
 
 import argparse
 import subprocess

@@ -47,6 +47,7 @@ class Request:
     file: tuple[str, str] = ("", "")
     keep_features: bool = False
     with_heights: bool = True
+    label_fields: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Points:
     """The usable points of a layer: x and y in `crs`, z in metres. Duplicates are not merged.
 
     Point i comes from row `owner[i]` of the layer; a multipoint gives several. If features were kept,
-    `features` has every row, usable or not, and `source` describes them for `Outputs.table`.
+    `features` has every row, usable or not, and `source` describes them for `Outputs.table`. `extra` holds
+    fields as numbers, and `labels` as text.
     """
 
     name: str
@@ -67,6 +69,7 @@ class Points:
     owner: Array
     source: Any
     features: Sequence[Any]
+    labels: Mapping[str, Array] = field(default_factory=dict)
 
     def rows(self, values: Mapping[str, Array]) -> tuple[list[Any], dict[str, list[float]]]:
         """Features and columns to write, from values for each point. Features must have been kept.
@@ -157,7 +160,9 @@ def read_points(
     names = text.names if text else source.fields().names()
     roles = _roles(names, request, name, located=located, has_z=QgsWkbTypes.hasZ(kind))
     extra = {each: _find(names, each, "", name) or 0 for each in request.extra_fields}
-    indices = sorted({*roles.values(), *extra.values()})
+    labelled = {each: _find(names, each, "", name) or 0 for each in request.label_fields}
+    numeric = {*roles.values(), *extra.values()}
+    indices = sorted({*numeric, *labelled.values()})
 
     rows, reading = None, monitor.steps(read=4, clean=1)["read"]
     if text:
@@ -167,7 +172,9 @@ def read_points(
         rows = file_rows(path, table, [names[i] for i in indices], source.featureCount(), reading)
     rows = rows or source_rows(source, indices, reading, keep=request.keep_features)
     values = {
-        i: numbers(each, f"'{names[i]}' in '{name}'", monitor) for i, each in zip(indices, rows.columns)
+        i: numbers(each, f"'{names[i]}' in '{name}'", monitor)
+        for i, each in zip(indices, rows.columns)
+        if i in numeric
     }
     owner = rows.owner if located else np.arange(rows.total)
     x, y, z = (
@@ -212,7 +219,14 @@ def read_points(
             )
     monitor.progress(1)
     columns = {key: values[index][owner] for key, index in extra.items()}
-    return Points(name, crs, x, y, z * unit.metres, unit, columns, owner, text or source, features)
+    labels = {key: _labels(rows.columns[indices.index(index)])[owner] for key, index in labelled.items()}
+    return Points(name, crs, x, y, z * unit.metres, unit, columns, owner, text or source, features, labels)
+
+
+def _labels(cells: Sequence[Any]) -> Array:
+    return np.array(
+        ["" if compat.is_null(each) or each == "NULL" else str(each).strip() for each in cells], str
+    )
 
 
 def _check_count(count: int, name: str) -> None:

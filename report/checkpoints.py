@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.points.checkpoints import CheckPoints
+from ..core.points.standard import Assessment
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
 from .figures import BLUE, GREY, new_figure
@@ -42,7 +43,44 @@ def _residual_figure(result: CheckPoints) -> Any:
     return figure
 
 
-def checkpoints_report(result: CheckPoints, dem: str, points: str, monitor: Monitor) -> str:
+def _add_standard(page: Page, standard: Assessment) -> None:
+    page.heading("Accuracy statement")
+    page.paragraph(standard.statement, "note")
+    rows = []
+    for cover in (each for each in standard.covers if len(each.residuals)):
+        values = cover.residuals
+        spread = values.std(ddof=1) if len(values) > 1 else np.nan
+        figures = (
+            values.min(),
+            values.max(),
+            values.mean(),
+            np.median(values),
+            spread,
+            cover.fit,
+            cover.accuracy,
+        )
+        rows.append(
+            (f"{cover.name.capitalize()} ({cover.short})", f"{len(values):,}", *map(rounded, figures))
+        )
+    page.table(
+        (
+            "In metres",
+            "Points",
+            "Least",
+            "Most",
+            "Mean",
+            "Median",
+            "Standard deviation",
+            "RMSE at the points",
+            "With their own error",
+        ),
+        rows,
+    )
+
+
+def checkpoints_report(
+    result: CheckPoints, standard: Assessment, dem: str, points: str, monitor: Monitor
+) -> str:
     """The page."""
     page, figures = Page(f"Accuracy of {dem} at {points}"), result.statistics
     page.paragraph(
@@ -59,6 +97,7 @@ def checkpoints_report(result: CheckPoints, dem: str, points: str, monitor: Moni
         _residual_figure(result),
         "Residuals; those beyond six NMADs are drawn at that limit. The points' own errors are part of them.",
     )
+    _add_standard(page, standard)
     page.doubts(monitor)
     page.heading("Error model")
     page.model(result.model)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import shutil
@@ -114,8 +115,8 @@ class Outputs:
         return self._working[name]
 
     def number(self, name: str, value: float) -> None:
-        """Set a numeric output."""
-        self.results[name] = float(value)
+        """Set a numeric output. NaN is NULL."""
+        self.results[name] = None if math.isnan(value) else float(value)
 
     def store(
         self,

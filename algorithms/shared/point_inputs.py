@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from qgis.core import QgsProcessingParameterCrs, QgsProcessingParameterFeatureSource, QgsProviderRegistry
@@ -14,6 +14,7 @@ from ..running.base import Algorithm
 from . import parameters as p
 
 if TYPE_CHECKING:
+    from ...core.points.probing import Heights
     from ...core.runtime.monitor import Monitor
     from ...layers.frame import Frame
     from ...layers.points import Points
@@ -104,6 +105,7 @@ def read_points(
     *,
     keep_features: bool = False,
     extra_fields: Sequence[str] = (),
+    label_field: str = "",
 ) -> Points:
     """`POINTS`, in the frame's CRS if one is given, else in their own."""
     from ...layers import points
@@ -117,9 +119,39 @@ def read_points(
         read.unit("POINTS_UNIT"),
         _whole_file(read, "POINTS"),
         keep_features,
+        label_fields=[label_field] if label_field else [],
     )
     found = points.read_points(read.source("POINTS"), request, monitor, frame and frame.crs)
     return found if frame is None else found.on(frame, read.context.transformContext(), monitor)
+
+
+def read_heights(
+    job: Job, frame: Frame, monitor: Monitor, label: str, output: str
+) -> tuple[Points, Heights, Any]:
+    """`POINTS`, the same on the frame's pixels, and the text of the field that parameter `label` picks, or None.
+
+    Their features are kept if that `output` is wanted.
+    """
+    from ...core.points.probing import Heights
+
+    field = job.read.text(label)
+    points = read_points(job.read, monitor, frame, keep_features=job.write.wanted(output), label_field=field)
+    cols, rows = frame.to_pixels(points.x, points.y)
+    return points, Heights(rows, cols, points.z, points.name), points.labels.get(field)
+
+
+def write_residuals(
+    job: Job, name: str, points: Points, values: Mapping[str, Any], flags: Sequence[str]
+) -> None:
+    """The points with these columns, coloured by their `residual`. The `flags` among them are whole numbers."""
+    from ...layers.styles import signed_style
+
+    if job.write.wanted(name):
+        features, columns = points.rows(values)
+        job.write.table(
+            name, columns, points.source, features, dict.fromkeys(flags, int),
+            lambda names: signed_style(names["residual"], values["residual"], ("DEM too low", "DEM too high")),
+        )  # fmt: skip
 
 
 def read_positions(read: Inputs, name: str, frame: Frame, monitor: Monitor) -> Points:

@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.own_noise import convexity, shared_part
+from ..estimation.own_noise import shared_part
 from ..estimation.point_correlation import point_correlation
 from ..estimation.precision import PARAMETRIC_FROM, PrecisionFit, fit_precision_samples
 from ..estimation.units import require_one_unit
-from ..grids import terrain
-from ..grids.grid import Array, Window
-from ..grids.resample import interpolate
+from ..grids.grid import Array
 from ..grids.sources import Source
 from ..grids.stable import StableMask
 from ..model.components import Component
@@ -22,22 +18,12 @@ from ..model.error_model import DEM, ErrorModel
 from ..model.support import Support
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import run_pieces
 from ..runtime.wording import rounded
 from ..statistics.robust import median, nmad
 from ..statistics.variogram import Variogram
+from .probing import AtPoints, Heights, at_points
 
 LEAST_POINTS, FEW_POINTS = 5, 30
-TILE = 256
-
-
-class Heights(NamedTuple):
-    """Points at positions in pixels from a DEM's corner, their heights in metres, and their layer's name."""
-
-    rows: Array
-    cols: Array
-    z: Array
-    name: str
 
 
 @dataclass(frozen=True)
@@ -59,36 +45,6 @@ class CheckPoints:
     model: ErrorModel
 
 
-def _at_points(dem: Source, mask: StableMask, rows: Array, cols: Array, monitor: Monitor) -> Array:
-    """Two heights (bilinear, and on the pixel's plane), slope, curvature, convexity and stability; NaN off the DEM."""
-    grid, found = dem.grid, np.full((6, len(rows)), np.nan)
-    inside = np.flatnonzero((rows >= 0) & (rows < grid.rows) & (cols >= 0) & (cols < grid.cols))
-    keys = (rows[inside] // TILE * grid.cols + cols[inside] // TILE).astype(np.int64)
-    order = np.argsort(keys, kind="stable")
-    groups = [each for each in np.split(inside[order], np.flatnonzero(np.diff(keys[order])) + 1) if len(each)]
-
-    def work(members: Array) -> Array:
-        row, col = rows[members].astype(int), cols[members].astype(int)
-        window = Window(int(row.min()), int(col.min()), int(np.ptp(row)) + 1, int(np.ptp(col)) + 1)
-        heights, local = dem.read(window.grown(1)), (row - window.row, col - window.col)
-        between = interpolate(
-            heights, rows[members] - window.row + 0.5, cols[members] - window.col + 0.5, cubic=False
-        )
-        z = terrain.neighbourhoods_at(heights, *local)
-        around, (east, north) = (
-            terrain.attributes(z, *grid.spacing_at(row)),
-            terrain.horn_gradient(terrain.rises(z), 1.0, 1.0),
-        )
-        own = z[4] + east * (cols[members] - col - 0.5) - north * (rows[members] - row - 0.5)
-        return np.array(
-            [between, own, around["slope"], around["curvature"], convexity(z), mask.read(window)[local]]
-        )
-
-    for members, values in zip(groups, run_pieces(work, groups, monitor)):
-        found[:, members] = values
-    return found
-
-
 def accuracy(residuals: Array) -> dict[str, float]:
     """The usual figures. LE90 and LE95 are percentiles of the absolute residuals, bias included."""
     low, high = np.percentile(np.abs(residuals), [90, 95]).tolist()
@@ -103,13 +59,23 @@ def accuracy(residuals: Array) -> dict[str, float]:
     }
 
 
-def _require_points(counts: Sequence[int], name: str, dem: str) -> None:
-    if counts[-1] < LEAST_POINTS:
+def usable_points(dem: Source, found: AtPoints, points: Heights, least: int) -> Array:
+    """Which lie on valid, stable terrain. Too few stop the run, as do heights in another unit."""
+    valid = np.isfinite(found.heights)
+    used = valid & (found.stable == 1)
+    if used.sum() < least:
         raise InputError(
-            f"Too few points of '{name}' are left: {counts[0]:,} have a height, {counts[1]:,} lie on valid pixels of "
-            f"'{dem}', {counts[2]:,} of those on stable terrain. At least {LEAST_POINTS} are needed. Check the CRS "
-            "of both, and the masks."
+            f"Too few points of '{points.name}' are left: {len(valid):,} have a height, {valid.sum():,} lie on valid "
+            f"pixels of '{dem.name}', {used.sum():,} of those on stable terrain. At least {least} are needed. Check "
+            "the CRS of both, and the masks."
         )
+    require_one_unit((dem.name, points.name), found.heights[used], points.z[used])
+    return used
+
+
+def shows_errors(residuals: Array, heights: Array) -> bool:
+    """Whether the residuals at these heights are more than rounding."""
+    return bool(nmad(residuals) > 1e-7 * np.abs(heights).max())
 
 
 def _pixel_errors(between: Array, own: Array, rows: Array, cols: Array) -> Array:
@@ -154,20 +120,26 @@ def _limits(statistics: dict[str, float], count: int) -> list[str]:
 
 def check_points(dem: Source, mask: StableMask, points: Heights, seed: int, monitor: Monitor) -> CheckPoints:
     """Compare a DEM with points."""
-    steps, (rows, cols, z, name) = monitor.steps(read=3, correlation=2), points
-    heights, own, slope, curvature, convex, stable = _at_points(dem, mask, rows, cols, steps["read"])
-    residuals = heights - z
-    used = np.isfinite(residuals) & (stable == 1)
-    _require_points((len(z), int(np.isfinite(residuals).sum()), int(used.sum())), name, dem.name)
-    require_one_unit((dem.name, name), heights[used], z[used])
-    statistics = accuracy(residuals[used])
-    if not statistics["NMAD"] > 1e-6 * np.abs(z[used]).max() / 10:
+    steps = monitor.steps(read=3, correlation=2)
+    found = at_points(dem, mask, points.rows, points.cols, steps["read"])
+    used = usable_points(dem, found, points, LEAST_POINTS)
+    residuals = (found.heights - points.z)[used]
+    if not shows_errors(residuals, points.z[used]):
         raise InputError(
-            f"'{dem.name}' matches most of '{name}' exactly, so it was made from them. Use independent points."
+            f"'{dem.name}' matches most of '{points.name}' exactly, so it was made from them. Use independent points."
         )
-    figures = ", ".join(f"{key} {rounded(value)} m" for key, value in statistics.items())
-    monitor.info(f"{used.sum():,} of {len(z):,} points are on valid, stable terrain. {figures}.")
+    figures = ", ".join(f"{key} {rounded(value)} m" for key, value in accuracy(residuals).items())
+    monitor.info(f"{used.sum():,} of {len(used):,} points are on valid, stable terrain. {figures}.")
+    return modelled(dem, points, found, used, seed, steps["correlation"])
 
+
+def modelled(
+    dem: Source, points: Heights, at: AtPoints, used: Array, seed: int, monitor: Monitor
+) -> CheckPoints:
+    """The figures and the model, from the points that are `used`."""
+    (rows, cols, z, _), (heights, own, slope, curvature, convex, *_) = points, at
+    residuals = heights - z
+    statistics = accuracy(residuals[used])
     errors = _pixel_errors(residuals[used], (own - z)[used], rows[used], cols[used])
     variables = {"slope": slope[used], "curvature": curvature[used]}
     if shared_part(convex[used], errors) > 0:
@@ -178,9 +150,7 @@ def check_points(dem: Source, mask: StableMask, points: Heights, seed: int, moni
     )
     fit = replace(fit, function=replace(fit.function, pixel_size=dem.grid.pixel))
     scores = (errors - median(errors)) / fit.function.sigma(list(variables.values()))
-    found = point_correlation(
-        dem.grid, np.array([rows[used], cols[used]], int), scores, seed, steps["correlation"]
-    )
+    found = point_correlation(dem.grid, np.array([rows[used], cols[used]], int), scores, seed, monitor)
 
     unit, excess = (
         fit.mean_variance / sum(each.variance for each in found.components),

@@ -36,6 +36,7 @@ class Stream(IntEnum):
     WITHHELD = 56
     REPRODUCTION = 57
     DERIVED_MODEL = 58
+    CONTROL_POINTS = 59
 
 
 def generator(seed: int, *key: int) -> np.random.Generator:

@@ -8,6 +8,7 @@ from datetime import date, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..grids.grid import Array, Grid
 from ..grids.shapes import Shape, coverage
@@ -70,7 +71,7 @@ class SeriesScene:
 def make_series(
     flights: Sequence[Flight], seed: int, size: int = 300, polygons: int = 6, surging: Sequence[int] = ()
 ) -> SeriesScene:
-    """On pixels of 10 m. The `surging` outlines rise by 8 m at the middle date, on top of their rates."""
+    """On pixels of 10 m. The `surging` outlines rise by up to 8 m at the middle date, on top of their rates."""
     grid, rng = Grid(size, size, 10.0, 10.0), generator(seed, SceneStream.SERIES)
     ground = fractal_terrain(grid, rng)
     gain = np.exp(slope_of(ground, grid) / 40)
@@ -83,6 +84,8 @@ def make_series(
     rate, surge = np.zeros(grid.whole.shape), np.zeros(grid.whole.shape)
     for number, shape in enumerate(shapes):
         share, heights = coverage(shape.edges, shape.window), ground[shape.window.slices]
+        # Change fades out inside its outline, so that the truth is the same on whichever survey the outlines are drawn.
+        share = np.clip(ndimage.distance_transform_edt(np.pad(share > 0.99, 1))[1:-1, 1:-1] / 2 - 0.5, 0, 1)
         own = (0.4 + 1.2 * (heights.max() - heights) / np.ptp(heights)) * (0.1 - rng.random())
         rate[shape.window.slices] += share * own
         surge[shape.window.slices] += 8 * share * (number in surging)

@@ -8,7 +8,8 @@ from scipy.ndimage import map_coordinates
 
 from dem_uncertainty.core import Component, Monitor, weighted_variance
 from dem_uncertainty.core.model.precision_function import precision_map
-from dem_uncertainty.core.points.checkpoints import Heights, check_points
+from dem_uncertainty.core.points.checkpoints import check_points
+from dem_uncertainty.core.points.probing import Heights
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 from support.arrays import mask_of, mountains, source, square
 
