@@ -88,14 +88,14 @@ def pairs(folder):
         )
 
 
-def noisy_copy(raster, folder):
+def noisy_copy(raster, folder, seed=0):
     """A second date for a raster that has none."""
-    source, path = gdal.Open(str(raster)), folder / "noisy.tif"
+    source, path = gdal.Open(str(raster)), folder / f"noisy {seed}.tif"
     if not source.RasterCount:
         return raster
     copy = gdal.Translate(str(path), source, bandList=[1], outputType=gdal.GDT_Float32)
     values, band = copy.ReadAsArray(), copy.GetRasterBand(1)
-    noise = np.random.default_rng(0).normal(0, 1, values.shape)
+    noise = np.random.default_rng(seed).normal(0, 1, values.shape)
     band.WriteArray(np.where(values == band.GetNoDataValue(), values, values + noise))
     copy.FlushCache()
     return path
@@ -130,6 +130,12 @@ def cases(model):
             "stockpile": {"DEM": raster, "POLYGONS": outlines or DATA / "oetztal/rgi_oetztal.shp"},
             "significance": {"DIFFERENCE": raster, "MODEL": model, "POLYGONS": outlines, "CONFIDENCE": 50},
             "checkpoints": {"DEM": raster, "POINTS": DATA / "lidar/coromandel_ground.csv"},
+            "aligntopoints": {"DEM": raster, "POINTS": DATA / "lidar/coromandel_ground.csv"},
+            "series": {
+                "DEMS": [str(each) for each in (raster, other, noisy_copy(raster, model.parent, 1))],
+                "DATES": "2001,2002,2004",
+                "POLYGONS": outlines,
+            },
             "applymodel": {"TERRAIN": raster, "MODEL": model},
             "errorfields": dem,
             "terrainuncertainty": dem,
@@ -172,7 +178,7 @@ def sweep(folder, only):
 def _is_empty(value):
     if isinstance(value, float):
         return not np.isfinite(value)
-    return value.endswith(".tif") and not np.isfinite(gdal.Open(value).ReadAsArray()).any()
+    return str(value).endswith(".tif") and not np.isfinite(gdal.Open(value).ReadAsArray()).any()
 
 
 def main():

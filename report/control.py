@@ -82,7 +82,7 @@ def control_report(result: PointAlignment, points: Heights, places: Sequence[Arr
     )
     page.figure(
         _figure(result, points, monitor.still()),
-        "DEM minus point, each map on its own scale. Crosses are blunders.",
+        "DEM minus point, each map on its own scale. Crosses are blunders. The histogram's outer bars hold its tails.",
     )
     page.heading("What was tried")
     page.table(
@@ -121,6 +121,4 @@ def control_report(result: PointAlignment, points: Heights, places: Sequence[Arr
         page.paragraph(
             "The last range is what is not known of the fit itself. The points' own errors are in the rest."
         )
-        for each in result.model.caveats:
-            page.paragraph(each, "note")
     return page.html()

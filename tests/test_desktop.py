@@ -42,4 +42,4 @@ def test_a_new_users_first_run_from_the_dialogs(tmp_path):
     assert "mean change" in Path(seen["reports"][0]).read_text()
     assert read_features(tmp_path / "batch 0.csv") == read_features(tmp_path / "batch 1.csv") != []
     assert seen["valid_models"] == [True] * 4
-    assert len(seen["dialogs"]) == 22 and seen["numba_setting"] is False and seen["left"] == [False, False]
+    assert len(seen["dialogs"]) == 24 and seen["numba_setting"] is False and seen["left"] == [False, False]

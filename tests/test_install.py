@@ -109,6 +109,8 @@ def test_every_algorithm_runs_from_the_zip_on_stock_qgis(plugins, tmp_path):
     run("significance", "OUTPUT", "significant.tif", **difference, **model)
     run("applymodel", "OUTPUT", "sigma.tif", MODEL=function, TERRAIN=pair["DEM"])
     run("checkpoints", "OUTPUT_MODEL", "points.json", DEM=example / "dem.tif", POINTS=example / "points.gpkg")
+    run("aligntopoints", "OUTPUT", "controlled.tif", DEM=example / "dem.tif", POINTS=example / "points.gpkg")
+    run("series", "OUTPUT_REPORT", "series.html", DEMS=list(dems.values()), DATES="2020,2010")
     run("stockpile", "OUTPUT_REPORT", "piles.html", DEM=example / "yard.tif", POLYGONS=example / "piles.gpkg")
     run("noreference", "OUTPUT_MODEL", "noise.json", DEM=pair["DEM"])
     preset = {

@@ -85,11 +85,10 @@ class AccuracyAtPoints(PointAlgorithm):
     def work(self, job: Job) -> None:
         from ...core.model.errors import as_written
         from ...core.model.precision_function import precision_map
-        from ...core.points.aligning import share_of_shift
         from ...core.points.checkpoints import check_points
         from ...core.points.standard import Terms, assess, vegetated
 
-        steps, read = job.monitor.steps(read=2, check=3, shift=2, sigma=4, report=1), job.read
+        steps, read = job.monitor.steps(read=2, check=5, sigma=4, report=1), job.read
         raster, seed = read.heights("DEM"), read.integer("SEED")
         frame = read.frame(raster)
         dem = read.place(raster, frame)
@@ -101,7 +100,6 @@ class AccuracyAtPoints(PointAlgorithm):
         )
         result = check_points(dem, read.stable(frame), heights, seed, steps["check"])
         used, residuals = result.used, result.residuals[result.used]
-        share = share_of_shift(dem, heights.some(used), residuals, seed, steps["shift"])
         terms = Terms(
             read.number("POINTS_RMSE") if read.given("POINTS_RMSE") else None,
             read.number("ACCURACY_CLASS") / 100 if read.given("ACCURACY_CLASS") else None,
@@ -111,7 +109,6 @@ class AccuracyAtPoints(PointAlgorithm):
         figures = {
             **result.statistics,
             **{each.short: each.accuracy for each in standard.covers},
-            "SHIFT_SHARE": share,
         }
         for name in self.numbers:
             job.write.number(name, figures[name])

@@ -147,7 +147,7 @@ def _record(
     shift: Shift, plane: Plane, terms: list[Term], left_out: LeftOut | None, pair: Pair, monitor: Monitor
 ) -> AlignmentRecord:
     grid = pair.reference.grid
-    to_metres, turns = np.array([[0, grid.dx], [-grid.dy, 0]]), [each for each in terms if each.kind == TURN]
+    to_metres, turns = grid.to_metres, [each for each in terms if each.kind == TURN]
     surface = plane.coefficients + sum(each.coefficients for each in terms if each.kind == PLANE)
     east, north = (to_metres @ shift.pixels + 0.0).tolist()
     record = AlignmentRecord(

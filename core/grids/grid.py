@@ -108,6 +108,11 @@ class Grid:
         return float(np.sqrt(self.dx * self.dy))
 
     @property
+    def to_metres(self) -> Array:
+        """The matrix that takes pixels south and east to metres east and north."""
+        return np.array([[0, self.dx], [-self.dy, 0]])
+
+    @property
     def diagonal(self) -> float:
         """Corner to corner, in metres."""
         return float(np.hypot(self.rows * self.dy, self.cols * self.dx))

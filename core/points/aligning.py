@@ -19,15 +19,13 @@ from ..runtime.monitor import Monitor
 from ..runtime.wording import plus_minus, rounded
 from . import control
 from .checkpoints import FEW_POINTS, accuracy, modelled, shows_errors, usable_points
-from .control import Control, Fit, fit_control, surface_basis, unshifted
+from .control import Control, Fit, fit_control, surface_basis
 from .probing import AtPoints, Heights, at_points
 
 LEAST_POINTS = 3
 # A point is a blunder if, left out, it is missed by this many robust σ. With few points that σ is itself in doubt.
 BLUNDER, BLUNDER_DOUBT = 4.5, 12.0
 MANY_BLUNDERS = 0.1
-# Check points get a warning if a shift explains this share of their mean square error.
-NOTABLE_SHARE = 0.1
 NOTABLE_OFFSET = 10.0
 
 
@@ -64,12 +62,8 @@ class PointAlignment:
         )
 
 
-def _to_metres(grid: Grid) -> Array:
-    return np.array([[0, grid.dx], [-grid.dy, 0]])
-
-
 def _record(fit: Fit, grid: Grid) -> AlignmentRecord:
-    surface, to_metres = np.pad(fit.surface, (0, control.DOMED - len(fit.surface))), _to_metres(grid)
+    surface, to_metres = np.pad(fit.surface, (0, control.DOMED - len(fit.surface))), grid.to_metres
     east, north = (to_metres @ fit.shift + 0.0).tolist()
     return replace(
         AlignmentRecord.of_nothing(),
@@ -90,7 +84,7 @@ def _sigmas(found: Control, grid: Grid) -> Array:
     across, size = np.full(2, np.nan), len(found.chosen.surface)
     for fit in (each for each in found.tried if each.axes.size and len(each.surface) == size):
         if fit is found.chosen or np.hypot(*fit.shift) < 0.5:
-            measured = np.abs(_to_metres(grid) @ fit.axes / grid.pixel).max(axis=1) > 0.5
+            measured = np.abs(grid.to_metres @ fit.axes / grid.pixel).max(axis=1) > 0.5
             across[measured] = np.sqrt(_record(fit, grid).shift_covariance.diagonal())[measured]
     return np.r_[across, found.chosen.covariance[0, 0] ** 0.5]
 
@@ -185,41 +179,13 @@ def align_to_points(
     sound, model = used & ~blunder, None
     if sound.sum() >= LEAST_POINTS and shows_errors(left_out[sound], points.z[sound]):
         unseen = points._replace(z=points.z - changes)
-        model = _with_fit_error(
-            modelled(aligned, unseen, at, sound, seed, steps["model"].unheard()).model, found, grid
-        )
+        model = _with_fit_error(modelled(aligned, unseen, at, sound, seed, steps["model"]).model, found, grid)
     result = PointAlignment(
         aligned, record, _sigmas(found, grid), found, unmoved.heights - points.z, after, left_out, used, blunder,
         accuracy(left_out[sound]), model,
     )  # fmt: skip
     monitor.info(result.headline)
     _warn(result, points.name, monitor)
+    for each in model.caveats if model else ():
+        monitor.warn(f"Of the error model: {each}", "simplified")
     return result
-
-
-def share_of_shift(dem: Source, points: Heights, residuals: Array, seed: int, monitor: Monitor) -> float:
-    """The share of the mean square of these residuals that a horizontal shift explains. Much gets a warning."""
-    found = fit_control(dem, points, None, seed, monitor)
-    fit = found.chosen
-    if not fit.axes.size:
-        return 0.0
-    still = unshifted(fit, found.tried)
-    both = np.isfinite(fit.misses + still.misses)
-    squares = [
-        float(np.mean(each[both] ** 2)) for each in (residuals[found.sample], still.misses, fit.misses)
-    ]
-    share, (east, north, _) = (
-        float(np.clip((squares[1] - squares[2]) / max(squares[:2]), 0, 1)),
-        _record(fit, dem.grid).shift,
-    )
-    sentence = (
-        f"'{dem.name}' is out of place: moving it {rounded(east, 2)} m east and {rounded(north, 2)} m north explains "
-        f"{share:.0%} of the mean square error. With {fit.words}, RMSE would fall from {rounded(squares[0] ** 0.5, 2)} "
-        f"to {rounded(squares[2] ** 0.5, 2)} m."
-    )
-    # Blunders can swamp the mean square of a DEM that is well out of place.
-    if share > NOTABLE_SHARE or fit.scale < still.scale / 1.5:
-        monitor.warn(sentence, "shifted", "Run 'Align a DEM to control points' (aligntopoints) first.")
-    else:
-        monitor.info(sentence)
-    return share

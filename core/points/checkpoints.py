@@ -21,16 +21,20 @@ from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.robust import median, nmad
 from ..statistics.variogram import Variogram
+from .control import fit_control, unshifted
 from .probing import AtPoints, Heights, at_points
 
 LEAST_POINTS, FEW_POINTS = 5, 30
+# A shift is worth a warning if it explains this share of the mean square error.
+NOTABLE_SHARE = 0.1
 
 
 @dataclass(frozen=True)
 class CheckPoints:
     """Per point: the DEM's height, the residual (DEM − point), the slope, and whether it was `used`.
 
-    `statistics` are in metres. `variogram` is of the standardised errors, with the `components` fitted to
+    `statistics` are in metres, but for the `SHIFT_SHARE`.
+    `variogram` is of the standardised errors, with the `components` fitted to
     them, or is None. The model's caveats say what the points cannot show.
     """
 
@@ -118,9 +122,35 @@ def _limits(statistics: dict[str, float], count: int) -> list[str]:
     return limits
 
 
+def share_of_shift(dem: Source, points: Heights, residuals: Array, seed: int, monitor: Monitor) -> float:
+    """The share of the mean square of these residuals that a horizontal shift explains. Much gets a warning."""
+    found = fit_control(dem, points, None, seed, monitor)
+    fit = found.chosen
+    if not fit.axes.size:
+        return 0.0
+    still = unshifted(fit, found.tried)
+    both = np.isfinite(fit.misses + still.misses)
+    squares = [
+        float(np.mean(each[both] ** 2)) for each in (residuals[found.sample], still.misses, fit.misses)
+    ]
+    share = float(np.clip((squares[1] - squares[2]) / max(squares[:2]), 0, 1))
+    east, north = (dem.grid.to_metres @ fit.shift).tolist()
+    sentence = (
+        f"'{dem.name}' is out of place: moving it {rounded(east, 2)} m east and {rounded(north, 2)} m north explains "
+        f"{share:.0%} of the mean square error. With {fit.words}, RMSE would fall from {rounded(squares[0] ** 0.5, 2)} "
+        f"to {rounded(squares[2] ** 0.5, 2)} m."
+    )
+    # Blunders can swamp the mean square of a DEM that is well out of place.
+    if share > NOTABLE_SHARE or fit.scale < still.scale / 1.5:
+        monitor.warn(sentence, "shifted", "Run 'Align a DEM to control points' (aligntopoints) first.")
+    else:
+        monitor.info(sentence)
+    return share
+
+
 def check_points(dem: Source, mask: StableMask, points: Heights, seed: int, monitor: Monitor) -> CheckPoints:
     """Compare a DEM with points."""
-    steps = monitor.steps(read=3, correlation=2)
+    steps = monitor.steps(read=3, shift=2, correlation=2)
     found = at_points(dem, mask, points.rows, points.cols, steps["read"])
     used = usable_points(dem, found, points, LEAST_POINTS)
     residuals = (found.heights - points.z)[used]
@@ -130,7 +160,10 @@ def check_points(dem: Source, mask: StableMask, points: Heights, seed: int, moni
         )
     figures = ", ".join(f"{key} {rounded(value)} m" for key, value in accuracy(residuals).items())
     monitor.info(f"{used.sum():,} of {len(used):,} points are on valid, stable terrain. {figures}.")
-    return modelled(dem, points, found, used, seed, steps["correlation"])
+    share = share_of_shift(dem, points.some(used), residuals, seed, steps["shift"])
+    result = modelled(dem, points, found, used, seed, steps["correlation"])
+    monitor.caveats(result.model.caveats)
+    return replace(result, statistics={**result.statistics, "SHIFT_SHARE": share})
 
 
 def modelled(
@@ -166,7 +199,6 @@ def modelled(
         subject=DEM,
         support=Support.of(dem.grid),
     )
-    monitor.caveats(model.caveats)
     return CheckPoints(
         heights, residuals, slope, used, statistics, fit, found.variogram, found.components, model
     )

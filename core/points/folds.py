@@ -5,18 +5,17 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from ..grids.grid import Array
+from ..statistics.sampling import spread_over
 
 ONE_AT_A_TIME, MOST_FOLDS, LEAST_TRACKS = 40, 32, 3
 # So many neighbours lie along a line if they spread less than this share as far across it as along it. The first
 # takes a pair of beams as one track, and the second suits points that are nearly as sparse along tracks as across.
 THIN = {12: 0.3, 4: 0.03}
-# In radians: how far the pieces of one track may differ in direction, and lie to the side of each other.
-PARALLEL, ASIDE = 0.05, 0.02
+# A track may stray from a straight line by this share of the points' extent.
+BAND = 0.003
 
 
 class Folds(NamedTuple):
@@ -44,41 +43,32 @@ def _axis(offsets: Array) -> tuple[Array, Array]:
     )
 
 
-def _merged(places: Array, pieces: Array) -> Array:
-    """Pieces that continue each other across a gap or a crossing get one label. Scraps get −1."""
-    sizes = np.bincount(pieces)
-    kept = [n for n in np.argsort(-sizes)[:1000].tolist() if sizes[n] >= 5]
-    centres = np.array([places[pieces == n].mean() for n in kept])
-    directions = np.array([_axis(places[pieces == n] - centre)[0] for n, centre in zip(kept, centres)])
-    apart = (centres[:, None] - centres) / directions
-    aligned = (np.abs((directions[:, None] / directions).imag) < PARALLEL) & (
-        np.abs(apart.imag) <= ASIDE * np.abs(apart)
-    )
-    labels = np.full(len(sizes), -1)
-    labels[kept] = (
-        connected_components(sparse.csr_matrix(aligned & aligned.T), directed=False)[1] if kept else []
-    )
-    return labels[pieces]
-
-
 def find_tracks(xy: Array) -> Array | None:
-    """A label for each of these positions, if most lie along lines."""
-    unique, inverse = np.unique(xy[:, 0] + 1j * xy[:, 1], return_inverse=True)
-    plane = np.column_stack([unique.real, unique.imag])
-    for count, limit in THIN.items() if len(unique) >= 2 * max(THIN) else ():
-        near = cKDTree(plane).query(plane, count)[1]
-        direction, width = _axis(unique[near] - unique[near].mean(axis=1, keepdims=True))
-        if (thin := width < limit).mean() > 0.5:
+    """A label for each of these positions, if most lie along straight lines. The fullest line is taken first."""
+    places, inverse = np.unique(xy[:, 0] + 1j * xy[:, 1], return_inverse=True)
+    plane = np.column_stack([places.real, places.imag])
+    for count, limit in THIN.items() if len(places) >= 2 * max(THIN) else ():
+        around = places[cKDTree(plane).query(plane, count)[1]]
+        around -= around.mean(axis=1, keepdims=True)
+        directions, width = _axis(around)
+        if (width < limit).mean() > 0.5:
             break
     else:
         return None
-    linked = thin[:, None] & thin[near] & (np.abs((direction[near] / direction[:, None]).imag) < 0.3)
-    graph = sparse.csr_matrix(
-        (np.ones(linked.sum()), (np.nonzero(linked)[0], near[linked])), (len(unique),) * 2
-    )
-    labels = _merged(unique, connected_components(graph, directed=False)[1])
+    aside = np.median(np.abs((around / directions[:, None]).imag).max(axis=1))
+    band, labels = max(2 * aside, BAND * np.hypot(*np.ptp(plane, axis=0))), np.full(len(places), -1)
+    while labels.max() < 2 * MOST_FOLDS and len(free := np.flatnonzero(labels < 0)) > 0.01 * len(places):
+        left, starts = places[free], free[spread_over(len(free), 100)]
+        near = np.abs(((left - places[starts, None]) / directions[starts, None]).imag) < band
+        members = near[np.argmax(near.sum(axis=1))]
+        for _ in range(4):
+            centre = left[members].mean()
+            members = np.abs(((left - centre) / _axis(left[members] - centre)[0]).imag) < band
+        if members.sum() < 4:
+            break
+        labels[free[members]] = labels.max() + 1
     known = labels >= 0
-    return labels[known][cKDTree(plane[known]).query(plane)[1]][inverse] if known.any() else None
+    return labels[known][cKDTree(plane[known]).query(plane)[1]][inverse] if known.mean() > 0.7 else None
 
 
 def folds(xy: Array, tracks: Array | None = None) -> Folds:

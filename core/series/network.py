@@ -134,10 +134,14 @@ class Network:
         return cls(design, present, heights, solver, surveys, own, void, weights)
 
     def _variance(self, factors: Array, surveys: Array) -> Array:
-        """Of the sums of heights with these rows of factors. A void is filled alike in every pair, so those add up."""
+        """Of the sums of heights with these rows of factors.
+
+        Where change has a lasting pattern, a void is filled wrongly in the same sense in every pair, and those add up.
+        """
         on_links = factors @ self.solver
-        shared = (factors**2 @ surveys[..., None] + on_links**2 @ self.own[..., None])[..., 0]
-        return shared + (np.abs(on_links) @ self.void[..., None])[..., 0] ** 2
+        measured = factors**2 @ surveys[..., None] + on_links**2 @ self.own[..., None]
+        voids = np.maximum((on_links @ self.void[..., None]) ** 2, on_links**2 @ self.void[..., None] ** 2)
+        return (measured + voids)[..., 0]
 
     def since(self, earlier: Array) -> tuple[Array, Array]:
         """The change at each date since the one with this index, and its σ."""

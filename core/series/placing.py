@@ -90,7 +90,7 @@ def _measure(
     dem: Source, reference: Source, mask: StableMask, options: AlignOptions, monitor: Monitor
 ) -> Measured:
     found, grid = align(dem, reference, mask, options, monitor), dem.grid
-    to_metres, shift = np.array([[0, grid.dx], [-grid.dy, 0]]), found.measured
+    to_metres, shift = grid.to_metres, found.measured
     turn = next((each.coefficients[2:] for each in found.record.terms if each.kind == TURN), np.zeros(2))
     # A direction that could not be measured has no variance on record.
     variances, axes = np.linalg.eigh(to_metres @ shift.covariance @ to_metres.T)

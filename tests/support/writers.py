@@ -10,7 +10,7 @@ from dem_uncertainty.core import Component
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain
 
 from .arrays import rho, square
-from .files import NORTH, WEST, box, write_features, write_model, write_raster
+from .files import NORTH, WEST, box, read_features, write_features, write_model, write_raster
 
 # Readers work on SIDE × SIDE pixels of 10 m. What is fitted, is fitted on a wider scene.
 SIDE, WIDE, DRAWS = 72, 300, 150
@@ -94,14 +94,35 @@ def correct(run, folder):
     return Written(model, result["OUTPUT_PRECISION"], draws(*parts), draws(*parts))
 
 
-def checkpoints(run, folder):
+def _surveyed(folder):
     places = np.random.default_rng(4).uniform(20, 10 * WIDE - 20, (15_000, 2))
     ramp = (np.indices((WIDE, WIDE)).T + 0.5) @ [3.0, 2.0]
     dem = write_raster(folder / "dem.tif", ramp.T + field([SMOOTH], WIDE, 4))
-    survey = points(folder, places, places @ [0.3, 0.2])
-    return of_one_dem(
-        run("checkpoints", DEM=dem, POINTS=survey, OUTPUT=None, OUTPUT_REPORT=None), draws(SMOOTH)
-    )
+    return {
+        "DEM": dem,
+        "POINTS": points(folder, places, places @ [0.3, 0.2]),
+        "OUTPUT": None,
+        "OUTPUT_REPORT": None,
+    }
+
+
+def checkpoints(run, folder):
+    return of_one_dem(run("checkpoints", **_surveyed(folder)), draws(SMOOTH))
+
+
+def aligntopoints(run, folder):
+    outputs = {"OUTPUT_POINTS": None, "OUTPUT_PRECISION": str(folder / "sigma.tif")}
+    return of_one_dem(run("aligntopoints", **_surveyed(folder), **outputs), draws(SMOOTH))
+
+
+def series(run, folder):
+    """The model of the middle one of three surveys."""
+    dems = [
+        write_raster(folder / f"{2000 + n}.tif", hills() + size * field([SMOOTH], WIDE, n))
+        for n, size in enumerate((0.6, 1, 0.8))
+    ]
+    result = run("series", DEMS=dems, SHIFT=False, OUTPUT_REPORT=None)
+    return of_one_dem({"OUTPUT_MODEL": read_features(result["OUTPUT_SURVEYS"])[1]["model"]}, draws(SMOOTH))
 
 
 def noreference(run, folder):
@@ -193,6 +214,8 @@ WRITERS = {
         correlation,
         correct,
         checkpoints,
+        aligntopoints,
+        series,
         noreference,
         definemodel,
         applymodel,
