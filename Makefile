@@ -3,7 +3,7 @@ PYTHON = $(VENV)/bin/python
 export VENV
 export QT_QPA_PLATFORM = offscreen
 
-.PHONY: demo test zip lint setup reference test-3.22 test-3.40 benchmark calibration benchmark-size mutation
+.PHONY: demo test zip lint setup reference test-3.22 test-3.40 test-oldest test-newest benchmark calibration benchmark-size mutation
 
 demo:
 	@tools/setup.sh qgis
@@ -31,6 +31,12 @@ test-3.22:
 
 test-3.40:
 	tools/test_on.sh trixie
+
+test-oldest:
+	tools/test_on.sh bullseye tools/oldest.sh
+
+test-newest:
+	tools/test_on.sh sid
 
 benchmark: setup
 	$(PYTHON) -m benchmarks.speed

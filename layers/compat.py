@@ -8,6 +8,7 @@ from typing import Any
 from qgis.core import (
     Qgis,
     QgsColorRampShader,
+    QgsCoordinateReferenceSystem,
     QgsFeatureRequest,
     QgsField,
     QgsProcessing,
@@ -51,6 +52,9 @@ LINE_GEOMETRY = _enum("GeometryType.Line", QgsWkbTypes, "GeometryType.LineGeomet
 LINE_SOURCE = _enum("ProcessingSourceType.VectorLine", QgsProcessing, "SourceType.TypeVectorLine")
 POINT_GEOMETRY = _enum("GeometryType.Point", QgsWkbTypes, "GeometryType.PointGeometry")
 LINEAR_RAMP = _enum("ShaderInterpolationMethod.Linear", QgsColorRampShader, "Type.Interpolated")
+WKT_FOR_GDAL = _enum(
+    "CrsWktVariant.PreferredGdal", QgsCoordinateReferenceSystem, "WktVariant.WKT_PREFERRED_GDAL"
+)
 START_AND_END = _enum(
     "VectorTemporalMode.FeatureDateTimeStartAndEndFromFields",
     QgsVectorLayerTemporalProperties,

@@ -12,6 +12,7 @@ from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle
 from ..core.grids.grid import Array, Grid
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
+from . import compat
 
 MOST_PIXELS = 10**10
 # A projection whose scale is this close to 1, as UTM's is in its zone, is taken at face value.
@@ -24,8 +25,16 @@ def spatial_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialReference
     if not crs.isValid():
         return None
     reference = osr.SpatialReference()
-    reference.ImportFromWkt(crs.toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED_GDAL))
+    reference.ImportFromWkt(crs.toWkt(compat.WKT_FOR_GDAL))
     reference.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+    return reference
+
+
+def horizontal_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialReference | None:
+    """The same without any vertical part."""
+    reference = spatial_reference(crs)
+    if reference is not None and (reference.IsCompound() or reference.GetAxesCount() > 2):
+        reference.DemoteTo2D()
     return reference
 
 

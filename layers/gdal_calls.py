@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from osgeo import gdal
 
@@ -41,6 +42,11 @@ def failures(action: str, remedy: str) -> Iterator[None]:
         gdal.PopErrorHandler()
     if messages:
         raise InputError(f"{action}: {messages[0].rstrip('. ')}. {remedy}")
+
+
+def close_dataset(dataset: Any) -> None:
+    """Complete its file now, so that a failure can be caught. Before GDAL 3.8, that waits for its last reference."""
+    getattr(dataset, "Close", dataset.FlushCache)()
 
 
 def return_freed_memory() -> None:

@@ -46,6 +46,8 @@ def screen_heights(raster: Raster, monitor: Monitor) -> None:
         monitor.warn(sentence, "not-heights", remedy)
     for value, clear in find_fills(tiles, outside):
         typed = f"{value / raster.unit.metres:g}"
+        if raster.restored is not None and typed == f"{raster.restored:g}":
+            continue
         if clear:
             raster.fills.append(value)
             monitor.warn(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from contextlib import suppress
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -16,9 +18,11 @@ from ..core.grids.sources import Source
 from ..core.runtime.errors import Cancelled, InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame, spatial_reference
-from .gdal_calls import failures
+from .gdal_calls import close_dataset, failures
 from .placement import Placed, own_frame, reproject
 from .raster import Raster
+from .readback import check_copy
+from .settings import has_mask
 
 NODES = 17
 
@@ -80,34 +84,70 @@ class Mover:
         gdal.SetThreadLocalConfigOption("GDAL_TIFF_INTERNAL_MASK", "YES")
         try:
             with failures(action, "Check the free disk space, or choose the .tif format."):
-                source = gdal.Translate("", self._raster.path, format="VRT")
-                moved, bands = self._warped(source)
-                gdal.Translate(
-                    path, moved, format=driver, creationOptions=options, callback=progress, **bands
-                ).FlushCache()
+                dataset = self._raster.settings.open()
+                source = self._as_shown(dataset, f"{path}.valid.tif", monitor)
+                moved, bands = self._warped(source, dataset)
+                close_dataset(
+                    gdal.Translate(
+                        path, moved, format=driver, creationOptions=options, callback=progress, **bands
+                    )
+                )
+            # A lossy format is the user's choice for a picture, and then has only to be readable.
+            check_copy(
+                path,
+                moved,
+                monitor,
+                self._raster.data_bands,
+                exact=not self._raster.is_colour or driver == "GTiff",
+            )
+            del moved, source, dataset
         except InputError:
             monitor.check()
             raise
         finally:
             gdal.SetThreadLocalConfigOption("GDAL_TIFF_INTERNAL_MASK", None)
+            with suppress(OSError):
+                os.remove(f"{path}.valid.tif")
 
-    def _warped(self, source: Any) -> tuple[Any, dict[str, Any]]:
+    def _as_shown(self, dataset: Any, mask_path: str, monitor: Monitor) -> Any:
+        """A virtual copy that lacks what the layer lacks. The warper heeds one kind of gap, so all become one mask."""
+        settings, numbers = self._raster.settings, list(range(1, self._raster.data_bands + 1))
+        masked = (
+            any(has_mask(dataset.GetRasterBand(n)) for n in numbers) and len(numbers) == dataset.RasterCount
+        )
+        if not (masked or settings.ranges or settings.without_nodata):
+            return gdal.Translate("", dataset, format="VRT")
+        whole = self._raster.whole
+        mask = gdal.GetDriverByName("GTiff").Create(
+            mask_path, whole.cols, whole.rows, 1, gdal.GDT_Byte, ["TILED=YES", "COMPRESS=DEFLATE"]
+        )
+        for tile in whole.tiles():
+            monitor.check()
+            valid = settings.valid(dataset, numbers, tile)
+            mask.GetRasterBand(1).WriteArray(255 * valid.astype(np.uint8), tile.col, tile.row)
+        close_dataset(mask)
+        del mask
+        source = gdal.Translate("", dataset, format="VRT", bandList=numbers, noData="none", maskBand="none")
+        source.CreateMaskBand(gdal.GMF_PER_DATASET)
+        entry = f"<SimpleSource><SourceFilename>{escape(mask_path)}</SourceFilename></SimpleSource>"
+        source.GetRasterBand(1).GetMaskBand().SetMetadataItem("source_0", entry, "new_vrt_sources")
+        return source
+
+    def _warped(self, source: Any, original: Any) -> tuple[Any, dict[str, Any]]:
         """A virtual copy on the frame, and which of its bands hold the data and which the mask."""
         raster, frame, extent, band = self._raster, self.frame, self.frame.extent, source.GetRasterBand(1)
         source.SetGeoTransform(self._transform)
         if (reference := spatial_reference(frame.crs)) is not None:
             source.SetSpatialRef(reference)
-        unmarked = (
-            band.GetMaskFlags() in (gdal.GMF_ALL_VALID, gdal.GMF_PER_DATASET)
-            and raster.data_bands == source.RasterCount
-        )
-        masked = unmarked and band.DataType not in (gdal.GDT_Float32, gdal.GDT_Float64)
+        nodata = None if raster.settings.without_nodata else original.GetRasterBand(1).GetNoDataValue()
+        alpha, count = raster.data_bands < original.RasterCount, raster.data_bands
+        if nodata is None and not alpha and band.DataType in (gdal.GDT_Float32, gdal.GDT_Float64):
+            nodata = np.nan
+        masked = nodata is None and not alpha
         blended = band.GetColorTable() is None and (raster.is_colour or not raster.holds_classes())
         moved = gdal.Warp(
             "", source, format="VRT", width=frame.cols, height=frame.rows, errorThreshold=0,
             outputBounds=(extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum()),
-            resampleAlg="cubic" if blended else "near", dstAlpha=masked,
-            dstNodata="nan" if unmarked and not masked else None,
+            resampleAlg="cubic" if blended else "near", dstAlpha=masked or alpha, dstNodata=nodata,
         )  # fmt: skip
-        count = source.RasterCount
         return moved, {"bandList": list(range(1, count + 1)), "maskBand": count + 1} if masked else {}

@@ -25,6 +25,7 @@ from ..core.grids.shapes import Shape
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from . import compat
+from .faces import plain_geometry
 from .frame import Frame, is_on_earth, needs_transform
 from .placement import unwrapped
 
@@ -104,7 +105,8 @@ class PolygonReader:
     def _outline(self, feature: QgsFeature, *, repair: bool) -> Outline:
         if feature.geometry().isEmpty():
             return Outline(feature, note="no geometry")
-        geometry, note = QgsGeometry(feature.geometry().constGet().segmentize()), ""
+        original = plain_geometry(feature.geometry())
+        geometry, note = QgsGeometry(original.constGet().segmentize()), ""
         geometry.get().dropZValue()
         geometry.get().dropMValue()
         if geometry.type() == compat.LINE_GEOMETRY:
@@ -121,7 +123,7 @@ class PolygonReader:
         if not geometry.isGeosValid():
             if not repair:
                 return Outline(feature, note="invalid geometry, skipped as the Processing settings ask")
-            geometry, note = geometry.makeValid(), "geometry repaired"
+            geometry, note = _dissolved(geometry.asGeometryCollection()), "geometry repaired"
         if not geometry.area() > 0:
             return Outline(feature, note="the geometry has no area")
         return Outline(feature, geometry, *self.measure(geometry), note)
@@ -159,6 +161,12 @@ class PolygonReader:
     def union(self, outlines: Sequence[Outline]) -> tuple[Shape, float]:
         """The shape and area of overlapping outlines taken together."""
         return self.measure(QgsGeometry.unaryUnion([each.geometry for each in outlines]))
+
+
+def _dissolved(parts: Sequence[QgsGeometry]) -> QgsGeometry:
+    """The ground that any of them covers. Repaired as one geometry, two that overlap would cancel."""
+    valid = (each.makeValid() for each in parts)
+    return QgsGeometry.unaryUnion([each for each in valid if each.area() > 0])
 
 
 def _enclosed(lines: QgsGeometry) -> QgsGeometry | None:

@@ -20,6 +20,7 @@ from ..core.runtime.monitor import Monitor
 from ..core.runtime.parallel import WORKERS
 from .frame import Frame
 from .gdal_calls import failures
+from .settings import Settings, has_mask
 from .units import METRE, Unit, crs_unit, named_unit
 
 # Values that mean "no data" in files that do not say so. Anything beyond HUGE does too.
@@ -30,29 +31,15 @@ HIGHEST = 9000
 _TOP_OF_TYPE = {gdal.GDT_Int16: 32767, gdal.GDT_UInt16: 65535, gdal.GDT_Int32: 2**31 - 1}
 
 
-def _openable(source: str) -> str:
-    """A layer's source as GDAL takes it. QGIS opens a zipped SRTM tile as it is, but names it as an archive."""
-    bare = source.removeprefix("/vsizip/")
-    return bare if bare.lower().endswith((".hgt.zip", ".raw.zip")) else source
-
-
-def _stated_date(layer: QgsRasterLayer) -> str:
-    """The start of the layer's fixed time range, if its temporal properties are switched on."""
-    temporal = layer.temporalProperties()
-    return str(temporal.fixedTemporalRange().begin().toString("yyyy-MM-dd")) if temporal.isActive() else ""
-
-
 class Raster:
-    """A band of a file, with its nodata, mask, scale and offset applied. `date` is its layer's, or empty."""
+    """A band of a file, with its nodata, mask, scale and offset applied."""
 
     def __init__(
-        self, path: str, name: str, crs: QgsCoordinateReferenceSystem, monitor: Monitor, band: int = 1
+        self, settings: Settings, name: str, crs: QgsCoordinateReferenceSystem, monitor: Monitor
     ) -> None:
-        self.path, self.name, self.crs, self.band = path, name, crs, band
+        self.settings, self.name, self.crs, self.band = settings, name, crs, settings.band
         self.unit, self._unit_is_assumed = METRE, False
-        self.user_nodata: list[tuple[float, float]] = []
         self.fills: list[float] = []
-        self.date = ""
         self._monitor = monitor
         # A GDAL dataset serves one thread at a time, so each read borrows one of these.
         self._handles: queue.LifoQueue[Any] = queue.LifoQueue()
@@ -63,21 +50,17 @@ class Raster:
                     f"'{name}' holds several variables and no band of its own. "
                     "Add the one with the heights to the project, and choose that layer."
                 )
-            self._describe(dataset, dataset.GetRasterBand(band))
+            self._describe(dataset, dataset.GetRasterBand(self.band))
 
     @classmethod
     def of_layer(cls, layer: QgsRasterLayer, crs: QgsCoordinateReferenceSystem, monitor: Monitor) -> Raster:
         """The band that the layer shows, without the values that QGIS was told are nodata."""
         if layer.providerType() != "gdal":
             raise InputError(f"'{layer.name()}' is not a raster file. Export it as a GeoTIFF, and use that.")
-        shown = layer.renderer().usesBands() if layer.renderer() else []
-        band = shown[0] if len(shown) == 1 and 1 <= shown[0] <= layer.bandCount() else 1
-        raster = cls(_openable(layer.source().split("|")[0]), layer.name(), crs, monitor, band)
-        raster.user_nodata = [(r.min(), r.max()) for r in layer.dataProvider().userNoDataValues(band)]
-        raster.date = _stated_date(layer)
+        raster = cls(Settings.of(layer), layer.name(), crs, monitor)
         if raster.data_bands > 1:
             monitor.warn(
-                f"'{layer.name()}' has {raster.data_bands} bands; band {band} is used.",
+                f"'{layer.name()}' has {raster.data_bands} bands; band {raster.band} is used.",
                 "reading",
                 "For another, show that band alone in the layer's symbology.",
             )
@@ -109,10 +92,13 @@ class Raster:
         self.is_bytes = band.DataType == gdal.GDT_Byte and (band.GetScale() or 1) == 1
         self.is_colour = self.is_bytes and (self.data_bands >= 3 or band.GetColorTable() is not None)
         self.is_colour |= {gdal.GCI_RedBand, gdal.GCI_GreenBand, gdal.GCI_BlueBand} <= set(kinds)
-        self._masked = bool(band.GetMaskFlags() & gdal.GMF_PER_DATASET)
+        self._masked = has_mask(band)
         # GDAL treats an alpha band as the mask only when it holds 8 or 16 bit integers.
         self._alpha = kinds.index(gdal.GCI_AlphaBand) + 1 if gdal.GCI_AlphaBand in kinds else None
-        self._nodata = band.GetNoDataValue()
+        declared, ignored = band.GetNoDataValue(), self.band in self.settings.without_nodata
+        # The user may have switched off a nodata value that is a real height, as 0 is by the sea.
+        self.restored: float | None = declared if ignored else None
+        self._nodata: Any = None if ignored else declared
         self._scale, self._offset = band.GetScale() or 1.0, band.GetOffset() or 0.0
         self._top = _TOP_OF_TYPE.get(band.DataType)
         narrow = gdal.GetDataTypeSize(band.DataType) <= 16 or band.DataType == gdal.GDT_Float32
@@ -127,7 +113,7 @@ class Raster:
         handle = self._handles.get()
         try:
             with failures(f"'{self.name}' cannot be read", "Check that the file is whole and still there."):
-                handle = handle or gdal.Open(self.path)
+                handle = handle or self.settings.open()
                 yield handle
         finally:
             self._handles.put(handle)
@@ -216,16 +202,10 @@ class Raster:
                 values[mask.ReadAsArray(*box) == 0] = np.nan
         if self._nodata is not None and abs(self._nodata) < HUGE:
             values[values == self.dtype(self._nodata)] = np.nan
-        raw = values.copy() if self.user_nodata else values
+        values[self.settings.excluded(self.band, values, self._scale, self._offset)] = np.nan
         self._drop_fills(values)
         if (self._scale, self._offset) != (1, 0):
             values = (values.astype(np.float64) * self._scale + self._offset).astype(self.dtype)
-        # QGIS compares a layer's own nodata with the scaled values; users type either kind.
-        for low, high in self.user_nodata:
-            low, high = (
-                np.array([np.fmax(low, -HUGE), np.fmin(high, HUGE)]).clip(-HUGE, HUGE).astype(self.dtype)
-            )
-            values[((values >= low) & (values <= high)) | ((raw >= low) & (raw <= high))] = np.nan
         if self.unit.metres != 1:
             values = (values.astype(np.float64) * self.unit.metres).astype(self.dtype)
         for fill in self.fills:
@@ -252,7 +232,7 @@ class Raster:
         declared_huge = self._nodata is not None and abs(self._nodata) >= HUGE
         for value in np.unique(found[is_fill & np.isfinite(found)])[:3].tolist():
             declared = declared_huge and abs(value / self._nodata - 1) < 1e-3
-            if not declared and not any(low <= value <= high for low, high in self.user_nodata):
+            if not declared:
                 self._monitor.warn(
                     f"'{self.name}' holds the fill value {value:g} without declaring it. It is treated as nodata.",
                     "fill",

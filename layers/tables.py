@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any
 
 import numpy as np
-from osgeo import gdal
 from qgis.core import QgsFeature, QgsFields
 from qgis.PyQt.QtCore import QDate
 
-from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from . import compat
-from .gdal_calls import failures
+from .faces import plain_geometry
 
 Columns = Mapping[str, Sequence[Any]]
-SHAPEFILE_NAME = 10
+SHAPEFILE_NAME, SHAPEFILE_TEXT = 10, 254
 
 
 class Table:
@@ -66,29 +63,33 @@ class Table:
         self._taken.add(candidate.lower())
         return candidate
 
-    def rows(self, *, for_spreadsheet: bool = False) -> Iterator[QgsFeature]:
-        """The output features. For a spreadsheet, text that would run as a formula gets an apostrophe."""
+    @property
+    def filled(self) -> list[str]:
+        """The final names of the new fields that hold a value."""
+        return [
+            name
+            for name, column in zip(self.names.values(), self._columns)
+            if any(each is not None for each in column)
+        ]
+
+    def __len__(self) -> int:
+        return len(self._columns[0])
+
+    def rows(self, ending: str = "") -> Iterator[QgsFeature]:
+        """The output features, for a file with this ending.
+
+        In a CSV file, text that would run as a formula gets an apostrophe. In a Shapefile, a long note ends in dots.
+        """
         for index, new in enumerate(zip(*self._columns)):
-            row, values = QgsFeature(self.fields), list(new)
+            row, values = (
+                QgsFeature(self.fields),
+                list(map(_shortened, new) if ending in (".shp", ".dbf") else new),
+            )
             if self._features is not None:
-                row.setGeometry(self._features[index].geometry())
+                row.setGeometry(plain_geometry(self._features[index].geometry()))
                 values = self._features[index].attributes() + values
-            row.setAttributes([_inert(value) for value in values] if for_spreadsheet else values)
+            row.setAttributes([_inert(value) for value in values] if ending == ".csv" else values)
             yield row
-
-
-def check_vector_file(path: str, rows: int) -> None:
-    """Read a closed file back: QGIS does not report a disk that fills as the last rows are committed."""
-    action = f"The output '{os.path.basename(path)}' was not written whole"
-    remedy = "Check the free disk space, or choose a GeoPackage."
-    if not rows:
-        return
-    with failures(action, remedy):
-        dataset = gdal.OpenEx(path, gdal.OF_VECTOR)
-        layer = None if dataset is None else dataset.GetLayer(0)
-        found = 0 if layer is None else layer.GetFeatureCount()
-    if found < rows:
-        raise InputError(f"{action}: it has {found:,} of {rows:,} rows. {remedy}")
 
 
 def _plain(value: Any) -> Any:
@@ -98,6 +99,12 @@ def _plain(value: Any) -> Any:
     if isinstance(value, date):
         return QDate(value.year, value.month, value.day)
     return int(value) if isinstance(value, bool) else value
+
+
+def _shortened(value: Any) -> Any:
+    if isinstance(value, str) and len(value.encode()) > SHAPEFILE_TEXT:
+        return value.encode()[: SHAPEFILE_TEXT - 3].decode(errors="ignore") + "..."
+    return value
 
 
 def _is_key(values: Sequence[Any]) -> bool:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import json
 
+import numpy as np
+from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransformContext
+
 from ..core.grids.sources import Source
 from ..core.grids.stable import Ground
 from ..core.model.error_model import DEM, DIFFERENCE, ErrorModel
@@ -14,7 +17,7 @@ from ..core.model.support import POINT, Support
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame
-from .placement import own_frame
+from .placement import own_frame, reproject
 from .raster import Raster
 
 ALIGNMENT = "DEM_UNCERTAINTY_ALIGNMENT"
@@ -83,9 +86,22 @@ def read_precision(raster: Raster, sigma: Source) -> Precision:
     )
 
 
+def _crs_text(crs: QgsCoordinateReferenceSystem) -> str:
+    """Its code, unless it has none that another computer would know."""
+    known = crs.authid() and not crs.authid().startswith("USER")
+    return str(crs.authid() if known or not crs.isValid() else f"WKT:{crs.toWkt()}")
+
+
+def _is_same_map(recorded: QgsCoordinateReferenceSystem, frame: Frame) -> bool:
+    """Whether the frame's coordinates mean the same places in this CRS, whatever its name and vertical part."""
+    x, y = frame.to_map(np.array([0.0, frame.cols]), np.array([0.0, frame.rows]))
+    cols, rows = frame.to_pixels(*reproject(x, y, frame.crs, recorded, QgsCoordinateTransformContext()))
+    return bool(np.hypot(cols - (0, frame.cols), rows - (0, frame.rows)).max() < 0.1)
+
+
 def record_tags(record: AlignmentRecord, frame: Frame, key: str = RECORD) -> dict[str, str]:
     """The metadata by which a raster holds a record."""
-    content = {**record.on(frame.georeference).to_dict(), "crs": frame.crs.authid()}
+    content = {**record.on(frame.georeference).to_dict(), "crs": _crs_text(frame.crs)}
     return {key: json.dumps(content, separators=(",", ":"))}
 
 
@@ -107,7 +123,7 @@ def read_alignment(
         raise InputError(
             f"The alignment record in '{raster.name}' is damaged. Align the DEMs again."
         ) from error
-    if content.get("crs") and content["crs"] != frame.crs.authid():
+    if not _is_same_map(QgsCoordinateReferenceSystem(str(content.get("crs", ""))), frame):
         monitor.warn(
             f"'{raster.name}' was reprojected after alignment, so the alignment's own error is left out of the "
             "error bars.",

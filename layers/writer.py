@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import shutil
+from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,10 +17,12 @@ from ..core.grids.grid import Array, Window
 from ..core.grids.sources import HELD_PIXELS, ArraySource, Source
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
-from .frame import Frame, spatial_reference
-from .gdal_calls import failures
+from .frame import Frame, horizontal_reference
+from .gdal_calls import close_dataset, failures
 from .placement import Placed
 from .raster import Raster
+from .readback import check_copy, check_tiff
+from .settings import Settings
 from .units import Unit
 
 MOST_BANDS = 65_535
@@ -49,14 +53,16 @@ class RasterWriter:
         )
         self._samples: list[Array] = []
         self._reader: Raster | None = None
+        self._tags: dict[str, str] = {}
+        self._probes: deque[tuple[int, int, int]] = deque(maxlen=8)
+        self._dataset: Any = None
         with self._failures():
             self._dataset = gdal.GetDriverByName("GTiff").Create(
                 self._tiff, frame.cols, frame.rows, bands, gdal.GDT_Float32, self._options()
             )
             self._dataset.SetGeoTransform((frame.west, frame.width, 0, frame.north, 0, -frame.height))
-            if (reference := spatial_reference(frame.crs)) is not None:
-                # The frame may come from a layer in another vertical datum or unit than these values.
-                reference.StripVertical()
+            # The frame may come from a layer in another vertical datum or unit than these values.
+            if (reference := horizontal_reference(frame.crs)) is not None:
                 self._dataset.SetSpatialRef(reference)
 
             for number in range(1, bands + 1):
@@ -87,6 +93,7 @@ class RasterWriter:
 
     def tag(self, tags: Mapping[str, str]) -> None:
         """Add metadata, before the writer is closed."""
+        self._tags.update(tags)
         for key, value in tags.items():
             self._dataset.SetMetadataItem(key, value)
 
@@ -98,14 +105,17 @@ class RasterWriter:
         if band == 0:
             step = max(int((self.frame.rows * self.frame.cols / 40_000) ** 0.5), 1)
             self._samples.append(values[-window.row % step :: step, -window.col % step :: step].flatten())
+        if np.isfinite(values.flat[first := int(np.argmax(np.isfinite(values)))]):
+            self._probes.append(
+                (band + 1, window.row + first // window.cols, window.col + first % window.cols)
+            )
         if self._driver != "GTiff":
             values = np.where(np.isnan(values), np.float32(self._nodata), values)
         with self._failures():
-            target = self._dataset.GetRasterBand(band + 1)
-            target.WriteArray(values, window.col, window.row)
+            self._dataset.GetRasterBand(band + 1).WriteArray(values, window.col, window.row)
             # Left in GDAL's cache, finished blocks would be written by reading threads, or delay Cancel.
-            if self._ends_blocks(window, *target.GetBlockSize()):
-                target.FlushCache()
+            if self._ends_blocks(window, *self._dataset.GetRasterBand(1).GetBlockSize()):
+                self._dataset.GetRasterBand(band + 1).FlushCache()
 
     def _ends_blocks(self, window: Window, width: int, height: int) -> bool:
         """Whether the window's far corner is that of a block of the file."""
@@ -123,14 +133,16 @@ class RasterWriter:
         if self._dataset is not None:
             with self._failures():
                 self._dataset.FlushCache()
+                close_dataset(self._dataset)
                 self._dataset = None
+            check_tiff(self._tiff, self._tags, list(self._probes))
 
     def finish(self) -> Source:
         """See `Store.finish`."""
         self._flush()
         if self._memory is not None:
             return self._memory
-        self._reader = Raster(self._tiff, self.name, self.frame.crs, self._monitor.quiet())
+        self._reader = Raster(Settings(self._tiff), self.name, self.frame.crs, self._monitor.quiet())
         self._reader.unit = self._unit
         return Placed(self._reader, self.frame, QgsCoordinateTransformContext())
 
@@ -140,14 +152,17 @@ class RasterWriter:
         self.release()
         if self._driver != "GTiff":
             with self._failures():
-                gdal.GetDriverByName(self._driver).CreateCopy(self.path, gdal.Open(self._tiff)).FlushCache()
+                close_dataset(gdal.GetDriverByName(self._driver).CreateCopy(self.path, gdal.Open(self._tiff)))
+            check_copy(self.path, gdal.Open(self._tiff), self._monitor)
             os.remove(self._tiff)
 
     def release(self) -> None:
         """Let go of the file, finished or not."""
-        gdal.PushErrorHandler("CPLQuietErrorHandler")
-        self._dataset = None
-        gdal.PopErrorHandler()
+        with suppress(InputError), self._failures():
+            dataset, self._dataset = self._dataset, None
+            if dataset is not None:
+                close_dataset(dataset)
+            del dataset
         if self._reader is not None:
             self._reader.close()
 

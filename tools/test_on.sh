@@ -1,8 +1,10 @@
 #!/usr/bin/env bash
-# Run `make test` on another Debian release's QGIS, in a chroot: bookworm has 3.22 and trixie 3.40.
+# Run a command, by default `make test`, on another Debian release in a chroot. Of QGIS, bookworm has 3.22, trixie
+# 3.40 and sid the newest.
 # Needs root. CHROOTS is where the systems are kept, and MIRROR overrides debootstrap's Debian mirror.
 set -euo pipefail
 release=$1
+shift
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 system=${CHROOTS:-/var/tmp}/dem-uncertainty-$release
 
@@ -27,4 +29,7 @@ unshare --mount bash -ec "
   mount -t proc proc '$system/proc'
   mount --rbind /dev '$system/dev'
   chroot '$system' env -i HOME=/root LANG=C.UTF-8 PATH=/usr/sbin:/usr/bin PIP_CERT=/host-certificates.crt \
-    make -C /src/checkout ${TARGET:-test}"
+    bash -ec 'cd /src/checkout; ${*:-make test}'"
+# The oldest stack's run renews the record of what it offers.
+cmp -s "$copy/tests/oldest_api.txt" "$checkout/tests/oldest_api.txt" || [ "$release" != bullseye ] ||
+  cp "$copy/tests/oldest_api.txt" "$checkout/tests/"

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import re
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
@@ -14,10 +13,8 @@ from typing import Any
 
 from qgis.core import (
     QgsCoordinateReferenceSystem,
-    QgsFeatureSink,
     QgsProcessingContext,
     QgsProcessingUtils,
-    QgsProperty,
 )
 
 from ... import __version__
@@ -28,20 +25,17 @@ from ...core.model.file import save_model
 from ...core.model.record import AlignmentRecord
 from ...core.model.support import Support
 from ...core.runtime.doubts import verdict, verdict_in_words
-from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
 from ...layers import compat
+from ...layers.faces import plain_type
 from ...layers.frame import Frame
-from ...layers.staging import Staging, refuse_input_table
 from ...layers.styles import Style, Styler, raster_style
-from ...layers.tables import Columns, Table, check_vector_file
+from ...layers.tables import Columns, Table
 from ...layers.tags import DERIVED, alignment_tags, model_tags, precision_tags, subject_tags
 from ...layers.units import METRE, Unit
 from ...layers.writer import RasterWriter, WorkingRaster
+from .destinations import Destinations
 from .inputs import Inputs
-
-# A destination that is not a plain file, such as "memory:" or "ogr:dbname=…". "C:" is a drive.
-_PROVIDER = re.compile(r"TEMPORARY_OUTPUT$|[A-Za-z]{2,}:|.*\|layername=")
 
 
 class Outputs:
@@ -49,46 +43,26 @@ class Outputs:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._algorithm, self._monitor = inputs, inputs.algorithm, inputs.monitor
-        self._staging = Staging(filter(None, inputs.files))
-        self._paths: dict[str, str] = {}
+        self._destinations = Destinations(inputs)
+        self._paths, self.results = self._destinations.paths, self._destinations.results
         self._writers: dict[str, tuple[RasterWriter, str]] = {}
         self._working: dict[str, RasterWriter] = {}
         self._styles: dict[str, Style] = {}
         self._scratch: str | None = None
-        self.results: dict[str, Any] = {}
 
     def reserve(self) -> None:
         """Refuse any destination that cannot be used, before the work starts."""
-        arguments = self._inputs.parameters, self._inputs.context
         for definition in self._algorithm.destinationParameterDefinitions():
-            name, kind = definition.name(), definition.type()
-            if not self.wanted(name):
-                continue
-            if kind == "sink" and _PROVIDER.match(self._typed(name)):
-                refuse_input_table(self._typed(name), self._inputs.tables)
-                continue
-            is_layer = kind in ("sink", "rasterDestination")
-            read = (
-                self._algorithm.parameterAsOutputLayer if is_layer else self._algorithm.parameterAsFileOutput
-            )
-            self.results[name] = read(arguments[0], name, arguments[1])
-            if kind != "folderDestination":
-                self._paths[name] = self._staging.reserve(self.results[name])
-
-    def _typed(self, name: str) -> str:
-        value = self._inputs.parameters[name]
-        value = getattr(value, "sink", value)
-        if isinstance(value, QgsProperty):
-            value = value.valueAsString(self._inputs.context.expressionContext())[0]
-        return str(value)
+            if self.wanted(definition.name()):
+                self._destinations.reserve(definition.name(), definition.type())
 
     def wanted(self, name: str) -> bool:
         """Whether the user asked for this output."""
-        return self._inputs.given(name) and bool(self._typed(name))
+        return self._inputs.given(name) and bool(self._destinations.typed(name))
 
     def in_folder(self, name: str, file: str) -> str:
         """The path to write to for one file of a folder output."""
-        return self._staging.reserve(os.path.join(self.results[name], file))
+        return self._destinations.in_folder(name, file)
 
     def folder_layer(self, name: str, folder: str, file: str, label: str, style: Style | None) -> None:
         """Return one file of a folder output as the result `name`. With a style, it loads into the project."""
@@ -220,25 +194,8 @@ class Outputs:
         table = Table(columns, self._monitor, features, None if source is None else source.fields(), kinds)
         geometry = (compat.NO_GEOMETRY, QgsCoordinateReferenceSystem())
         if source is not None:
-            geometry = source.wkbType(), source.sourceCrs()
-        path = self._paths.get(name, "")
-        parameters = {name: path} if path else self._inputs.parameters
-        sink, destination = self._algorithm.parameterAsSink(
-            parameters, name, self._inputs.context, table.fields, *geometry
-        )
-        self.results.setdefault(name, destination)
-        written = sink is not None
-        for row in table.rows(for_spreadsheet=path.lower().endswith(".csv")):
-            self._monitor.check()
-            written = written and sink.addFeature(row, QgsFeatureSink.Flag.FastInsert)
-        if not (written and sink.flushBuffer()):
-            raise InputError(
-                f"The output '{self.results[name]}' cannot be written: {sink and sink.lastError()}. "
-                "Check the free disk space, or choose a GeoPackage."
-            )
-        del sink
-        if path:
-            check_vector_file(path, len(next(iter(columns.values()))))
+            geometry = plain_type(source.wkbType()), source.sourceCrs()
+        self._destinations.write(name, table, geometry)
         if style is not None:
             self._styles[name] = style(table.names)
 
@@ -249,10 +206,7 @@ class Outputs:
             self._styles[name] = raster_style(kind, writer.sample())
         self._monitor.check()
         context = self._inputs.context
-        for name, path in self._paths.items():
-            if not os.path.exists(path):
-                self._forget(self.results.pop(name))
-        self._staging.publish()
+        self._destinations.publish()
         self._monitor.info(verdict_in_words(self._monitor.doubts))
         for name, destination in self.results.items():
             if isinstance(destination, str) and context.willLoadLayerOnCompletion(destination):
@@ -264,16 +218,10 @@ class Outputs:
                     details.setPostProcessor(Styler(self._styles[name]))
         return {**self.results, "VERDICT": verdict(self._monitor.doubts)}
 
-    def _forget(self, destination: str) -> None:
-        """Keep QGIS from loading an output that this run had nothing for."""
-        layers = self._inputs.context.layersToLoadOnCompletion()
-        if layers.pop(destination, None) is not None:
-            self._inputs.context.setLayersToLoadOnCompletion(layers)
-
     def discard(self) -> None:
         """Remove working files, and outputs that were not published."""
         for writer in (*(each for each, _ in self._writers.values()), *self._working.values()):
             writer.release()
-        self._staging.discard()
+        self._destinations.discard()
         if self._scratch:
             shutil.rmtree(self._scratch, ignore_errors=True)

@@ -93,7 +93,9 @@ def _whole_file(read: Inputs, name: str) -> tuple[str, str]:
     if layer is None or layer.providerType() != "ogr" or layer.subsetString() or layer.isModified():
         return "", ""
     uri = QgsProviderRegistry.instance().decodeUri("ogr", layer.source())
-    if layer.fields().count() != layer.dataProvider().fields().count() or uri.get("vsiPrefix"):
+    if layer.fields().count() != layer.dataProvider().fields().count() or any(
+        map(uri.get, ("vsiPrefix", "openOptions", "geometryType"))
+    ):
         return "", ""
     return uri.get("path") or "", uri.get("layerName") or ""
 

@@ -32,14 +32,14 @@ _SIDES = "Loss", "Gain"
 def read_surveys(job: Job) -> tuple[list[Source], list[When], Frame]:
     """The DEMs in metres on one frame, oldest first; their dates; and the frame."""
     rasters = job.read.rasters("DEMS")
-    names = [each.name for each in rasters]
+    names, paths = [each.name for each in rasters], [each.settings.path for each in rasters]
     require_several(names)
     for raster in rasters:
         # Photogrammetry software gives every survey's DEM the same name, in a folder of its own.
         if names.count(raster.name) > 1:
-            raster.name = f"{_distinct_folder(raster.path, [each.path for each in rasters])}/{raster.name}"
+            raster.name = f"{_distinct_folder(raster.settings.path, paths)}/{raster.name}"
     dates = survey_dates(
-        [r.name for r in rasters], job.read.text("DATES"), [r.date for r in rasters], job.monitor
+        [r.name for r in rasters], job.read.text("DATES"), [r.settings.date for r in rasters], job.monitor
     )
     dated = sorted(zip(dates, job.read.all_heights("DEMS")), key=lambda each: each[0])
     frame = job.read.frame(*(raster for _, raster in dated), any_two=True)

@@ -103,7 +103,9 @@ class Example(Algorithm):
         )
         for name, points in example.points.items():
             write_points(job.write.in_folder("OUTPUT", f"{name}.gpkg"), frame, points)
-        Path(job.write.in_folder("OUTPUT", "truth.json")).write_text(json.dumps(example.truth, indent=2))
+        Path(job.write.in_folder("OUTPUT", "truth.json")).write_text(
+            json.dumps(example.truth, indent=2), encoding="utf-8"
+        )
 
         heights = raster_style("height", scene.reference.ravel())
         shown = {"DEM": heights, "REFERENCE": heights, "POLYGONS": outline_style}

@@ -110,7 +110,13 @@ def _correlation(first: Array, second: Array) -> float:
     both = both[:, :: both.shape[1] // 20_000 + 1]
     if both.shape[1] < 100 or np.any(np.diff(np.quantile(both, [0.1, 0.9], axis=1), axis=0) == 0):
         return 0.0
-    return float(np.corrcoef(np.argsort(np.argsort(both)))[0, 1])
+    # Equal values share a rank. Sorted apart, the two layers' lakes would agree in whatever order they came.
+    ordered = np.sort(both)
+    ranks = [
+        np.searchsorted(line, each) + np.searchsorted(line, each, "right")
+        for line, each in zip(ordered, both)
+    ]
+    return float(np.corrcoef(ranks)[0, 1])
 
 
 def require_heights(names: tuple[str, str], tiles: tuple[Array, Array], grid: Grid) -> None:
@@ -119,7 +125,8 @@ def require_heights(names: tuple[str, str], tiles: tuple[Array, Array], grid: Gr
         return
     for (name, other), (values, heights) in zip((names, names[::-1]), (tiles, tiles[::-1])):
         east, north = terrain.horn_gradient(terrain.neighbourhoods(heights), grid.dx, grid.dy)
-        values = values[:, 1:-1, 1:-1]
+        # A lake is both low and level, which alone would make the heights look like slopes.
+        values = np.where((east == 0) & (north == 0), np.nan, values[:, 1:-1, 1:-1])
         shading = np.hypot(_correlation(values, east), _correlation(values, north))
         look = (
             "slope map"

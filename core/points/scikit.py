@@ -17,6 +17,7 @@ from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.pairs import Scatter
+from ..statistics.robust import semivariance
 from ..statistics.variogram import Variogram, empirical_variograms, point_classes
 from .cloud import waited_for
 from .structure import Trend, fit_terrain, require_relief
@@ -33,8 +34,16 @@ _GENTON_PAIRS = 500
 _ANISOTROPIC = 2.0
 
 
+def _dowd_factor(function: Callable[[Array], float]) -> float:
+    """What makes a semivariance of its result. Up to version 1.0.12, scikit-gstat's Dowd estimator gives twice that."""
+    return semivariance(np.ones(3), "dowd") / float(function(np.ones(3)))
+
+
 def model_from_variogram(variogram: Any) -> ErrorModel:
-    """A fitted `skgstat.Variogram`, with distances in metres, as an error model. Sums of models convert too."""
+    """A fitted `skgstat.Variogram`, with distances in metres, as an error model. Sums of models convert too.
+
+    scikit-gstat's sill is the partial one, without the nugget.
+    """
     found = variogram.describe()
     shapes = str(found["params"]["model"]).lower().split("+")
     if unknown := set(shapes) - set(SHAPES[1:]):
@@ -48,7 +57,8 @@ def model_from_variogram(variogram: Any) -> ErrorModel:
         Component(shape, float(found[f"effective_range{end}"]), float(found[f"sill{end}"]))
         for shape, end in zip(shapes, endings)
     ]
-    return ErrorModel(tuple(each for each in components if each.variance > 0))
+    factor = _dowd_factor(variogram.estimator) if found["params"]["estimator"] == "dowd" else 1
+    return ErrorModel(tuple(each.times(factor) for each in components if each.variance > 0))
 
 
 def load_estimator(name: str, monitor: Monitor) -> Callable[[Array], float]:
@@ -61,7 +71,8 @@ def load_estimator(name: str, monitor: Monitor) -> Callable[[Array], float]:
         return lambda values: float(
             function(values[np.linspace(0, len(values) - 1, min(len(values), _GENTON_PAIRS)).astype(int)])
         )
-    return lambda values: float(function(np.abs(values)))
+    factor = _dowd_factor(function) if name == "dowd" else 1
+    return lambda values: factor * float(function(np.abs(values)))
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ KINDS_OF_DOUBT = {
     "fill": Kind(NOTE, "an undeclared fill value was left out"),
     "fill-unclear": Kind(CAUTION, "a level area may be a fill value"),
     "unused": Kind(NOTE, "an input or output had no effect"),
+    "format-lost": Kind(CAUTION, "an output's format lost part of it"),
     "mask-misses": Kind(CAUTION, "a mask lies off the grid"),
     "water": Kind(NOTE, "flattened water was left out"),
     "copied": Kind(NOTE, "pixels copied between the DEMs were left out"),

@@ -19,10 +19,19 @@ GUESS_DOUBT = 1.2
 
 
 class Hat(NamedTuple):
-    """A row for each row of the differences' variances: the surveys' own, and the σ of their logarithms."""
+    """A row for each row of the differences' variances: the surveys' own, and the σ of their logarithms.
+
+    `least` is the error of the sums that each was found from.
+    """
 
     variances: Array
     doubt: Array
+    least: Array
+
+    @property
+    def safe(self) -> Array:
+        """For using one survey's variance by itself: it cannot be known to be smaller than that error."""
+        return np.maximum(self.variances, self.least)
 
 
 def hat(links: Sequence[Link], variances: Array, error: float, sizes: Array) -> Hat:
@@ -55,6 +64,5 @@ def hat(links: Sequence[Link], variances: Array, error: float, sizes: Array) -> 
             normal, pulled @ misses[..., None] + (guess - logs)[..., None] / GUESS_DOUBT**2
         )[..., 0]
         logs += step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / (1 if number < 25 else 0.2), 1)
-    # No variance can be known to be smaller than the error of the sums that it is found from.
     floor = least * np.minimum(weights.max(axis=1, keepdims=True).clip(1) ** -0.5, 0.5) / 2
-    return Hat(np.maximum(np.exp(logs), floor), np.sqrt(np.diagonal(np.linalg.inv(normal), axis1=1, axis2=2)))
+    return Hat(np.exp(logs), np.sqrt(np.diagonal(np.linalg.inv(normal), axis1=1, axis2=2)), floor)

@@ -126,8 +126,10 @@ class Network:
         values, whole, void = (np.where(known, each, 0) for each in changes)
         shared = whole * (1 - np.minimum(shares, MOST_OWN))[:, None]
         surveys = hat(links, shared, VARIANCE_ERROR, sizes).variances
-        # What the surveys do not explain of a pair's variance is its own too.
-        own = whole * shares[:, None] + np.maximum(shared - surveys @ np.abs(design).T, 0)
+        # What the surveys clearly do not explain of a pair's variance is its own too, as where it was not kriged.
+        own = whole * shares[:, None] + np.maximum(
+            shared - (1 + VARIANCE_ERROR) * surveys @ np.abs(design).T, 0
+        )
         weights = known / (own + void**2 + ~known)
         solver = _solver(design, weights, present)
         heights = np.where(present, (solver @ values[..., None])[..., 0], np.nan)

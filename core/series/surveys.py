@@ -58,7 +58,7 @@ def _by_slope(pairs: dict[Link, Compared], variances: Array) -> tuple[Array, Arr
     profiles = [each.precision.profiles[0] for each in pairs.values()]
     slopes = max(profiles, key=lambda each: len(each.centre)).centre
     found = np.transpose([np.interp(slopes, each.centre, each.sigma**2) for each in profiles])
-    return slopes, hat(list(pairs), found, CLASS_ERROR, variances).variances
+    return slopes, hat(list(pairs), found, CLASS_ERROR, variances).safe
 
 
 def _precision(pair: Compared, share: float, slopes: Array, shares: Array) -> PrecisionFunction:
@@ -100,7 +100,8 @@ def own_errors(
     """One for each survey, by the hat: on single pixels, on each class of slope, on squares, and on outliers."""
     links, sides, count = list(pairs), square_sides(grid), len(names)
     of_pixels = np.array([each.precision.mean_variance for each in pairs.values()])
-    (variances,), (doubts,) = hat(links, of_pixels[None], PIXEL_ERROR, np.ones(count))
+    on_pixels = hat(links, of_pixels[None], PIXEL_ERROR, np.ones(count))
+    variances, doubts = on_pixels.safe[0], on_pixels.doubt[0]
     slopes, by_slope = _by_slope(pairs, variances)
     squares, sizes = (
         Observations.of_squares(grid, sides, np.ones(len(sides)), np.full(len(sides), 0.04)),
@@ -112,10 +113,10 @@ def own_errors(
             block_covariance(each.model.components, grid.dx, grid.dy, side, 1, 1).item()
             for each in pairs.values()
         ]
-        sizes.append(hat(links, np.array([found]), error, sizes[-1]).variances[0])
+        sizes.append(hat(links, np.array([found]), error, sizes[-1]).safe[0])
     by_side = np.minimum.accumulate(sizes[1:])
     tails = np.array([sum(each.variance for each in pair.model.tails) for pair in pairs.values()])
-    (outliers,), _ = hat(links, (tails + 0.02 * of_pixels)[None], SCENE_ERROR, variances)
+    (outliers,) = hat(links, (tails + 0.02 * of_pixels)[None], SCENE_ERROR, variances).safe
 
     results = []
     for n, part in enumerate(monitor.split([1] * count)):

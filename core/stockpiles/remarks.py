@@ -70,7 +70,8 @@ def warn_of_piles(yard: Yard, piles: Mapping[int, Pile], monitor: Monitor) -> No
     )
     doubt(
         "bias",
-        lambda pile: "the level is not that of the ground, and the DEM's bias is not in σ" * pile.unlevel,
+        lambda pile: "the level is not that of the ground, and the DEM's bias is not in σ"
+        * bool(pile.unlevel),
         f"stand on ground that is not at {yard.level or 0:g} m. Nothing shows how well the DEM knows its own height, "
         "so their error bars are too small.",
         "Check the level. If it is right, give the DEM's error model.",

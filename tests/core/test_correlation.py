@@ -18,6 +18,7 @@ from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.statistics.robust import ESTIMATORS, semivariance
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, slope_of
 from support.arrays import mountains, source, square, stable_sample
+from support.scikit import DOWD_EXCESS
 
 SIZE = 500
 GAIN = np.exp(slope_of(mountains(SIZE), square(SIZE)) / 28)
@@ -43,7 +44,8 @@ def sigma_of_square(components, side):
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_estimators_agree_with_scikit_gstat(name):
     jumps = np.abs(np.random.default_rng(0).standard_t(4, 999))
-    assert semivariance(jumps, name) == pytest.approx(getattr(skgstat.estimators, name)(jumps), rel=1e-6)
+    theirs = getattr(skgstat.estimators, name)(jumps) / (DOWD_EXCESS if name == "dowd" else 1)
+    assert semivariance(jumps, name) == pytest.approx(theirs, rel=1e-6)
 
 
 @pytest.mark.parametrize("shape", SHAPES[1:])

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skgstat
 
 from dem_uncertainty.core import Component, InputError, Monitor
 from dem_uncertainty.core.grids.grid import Grid
@@ -15,8 +16,8 @@ from dem_uncertainty.core.statistics import pairs
 from dem_uncertainty.core.statistics.pairs import Scatter
 from dem_uncertainty.core.statistics.variogram import LagClass, empirical_variograms, point_classes
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
+from support.scikit import DOWD_EXCESS, HAS_SUMS
 
-skgstat = pytest.importorskip("skgstat")
 MODEL = (Component("nugget", 0, 0.3), Component("spherical", 20, 2.0))
 
 
@@ -33,7 +34,7 @@ def test_small_surveys_give_scikit_gstats_own_variogram(estimator):
     classes = [LagClass(Scatter(xy, z, 1), low, high) for low, high in zip(edges, edges[1:])]
     (ours,) = empirical_variograms(classes, load_estimator(estimator, Monitor()), 1, Monitor())
     theirs = skgstat.Variogram(xy, z, estimator=estimator, bin_func=edges[1:], fit_method=None)
-    assert ours.gamma == pytest.approx(theirs.experimental)
+    assert ours.gamma == pytest.approx(theirs.experimental / (DOWD_EXCESS if estimator == "dowd" else 1))
     assert ours.pairs.tolist() == theirs.bin_count.tolist()
 
 
@@ -78,7 +79,9 @@ def test_sampling_is_bounded_and_keeps_the_short_lags(monkeypatch):
     assert len(classes[0].first) > 400
 
 
-@pytest.mark.parametrize("model", ["spherical", "gaussian", "exponential", "gaussian+spherical"])
+@pytest.mark.parametrize(
+    "model", ["spherical", "gaussian", "exponential", *["gaussian+spherical"] * HAS_SUMS]
+)
 def test_a_scikit_gstat_variogram_converts(model):
     variogram = skgstat.Variogram(*sample(500), model=model, use_nugget=True, maxlag=60, n_lags=15)
     lags = np.geomspace(0.5, 100, 20)
@@ -88,3 +91,27 @@ def test_a_scikit_gstat_variogram_converts(model):
 def test_other_scikit_gstat_models_are_refused():
     with pytest.raises(InputError, match="cubic"):
         model_from_variogram(skgstat.Variogram(*sample(100), model="cubic"))
+
+
+def test_dowds_estimator_gives_a_semivariance_in_every_version(monkeypatch):
+    xy, z = sample(500)
+    plain = model_from_variogram(skgstat.Variogram(xy, z, use_nugget=True, maxlag=60))
+
+    def dowd(values):
+        """As in versions up to 1.0.12."""
+        return 2.198 * np.nanmedian(values) ** 2
+
+    for function in (skgstat.estimators.dowd, dowd):
+        monkeypatch.setattr(skgstat.estimators, "dowd", function)
+        assert load_estimator("dowd", Monitor())(
+            np.random.default_rng(0).normal(0, 2**0.5, 9000)
+        ) == pytest.approx(1, abs=0.06)
+        robust = model_from_variogram(skgstat.Variogram(xy, z, estimator="dowd", use_nugget=True, maxlag=60))
+        assert robust.variance == pytest.approx(plain.variance, rel=0.15)
+
+
+def test_scikit_gstats_sill_leaves_the_nugget_out():
+    variogram = skgstat.Variogram(
+        *sample(500), fit_method="manual", fit_range=40, fit_sill=2.0, fit_nugget=0.5, use_nugget=True
+    )
+    assert variogram.fitted_model(1000.0) == model_from_variogram(variogram).variance == 2.5
