@@ -46,7 +46,27 @@ def failures(action: str, remedy: str) -> Iterator[None]:
 
 def close_dataset(dataset: Any) -> None:
     """Complete its file now, so that a failure can be caught. Before GDAL 3.8, that waits for its last reference."""
-    getattr(dataset, "Close", dataset.FlushCache)()
+    exceptions = getattr(gdal, "ExceptionMgr", None)
+    if exceptions is None or not hasattr(dataset, "Close"):
+        dataset.FlushCache()
+        return
+    # If `Close` raises, GDAL 3.10 frees the dataset a second time later, and QGIS crashes.
+    with exceptions(useExceptions=False):
+        failed = dataset.Close()
+    if failed:
+        raise RuntimeError("it could not be completed")
+
+
+@contextmanager
+def option(name: str, value: str) -> Iterator[None]:
+    """One of GDAL's settings for a while: in this thread alone, where GDAL is new enough for that."""
+    put = getattr(gdal, "SetThreadLocalConfigOption", gdal.SetConfigOption)
+    before = getattr(gdal, "GetThreadLocalConfigOption", gdal.GetConfigOption)(name)
+    put(name, value)
+    try:
+        yield
+    finally:
+        put(name, before)
 
 
 def return_freed_memory() -> None:

@@ -18,7 +18,7 @@ from ..core.grids.sources import Source
 from ..core.runtime.errors import Cancelled, InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame, spatial_reference
-from .gdal_calls import close_dataset, failures
+from .gdal_calls import close_dataset, failures, option
 from .placement import Placed, own_frame, reproject
 from .raster import Raster
 from .readback import check_copy
@@ -81,9 +81,9 @@ class Mover:
 
         options = ["TILED=YES", "COMPRESS=DEFLATE", "BIGTIFF=IF_SAFER"] if driver == "GTiff" else []
         action = f"'{self._raster.name}' cannot be moved into '{os.path.basename(path)}'"
-        gdal.SetThreadLocalConfigOption("GDAL_TIFF_INTERNAL_MASK", "YES")
+        remedy = "Check the free disk space, or choose the .tif format."
         try:
-            with failures(action, "Check the free disk space, or choose the .tif format."):
+            with failures(action, remedy), option("GDAL_TIFF_INTERNAL_MASK", "YES"):
                 dataset = self._raster.settings.open()
                 source = self._as_shown(dataset, f"{path}.valid.tif", monitor)
                 moved, bands = self._warped(source, dataset)
@@ -105,7 +105,6 @@ class Mover:
             monitor.check()
             raise
         finally:
-            gdal.SetThreadLocalConfigOption("GDAL_TIFF_INTERNAL_MASK", None)
             with suppress(OSError):
                 os.remove(f"{path}.valid.tif")
 

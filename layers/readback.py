@@ -109,7 +109,7 @@ def _lost(source: Any, copy: Any) -> list[str]:
     return [words for words, held in kept.items() if not held]
 
 
-def _require_whole_bytes(path: Path) -> None:
+def _require_whole_bytes(path: Path, rows: int) -> None:
     """For formats that open without complaint when their last bytes are missing."""
     if path.suffix.lower() in (".csv", ".geojsonl"):
         with path.open("rb") as file:
@@ -118,9 +118,9 @@ def _require_whole_bytes(path: Path) -> None:
     for part in path.parent.iterdir() if path.suffix.lower() in (".shp", ".dbf") else ():
         with part.open("rb") as file:
             head, ending = file.read(28).ljust(28), part.suffix.lower()
-        records, start, length = struct.unpack_from("<IHH", head, 4)
+        start, length = struct.unpack_from("<HH", head, 8)
         sizes = {
-            ".dbf": start + records * length,
+            ".dbf": start + rows * length,
             **dict.fromkeys((".shp", ".shx"), 2 * int.from_bytes(head[24:], "big")),
         }
         _require(part.stat().st_size >= sizes.get(ending, 1), f"its {ending} file is cut short")
@@ -131,7 +131,7 @@ def check_vector_file(path: str, rows: int, fields: Sequence[str], monitor: Moni
     if not rows:
         return
     with _reading(path, _VECTOR_REMEDY):
-        _require_whole_bytes(Path(path))
+        _require_whole_bytes(Path(path), rows)
         dataset = gdal.OpenEx(path, gdal.OF_VECTOR | gdal.OF_VERBOSE_ERROR)
         # SpatiaLite lists no table that lacks a geometry.
         layer = dataset.GetLayer(0) if dataset.GetLayerCount() else dataset.GetLayerByName(Path(path).stem)

@@ -105,7 +105,8 @@ class RasterWriter:
         if band == 0:
             step = max(int((self.frame.rows * self.frame.cols / 40_000) ** 0.5), 1)
             self._samples.append(values[-window.row % step :: step, -window.col % step :: step].flatten())
-        if np.isfinite(values.flat[first := int(np.argmax(np.isfinite(values)))]):
+        first = int(np.argmax(np.isfinite(values)))
+        if np.isfinite(values.flat[first]):
             self._probes.append(
                 (band + 1, window.row + first // window.cols, window.col + first % window.cols)
             )

@@ -61,7 +61,13 @@ def alignment_plot(result: Alignment, difference: Source, monitor: Monitor) -> t
         (result.after, result.nmad_after, "After", BLUE),
     ):
         counts, edges = np.histogram(values, 70, (low - 1e-3, high + 1e-3))
-        histogram.stairs(counts / len(values), edges, color=colour, label=f"{label}: NMAD {rounded(nmad)} m")
+        histogram.step(
+            edges,
+            np.r_[counts[0], counts] / len(values),
+            linewidth=1,
+            color=colour,
+            label=f"{label}: NMAD {rounded(nmad)} m",
+        )
     histogram.set(xlabel="Difference (m)", yticks=[], ylim=(0, 1.3 * histogram.get_ylim()[1]))
     histogram.set_title("Stable terrain", fontsize=11)
     histogram.legend(fontsize=8, frameon=False, loc="upper left")

@@ -17,7 +17,7 @@ QT = {**vars(QtCore), **vars(QtGui), **vars(qgis.core)}
 def test_nothing_is_too_new_for_the_oldest_stack():
     """A name that is only missing from the record joins it with `make test-oldest`."""
     own = {name for text in TEXTS.values() for name in re.findall(r"def (\w+)", text)}
-    own |= {name for kind in (list, dict, str, set) for name in dir(kind)}
+    own |= {name for kind in (list, dict, str, set, qgis.core.QgsGeometry) for name in dir(kind)}
     assert {path: found for path, text in TEXTS.items() if (found := set(too_new(text, own)))} == {}
 
 
@@ -28,6 +28,7 @@ def test_nothing_is_too_new_for_the_oldest_stack():
         "import numpy as np; np.nanmax(x, initial=0)",
         "import numpy as np; np.quantile(x, 0.5, method='lower')",
         "axes.stairs(x)",
+        "x[n := 1]",
         "reference.StripVertical()",
         "from scipy import ndimage; ndimage.value_indices(x)",
     ],
@@ -56,7 +57,9 @@ def against_qt6(text):
 def test_nothing_breaks_a_rule_of_qt6():
     found = {path: set(against_qt6(text)) for path, text in TEXTS.items()}
     # There, QVariant is for QGIS before 3.38.
-    found["layers/compat.py"] = {each for each in found["layers/compat.py"] if not each.startswith("QVariant")}
+    found["layers/compat.py"] = {
+        each for each in found["layers/compat.py"] if not each.startswith("QVariant")
+    }
     assert {path: each for path, each in found.items() if each} == {}
 
 

@@ -13,5 +13,6 @@ if [ ! -e .venv/installed ]; then
     'pillow<10' scikit-gstat==1.0.12 'pytest>=8,<9' 'pytest-xdist>=3,<4' 'hypothesis>=6,<7'
   touch .venv/installed
 fi
-.venv/bin/python -W ignore -m tools.oldest_api > tests/oldest_api.txt
+.venv/bin/python -W ignore -m tools.oldest_api > .venv/oldest_api.txt
+mv .venv/oldest_api.txt tests/
 OPENBLAS_NUM_THREADS=1 .venv/bin/python -m pytest tests/core tests/report -q -n "${JOBS:-2}" --dist loadfile

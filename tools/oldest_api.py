@@ -50,7 +50,8 @@ def uses(text):
     for node in ast.walk(tree):
         if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
             node.body = []
-        elif isinstance(node, ast.Import):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
             imported.update({each.asname or each.name: each.name for each in node.names})
         elif isinstance(node, ast.ImportFrom) and not node.level:
             imported.update({each.asname or each.name: f"{node.module}.{each.name}" for each in node.names})
@@ -62,6 +63,9 @@ def uses(text):
                 isinstance(node.func, ast.Attribute) and f".{node.func.attr}"
             )
             yield from [(name, [each.arg for each in node.keywords if each.arg])] * bool(name)
+        elif isinstance(node, ast.Subscript) and isinstance(node.slice, ast.NamedExpr):
+            # Python 3.9 refuses this, but later parsers do not say so when asked to be 3.9.
+            yield "an assignment as an index", ()
         elif name := _dotted(node, imported):
             yield name, ()
 

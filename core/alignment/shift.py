@@ -168,7 +168,9 @@ def _measurable(shared: Array, own: Array, other: Array, weights: Array, tiles: 
     strength, axes = np.linalg.eigh((shared + shared.T) / 2)
     power = np.sqrt(np.abs(np.diag(axes.T @ own @ axes) * np.diag(axes.T @ other @ axes)))
     count = float(weights.sum()) + 1
-    rounding = (4 * np.finfo(np.float32).eps * np.nanmax(np.abs(tiles.heights[:, ::4, ::4]), initial=1)) ** 2
+    rounding = (
+        4 * np.finfo(np.float32).eps * np.fmax.reduce(np.abs(tiles.heights[:, ::4, ::4]), None, initial=1)
+    ) ** 2
     agreeing = strength > power * max(LEAST_AGREEMENT, 12 / count**0.5)
     return axes[
         :, (agreeing | (strength > 0.7 * power)) & (strength > max(rounding * count, 1e-5 * strength[-1]))

@@ -141,7 +141,7 @@ def _in_metres(model: ErrorModel, scores: Scores, cell: float, monitor: Monitor)
     scaled = np.array([each.scaled for each in components])
     unscaled_unit = 1 / scores.mean_inverse_variance
     rest = scores.mean_variance - (seen * variances)[~scaled].sum() * unscaled_unit
-    scaled_unit = max(rest, 0.05 * scores.mean_variance) / (seen * variances)[scaled].sum()
+    scaled_unit = max(rest, 0.05 * scores.mean_variance) / ((seen * variances)[scaled].sum() or 1)
 
     def converted(each: Component, share: float = 1.0) -> Component:
         variance = each.variance * (scaled_unit if each.scaled else unscaled_unit)

@@ -17,6 +17,7 @@ from ..model.record import AlignmentRecord
 from ..model.terms import DOME, PLANE, Term
 from ..runtime.monitor import Monitor
 from ..runtime.wording import plus_minus, rounded
+from ..statistics.robust import nmad
 from . import control
 from .checkpoints import FEW_POINTS, accuracy, modelled, shows_errors, usable_points
 from .control import Control, Fit, fit_control, surface_basis
@@ -34,7 +35,8 @@ class PointAlignment:
     """The aligned DEM and its record. `sigmas` are of the record's shift, and NaN where that could not be measured.
 
     For each point: its residual `before`, that `after` the fit and that when it was `left_out` of it, whether it was
-    `used`, and whether it is a `blunder`. `figures` are of the left-out residuals without blunders. There is no
+    `used`, and whether it is a `blunder`. `figures` are of the left-out residuals, without blunders but for the NMAD.
+    There is no
     `model` if the points fit exactly.
     """
 
@@ -182,7 +184,7 @@ def align_to_points(
         model = _with_fit_error(modelled(aligned, unseen, at, sound, seed, steps["model"]).model, found, grid)
     result = PointAlignment(
         aligned, record, _sigmas(found, grid), found, unmoved.heights - points.z, after, left_out, used, blunder,
-        accuracy(left_out[sound]), model,
+        {**accuracy(left_out[sound]), "NMAD": nmad(left_out[used])}, model,
     )  # fmt: skip
     monitor.info(result.headline)
     _warn(result, points.name, monitor)

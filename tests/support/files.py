@@ -94,7 +94,9 @@ def write_features(path, geometries, crs=UTM, **columns):
 def read_features(path):
     """Each row's attributes as a dict."""
     dataset = ogr.Open(str(path))
-    return [feature.items() for feature in dataset.GetLayer(0 if dataset.GetLayerCount() else Path(path).stem)]
+    return [
+        feature.items() for feature in dataset.GetLayer(0 if dataset.GetLayerCount() else Path(path).stem)
+    ]
 
 
 def write_model(path, *components, **keys):
