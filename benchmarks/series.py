@@ -15,7 +15,7 @@ from scipy import ndimage
 from dem_uncertainty.core import Options, series_arrays
 from dem_uncertainty.core.grids.shapes import ShapeSet
 from dem_uncertainty.core.runtime.monitor import Monitor
-from dem_uncertainty.core.synthetic.series import Flight, make_series
+from dem_uncertainty.core.synthetic.series import Flight, glaciers, make_series
 from dem_uncertainty.layers.new_vectors import write_polygons
 from dem_uncertainty.layers.units import METRE
 from dem_uncertainty.layers.writer import RasterWriter
@@ -52,7 +52,8 @@ def generated(task):
     """Errors in σ, or in intervals over 1.96: of rates, totals, changes, steps and pixels; and more."""
     family, seed = task
     planned = flights(family, np.random.default_rng([FAMILIES.index(family), seed]))
-    scene = make_series(planned, 1000 * FAMILIES.index(family) + seed, polygons=24)
+    seed += 1000 * FAMILIES.index(family)
+    scene = make_series(planned, glaciers(seed, count=24), seed)
     result = series_arrays(
         dict(zip(scene.dates, scene.dems)), 10, polygons=scene.shapes, options=Options(check=False)
     )
@@ -165,7 +166,7 @@ def blind_table(pool, seeds):
 
 def write_series(folder, count, size):
     scene, frame = (
-        make_series(flights("unequal", np.random.default_rng(1), count), 1, size),
+        make_series(flights("unequal", np.random.default_rng(1), count), glaciers(1, size), 1),
         replace(frame_of(size), width=10, height=10),
     )
     for day, dem in zip(scene.dates, scene.dems):

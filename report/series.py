@@ -233,7 +233,7 @@ def _methods(series: Series) -> str:
         "We separated each survey's variance from those of the differences by the three-cornered hat, which cannot see "
         "errors that all surveys share.",
         "We adjusted the pairs to one height at each date, and fitted rates by generalised least squares, with pairs "
-        "correlated through the surveys that they share. Where a χ² test rejected a line at the 1% level, we added the "
+        "correlated through the surveys that they share. Where a χ² test doubted a line at the 5% level, we added the "
         "scatter about it to the variance and used Student's t.",
         f"Intervals are at the {series.options.confidence:g}% level.",
         f"On stable patches of {len(checks)} pair(s), {np.mean(checks or 0):.0f}% of the 95% intervals contained zero."

@@ -46,7 +46,7 @@ class Example(Algorithm):
 
     For 'Stockpile volumes with error bars', there are yard.tif and piles.gpkg, with the true volumes in true_vol.
 
-    For 'Rates from a series of DEMs', the folder 'series' has five dated DEMs and glaciers.gpkg, with true_rate.
+    For 'Rates from a series of DEMs', the folder 'beach' has five dated DEMs and sections.gpkg, with true_rate.
     """
 
     def parameters(self) -> list[Any]:
@@ -67,7 +67,7 @@ class Example(Algorithm):
         from qgis.core import QgsCoordinateReferenceSystem
 
         from ...core.synthetic.example import make_example
-        from ...core.synthetic.series import FLIGHTS, make_series
+        from ...core.synthetic.series import FLIGHTS, beach, make_series
         from ...core.synthetic.yard import GRID, make_yard
         from ...layers.frame import Frame
         from ...layers.new_vectors import write_points, write_polygons
@@ -78,7 +78,7 @@ class Example(Algorithm):
         example = make_example(job.read.integer("SEED"))
         scene, grid = example.scene, example.scene.grid
         crs, yard = QgsCoordinateReferenceSystem("EPSG:32632"), make_yard(job.read.integer("SEED"))
-        series = make_series(FLIGHTS, job.read.integer("SEED"), surging=[2])
+        series = make_series(FLIGHTS, beach(job.read.integer("SEED")), job.read.integer("SEED"))
         frame, of_yard, of_series = (
             Frame(west, 5_200_000, each.dx, each.dy, each.rows, each.cols, crs)
             for west, each in ((500_000, grid), (499_000, GRID), (507_000, series.grid))
@@ -89,7 +89,7 @@ class Example(Algorithm):
             ("reference", scene.reference, frame),
             ("true_precision", scene.sigma, frame),
             ("yard", yard.dem, of_yard),
-            *((f"series/survey_{day}", dem, of_series) for day, dem in zip(series.dates, series.dems)),
+            *((f"beach/survey_{day}", dem, of_series) for day, dem in zip(series.dates, series.dems)),
         ):
             writer = RasterWriter(
                 job.write.in_folder("OUTPUT", f"{name}.tif"), name, place, METRE, job.monitor
@@ -99,7 +99,7 @@ class Example(Algorithm):
         write_polygons(job.write.in_folder("OUTPUT", "piles.gpkg"), of_yard, yard.rings, yard.columns)
         write_polygons(job.write.in_folder("OUTPUT", "glaciers.gpkg"), frame, scene.rings, example.glaciers)
         write_polygons(
-            job.write.in_folder("OUTPUT", "series/glaciers.gpkg"), of_series, series.rings, series.columns
+            job.write.in_folder("OUTPUT", "beach/sections.gpkg"), of_series, series.rings, series.columns
         )
         for name, points in example.points.items():
             write_points(job.write.in_folder("OUTPUT", f"{name}.gpkg"), frame, points)

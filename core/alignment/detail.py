@@ -211,9 +211,12 @@ def curvature_bias(older: Source, coefficients: Array) -> Source:
 
 
 def measure_curvature(
-    difference: Source, older: Source, newer: Source, tiles: StableTiles
+    difference: Source, older: Source, newer: Source, tiles: StableTiles, *, keep_noise: bool = False
 ) -> DetailFit | None:
-    """How the difference follows the older DEM's curvature, which holds none of the change; None if it hardly does."""
+    """How the difference follows the older DEM's curvature, which holds none of the change; None if it hardly does.
+
+    On gentle ground that also smooths the older DEM's noise. With `keep_noise`, the newer one's must predict it too.
+    """
     own = convexities(tiles.read(older, WIDTHS[-1] // 2))
     fit = _Regression(np.array([tiles.read(difference) + tiles.holes, *own]), tiles.blocks)
     if not fit.enough:
@@ -223,7 +226,12 @@ def measure_curvature(
     if max(pixels, squares) > 1 - CURVATURE_GAIN:
         return None
     # Relief that only one DEM has is noise or vegetation, and no matter of resolution.
-    other = convexities(tiles.read(newer, WIDTHS[-1] // 2))[1][fit.weights > 0]
-    if not np.corrcoef(own[1][fit.weights > 0], other)[0, 1] > LEAST_AGREEMENT:
+    other, used = convexities(tiles.read(newer, WIDTHS[-1] // 2)), fit.weights > 0
+    if not np.corrcoef(own[1][used], other[1][used])[0, 1] > LEAST_AGREEMENT:
+        return None
+    by_older, by_newer = (
+        fit.coefficients @ each[:, used] @ (fit.weights * fit.layers[0])[used] for each in (own, other)
+    )
+    if keep_noise and by_newer < by_older / 4:
         return None
     return DetailFit(fit.coefficients, fit.covariance, Gain(pixels, 1.0))

@@ -27,7 +27,10 @@ MUCH_CHANGE = 0.05
 
 @dataclass(frozen=True)
 class AlignOptions:
-    """What to correct. Without `offset`, heights are neither raised nor tilted. `auto_stable` screens."""
+    """What to correct. Without `offset`, heights are neither raised nor tilted. `auto_stable` screens.
+
+    With `keep_noise`, no term is taken that only smooths one DEM.
+    """
 
     shift: bool = True
     tilt: bool = True
@@ -36,6 +39,7 @@ class AlignOptions:
     seed: int = DEFAULT_SEED
     auto_stable: bool = True
     systematic: bool = True
+    keep_noise: bool = False
 
 
 @dataclass(frozen=True)

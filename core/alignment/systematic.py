@@ -131,7 +131,7 @@ def without_systematic(pair: Pair, plain: Trial, monitor: Monitor) -> tuple[Tria
     if not options.offset:
         return trial, terms
     base, newer = older(trial), pair.reference if options.reference_is_newer else trial.moved
-    if bent := measure_curvature(trial.difference, base, newer, tiles):
+    if bent := measure_curvature(trial.difference, base, newer, tiles, keep_noise=options.keep_noise):
         bias = held(curvature_bias(base, bent.coefficients), monitor.still())
         trial = tried(trial.shift, combined(np.subtract, trial.moved, bias), steps["curvature"])
         terms.append(_curvature_term(bent, overview(bias, monitor.still(), CELLS)))

@@ -68,6 +68,7 @@ class Options:
     outline_sigma: float = 0.0
     period: Period | None = None
     density: Density | None = None
+    keep_noise: bool = False
 
     @property
     def alignment(self) -> AlignOptions:
@@ -80,6 +81,7 @@ class Options:
             self.seed,
             self.auto_stable,
             self.systematic,
+            self.keep_noise,
         )
 
 

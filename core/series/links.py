@@ -27,6 +27,8 @@ OF_GROUND, OF_POLYGON = 0.05, 0.3
 MOST_PARTNERS = 3
 # A better survey is preferred as long as it covers this share of what the widest would.
 NEARLY = 0.8
+# The first and last surveys are compared if they share this much of the stable ground.
+LONGEST_SHARE = 0.2
 
 
 def incidence(links: Sequence[Link], count: int) -> Array:
@@ -123,6 +125,10 @@ class Footprints:
         for i, j in [*barred, *zip(range(count), range(count))]:
             meets[i, j] = meets[j, i] = False
         pairs = [each for each in itertools.combinations(ranking[:3], 2) if meets[each]]
+        # The longest time shows slow change best.
+        pairs += [(0, count - 1)] * bool(
+            meets[0, -1] and self.stable[0, -1] > LONGEST_SHARE * self.stable.max()
+        )
         for place, survey in enumerate(ranking):
             partners = self._partners(survey, [n for n in ranking[:place] if meets[survey, n]])
             pairs += [(survey, n) for n in (*partners, *np.flatnonzero(meets[survey, :survey])[-1:].tolist())]

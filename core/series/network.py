@@ -23,8 +23,8 @@ VARIANCE_ERROR = 0.2
 # The share of a pair's variance that is its own: before any triangle is seen, the least, and the most that is taken
 # out of the surveys'.
 USUAL_OWN, LEAST_OWN, MOST_OWN = 0.05, 0.002, 0.5
-# A line is rejected if chance would miss it by as much less often than this.
-NOT_LINEAR = 0.01
+# A line is rejected if chance would miss it by as much less often than the first. Below the second, its bar widens.
+NOT_LINEAR, SCATTERED = 0.01, 0.05
 
 
 class Changes(NamedTuple):
@@ -36,7 +36,7 @@ class Changes(NamedTuple):
 
 
 class Trends(NamedTuple):
-    """The rate and its σ. Where the change is not `linear`, `scatter` is the σ about the line, with so much `freedom`.
+    """The rate and its σ. `scatter` is the σ about the line beyond the errors, if any shows, with so much `freedom`.
 
     The line passes through `level` at the time `pivot`, with the σ `level_sigma`.
     """
@@ -60,8 +60,8 @@ class Trends(NamedTuple):
     def interval(self, confidence: float) -> Array:
         """The half-width of the rate's interval, by Student's t where the scatter had to be estimated."""
         level = 0.5 + confidence / 200
-        student = special.stdtrit(np.where(self.linear, 1, self.freedom), level)
-        return self.sigma * np.where(self.linear, special.ndtri(level), student)
+        student = special.stdtrit(np.where(self.scatter > 0, self.freedom, 1), level)
+        return self.sigma * np.where(self.scatter > 0, student, special.ndtri(level))
 
 
 def _joined(design: Array, known: Array) -> Array:
@@ -176,13 +176,11 @@ class Network:
         """`vague` is the variance of each date. Where a line does not fit, scatter is added until it does."""
         years, spare = years - years[0], self.present.sum(axis=1) - 2
         surveys = self.surveys + self._line(years, self.surveys)[1][:, None] ** 2 * vague
-        linear = (spare < 1) | (
-            special.chdtrc(np.maximum(spare, 1), self._line(years, surveys)[2]) > NOT_LINEAR
-        )
-        scatter = np.zeros(len(spare))
-        if not linear.all():
-            bent = Network(self.design, *(each[~linear] for each in list(vars(self).values())[1:]))
-            scatter[~linear] = bent._scatter(years, surveys[~linear], spare[~linear])
+        chance = np.where(spare < 1, 1, special.chdtrc(np.maximum(spare, 1), self._line(years, surveys)[2]))
+        linear, bent, scatter = chance > NOT_LINEAR, chance < SCATTERED, np.zeros(len(spare))
+        if bent.any():
+            some = Network(self.design, *(each[bent] for each in list(vars(self).values())[1:]))
+            scatter[bent] = some._scatter(years, surveys[bent], spare[bent])
         factors, rate, _ = self._line(years, surveys + scatter[:, None])
         variance = self._variance(factors[:, None], surveys + scatter[:, None])[:, 0]
         # Welch and Satterthwaite: only the scatter's part of the variance rests on so few dates.

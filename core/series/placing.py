@@ -62,12 +62,11 @@ def over_links(
     ranking: Sequence[int],
     work: Callable[[Link, Monitor], Result],
     monitor: Monitor,
-    extra: Sequence[Link] = (),
 ) -> dict[Link, Result]:
-    """`work` on each link, and on the `extra` ones. One that fails gives way to another, if there is one."""
+    """`work` on each link. One that fails gives way to another, if there is one."""
     done: dict[Link, Result] = {}
     failures: dict[Link, InputError] = {}
-    todo, names = sorted({*footprints.links(ranking), *extra}), footprints.names
+    todo, names = footprints.links(ranking), footprints.names
     for part in (monitor, monitor.part(1, 1)):
         for link, step in zip(todo, part.split([1] * len(todo))):
             try:
@@ -181,13 +180,11 @@ def place(
 ) -> Placing:
     """For three surveys or more, in the order of their dates. Each is resampled once, or not at all."""
     count, grid = len(dems), dems[0].grid
-    ends = [(0, count - 1)] if footprints.stable[0, -1] > 0.2 * footprints.stable.max() else []
     measured = over_links(
         footprints,
         footprints.by_cover,
         lambda link, part: _measure(dems[link[1]], dems[link[0]], mask, options, part),
         monitor,
-        ends,
     )
     motions, information, planes, spreads = (
         np.array([each[n] for each in measured.values()]) for n in range(4)

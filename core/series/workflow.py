@@ -181,6 +181,9 @@ def analyse_series(
     shapes = stack.features.measurable.shapes if stack.features else ()
     footprints, rates = Footprints.of(dems, stack.mask, shapes, steps["footprints"]), None
 
+    # The hat needs each survey to bring the same errors to all its pairs.
+    options = replace(options, keep_noise=count > 2)
+
     def run(pair: Comparison, check: bool, part: Monitor) -> Analysis:  # noqa: FBT001
         return analyse(pair, replace(options, shift=False, check=check and options.check), scratch, part)
 

@@ -34,15 +34,62 @@ class Flight(NamedTuple):
     clouds: float = 0.0
 
 
-START = date(2012, 9, 1)
-# The example: the third survey is poor, and the fourth covers only part.
+class Site(NamedTuple):
+    """The ground and its outlines. Within each, `rates` are in metres a year, and `jumps` come at the middle date."""
+
+    grid: Grid
+    ground: Array
+    rings: list[Array]
+    rates: Sequence[Array | float]
+    jumps: Sequence[float]
+
+
+START = date(2021, 3, 1)
+# The example's: the third survey is poor, and the fourth misses a part.
 FLIGHTS = (
-    Flight(0.0, 0.5, 0.3, 900, (9.0, -5.0, 1.5)),
-    Flight(2.0, 0.3, 0.15, 600),
-    Flight(4.9, 1.8, 0.9, 1000, (-12.0, 7.0, -3.0)),
-    Flight(7.0, 0.4, 0.25, 700, (4.0, 6.0, -0.8), strip=-0.3),
-    Flight(10.1, 0.25, 0.15, 800, (-3.0, -8.0, 0.6)),
+    Flight(0.0, 0.05, 0.03, 90, (0.9, -0.5, 0.15)),
+    Flight(0.6, 0.03, 0.015, 60),
+    Flight(1.5, 0.18, 0.09, 100, (-1.2, 0.7, -0.3)),
+    Flight(2.1, 0.04, 0.025, 70, (0.4, 0.6, -0.08), strip=-0.2),
+    Flight(3.0, 0.025, 0.015, 80, (-0.3, -0.8, 0.06)),
 )
+
+
+def glaciers(seed: int, size: int = 300, count: int = 6, surging: Sequence[int] = ()) -> Site:
+    """Mountains on pixels of 10 m. Most outlines thin, more so low down, and those that are `surging` rise by 8 m."""
+    grid, rng, areas = (
+        Grid(size, size, 10.0, 10.0),
+        generator(seed, SceneStream.SERIES),
+        np.geomspace(40, 1, count),
+    )
+    ground, rates = fractal_terrain(grid, rng), []
+    rings = outlines(grid, (areas / areas.sum() * 0.15 * size**2).tolist(), rng)
+    for ring in rings:
+        heights = ground[Shape.from_polygons([[ring]]).window.slices]
+        rates.append((0.4 + 1.2 * (heights.max() - heights) / np.ptp(heights)) * (0.1 - rng.random()))
+    return Site(grid, ground, rings, rates, [8.0 * (n in surging) for n in range(count)])
+
+
+def beach(seed: int) -> Site:
+    """Dunes, a beach in four sections and a rock platform, on pixels of 1 m. A storm cuts the third section."""
+    grid = Grid(280, 240, 1.0, 1.0)
+    rows, cols = np.indices(grid.whole.shape)
+    seaward, hills = (
+        cols - 8 * np.sin(rows / 70),
+        fractal_terrain(grid, generator(seed, SceneStream.SERIES), 16),
+    )
+    profile = np.interp(seaward, [0, 105, 135, 195, 240], [9, 8, 3.2, 1.2, 0.8])
+    ground = profile + (hills - hills.mean()) * np.interp(
+        seaward, [100, 135, 195, 205], [0.6, 0.03, 0.03, 0.12]
+    )
+    along = [np.linspace(top, top + 56, 15) for top in (18, 80, 142, 204)]
+    rings = [
+        np.column_stack(
+            [np.r_[138 + 0 * y, 190 + 0 * y] + 8 * np.sin(np.r_[y, y[::-1]] / 70), np.r_[y, y[::-1]]]
+        )
+        for y in along
+    ]
+    return Site(grid, ground, rings, [-0.3, -0.18, -0.1, 0.12], [0, 0, -0.6, 0])
 
 
 @dataclass(frozen=True)
@@ -60,35 +107,27 @@ class SeriesScene:
 
     @property
     def columns(self) -> dict[str, list[Any]]:
-        """The outlines' attributes. `true_rate` leaves out any surge."""
+        """The outlines' attributes. `true_rate` leaves out any jump."""
         return {
-            "name": [f"Glacier {n + 1}" for n in range(len(self.rings))],
-            "basin": ["West" if ring[:, 0].mean() < self.grid.cols / 2 else "East" for ring in self.rings],
+            "name": [f"Section {n + 1}" for n in range(len(self.rings))],
+            "side": ["North" if ring[:, 1].mean() < self.grid.rows / 2 else "South" for ring in self.rings],
             "true_rate": self.rates.tolist(),
         }
 
 
-def make_series(
-    flights: Sequence[Flight], seed: int, size: int = 300, polygons: int = 6, surging: Sequence[int] = ()
-) -> SeriesScene:
-    """On pixels of 10 m. The `surging` outlines rise by up to 8 m at the middle date, on top of their rates."""
-    grid, rng = Grid(size, size, 10.0, 10.0), generator(seed, SceneStream.SERIES)
-    ground = fractal_terrain(grid, rng)
-    gain = np.exp(slope_of(ground, grid) / 40)
-    areas = np.geomspace(40, 1, polygons)
-    rings = outlines(grid, (areas / areas.sum() * 0.15 * size**2).tolist(), rng)
-    shapes, dates = (
-        [Shape.from_polygons([[ring]]) for ring in rings],
-        [START + timedelta(round(365.25 * each.years)) for each in flights],
-    )
-    rate, surge = np.zeros(grid.whole.shape), np.zeros(grid.whole.shape)
-    for number, shape in enumerate(shapes):
-        share, heights = coverage(shape.edges, shape.window), ground[shape.window.slices]
-        # Change fades out inside its outline, so that the truth is the same on whichever survey the outlines are drawn.
-        share = np.clip(ndimage.distance_transform_edt(np.pad(share > 0.99, 1))[1:-1, 1:-1] / 2 - 0.5, 0, 1)
-        own = (0.4 + 1.2 * (heights.max() - heights) / np.ptp(heights)) * (0.1 - rng.random())
+def make_series(flights: Sequence[Flight], site: Site, seed: int) -> SeriesScene:
+    """Short errors reach 3.5 pixels, and grow with slope."""
+    (grid, ground, rings, *_), rng = site, generator(seed, SceneStream.SERIES, 1)
+    gain, size = np.exp(slope_of(ground, grid) / 40), grid.cols
+    shapes = [Shape.from_polygons([[ring]]) for ring in rings]
+    dates = [START + timedelta(round(365.25 * each.years)) for each in flights]
+    rate, surge = np.zeros((2, *grid.whole.shape))
+    for shape, own, jump in zip(shapes, site.rates, site.jumps):
+        # Change fades out inside its outline, so that the truth is the same on whichever survey that is drawn.
+        inside = np.pad(coverage(shape.edges, shape.window) > 0.99, 1)
+        share = np.clip(ndimage.distance_transform_edt(inside)[1:-1, 1:-1] / 2 - 0.5, 0, 1)
         rate[shape.window.slices] += share * own
-        surge[shape.window.slices] += 8 * share * (number in surging)
+        surge[shape.window.slices] += share * jump
     dems, errors, changes = [], [], []
 
     def means(values: Array) -> list[float]:
@@ -97,7 +136,7 @@ def make_series(
     for number, (flight, day) in enumerate(zip(flights, dates)):
         change = rate * (day - dates[0]).days / 365.25 + surge * (2 * number >= len(flights))
         error = (
-            correlated_field([Component("gaussian", 35, flight.short**2)], grid, rng)
+            correlated_field([Component("gaussian", 3.5 * grid.pixel, flight.short**2)], grid, rng)
             * gain
             / np.mean(gain**2) ** 0.5
         )
@@ -108,7 +147,7 @@ def make_series(
             :, np.sign(flight.strip) * (np.arange(size) + 0.5 - size / 2) > size * (0.5 - abs(flight.strip))
         ] = np.nan
         if flight.clouds:
-            cloud = correlated_field([Component("gaussian", 300, 1.0)], grid, rng)
+            cloud = correlated_field([Component("gaussian", 30 * grid.pixel, 1.0)], grid, rng)
             dem[cloud < np.quantile(cloud, flight.clouds)] = np.nan
         dems.append(dem.astype(np.float32))
         errors.append(error.astype(np.float32))

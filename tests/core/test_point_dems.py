@@ -119,29 +119,32 @@ def test_a_tins_model_gives_squares_the_error_that_the_points_give_them(shared):
 
 
 def test_both_models_hold_the_error_of_interpolating_rough_ground():
-    rng, parts = np.random.default_rng(2), (Component("exponential", 150, 4.0),)
+    """A model fitted to one ground is some 10% off by chance, so three are averaged."""
+    rng, parts, sides = np.random.default_rng(2), (Component("exponential", 150, 4.0),), (4, 16, 64)
     chosen = rng.choice(len(CELLS), 1200, replace=False)
     grounds, xy = (
-        np.array([correlated_field(parts, GRID, rng).ravel() for _ in range(60)]),
+        np.array([correlated_field(parts, GRID, rng).ravel() for _ in range(120)]),
         CELLS[chosen] + 0.01,
     )
-    tin = Tin(xy, grounds[0, chosen], PointErrors(z=0.0))
-    complete_errors(tin, 1, Monitor(), asked=True)
     linear = LinearNDInterpolator(xy, grounds[:, chosen].T)(CELLS).T - grounds
-    terrain = Kriging(xy, grounds[0, chosen], KrigingOptions(), "", Monitor())
-    values, towards = (
-        simulation.simulate(terrain, GRID, 50, Monitor()),
-        rho("exponential", cdist(CELLS[chosen], CELLS), 150),
-    )
+    towards = rho("exponential", cdist(CELLS[chosen], CELLS), 150)
     kriged = grounds[:, chosen] @ np.linalg.solve(towards[:, chosen], towards) - grounds
-    for model, sigma, errors in (
-        (tin_model(tin, GRID, 1, Monitor()), tin.at(CELLS)[:, 1].reshape(161, 161), linear),
-        (simulation_model(terrain, GRID, values, Monitor()), values.std(axis=2), kriged),
-    ):
-        found = [sigma_of_squares(model, sigma, side) for side in (4, 16, 64)]
-        np.testing.assert_allclose(
-            found, [true_sigma_of_squares(errors, side) for side in (4, 16, 64)], rtol=0.15
+
+    def found(heights):
+        tin, terrain = (
+            Tin(xy, heights, PointErrors(z=0.0)),
+            Kriging(xy, heights, KrigingOptions(), "", Monitor()),
         )
+        complete_errors(tin, 1, Monitor(), asked=True)
+        values = simulation.simulate(terrain, GRID, 50, Monitor())
+        both = (
+            (tin_model(tin, GRID, 1, Monitor()), tin.at(CELLS)[:, 1].reshape(161, 161)),
+            (simulation_model(terrain, GRID, values, Monitor()), values.std(axis=2)),
+        )
+        return [[sigma_of_squares(*each, side) for side in sides] for each in both]
+
+    wanted = [[true_sigma_of_squares(errors, side) for side in sides] for errors in (linear, kriged)]
+    np.testing.assert_allclose(np.mean(list(map(found, grounds[:3, chosen])), axis=0), wanted, rtol=0.15)
 
 
 def test_a_model_of_very_uneven_points_says_so():

@@ -15,6 +15,7 @@ from dem_uncertainty.core.points.cloud import random_centres, spacing, window_ce
 from dem_uncertainty.core.points.dem_errors import simulation_model
 from dem_uncertainty.core.points.histogram import weighted_quantiles
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, LocalMean, solve
+from dem_uncertainty.core.points.probing import at_points
 from dem_uncertainty.core.points.roughness import HeightEffect, Roughness, local_variance
 from dem_uncertainty.core.points.simulation import normal_numbers
 from dem_uncertainty.core.points.triangulation import Triangulation
@@ -220,9 +221,7 @@ def test_check_points_are_sampled_exactly_on_a_quadric():
     rng, (rows, cols) = np.random.default_rng(8), np.indices((300, 280)) + 0.5
     down, across = rng.uniform(2, 278, (2, 200))
     dem = source(3 * cols - 2 * rows + 0.01 * (cols - 140) ** 2, 10, 5)
-    both, own, slope, curvature, convex, _ = checkpoints._at_points(
-        dem, StableMask(), down, across, Monitor()
-    )
+    both, own, slope, curvature, convex, *_ = at_points(dem, StableMask(), down, across, Monitor())
     np.testing.assert_allclose(
         [both, own], [3 * across - 2 * down + 0.01 * (across - 140) ** 2] * 2, atol=0.004
     )

@@ -8,7 +8,7 @@ import pytest
 from dem_uncertainty.core import Monitor, Options, Period, analyse_arrays, series_arrays, weighted_variance
 from dem_uncertainty.core.grids.shapes import ShapeSet
 from dem_uncertainty.core.series.tables import Table
-from dem_uncertainty.core.synthetic.series import Flight, make_series
+from dem_uncertainty.core.synthetic.series import Flight, glaciers, make_series
 from support.arrays import square
 
 FLIGHTS = (
@@ -24,7 +24,7 @@ SURGING, QUICK = 1, Options(check=False)
 @pytest.fixture(scope="module")
 def scene():
     """The first survey has a dome too."""
-    made = make_series(FLIGHTS, 5, 200, 8, [SURGING])
+    made = make_series(FLIGHTS, glaciers(5, 200, 8, [SURGING]), 5)
     rows, cols = np.indices((200, 200)) / 200 - 0.5
     made.dems[0] += 12 * (rows**2 + cols**2)
     return made
@@ -117,7 +117,7 @@ def test_pixels_rates_have_their_sigma_on_both_sides_of_a_footprints_edge(scene,
 
 
 def test_change_too_slow_for_neighbouring_dates_is_kept_out_of_the_stable_ground():
-    scene = make_series([Flight(year, 0.4) for year in (0, 3, 6, 9)], 2, 128, 1)
+    scene = make_series([Flight(year, 0.4) for year in (0, 3, 6, 9)], glaciers(2, 128, 1), 2)
     creep = np.zeros((128, 128), bool)
     creep[:, :30] = ShapeSet(scene.shapes).coverage(square(128).whole)[:, :30] == 0
     dems = {day: dem - 0.7 * n * creep for n, (day, dem) in enumerate(zip(scene.dates, scene.dems))}
@@ -128,7 +128,7 @@ def test_change_too_slow_for_neighbouring_dates_is_kept_out_of_the_stable_ground
 
 
 def test_two_dems_give_what_analyse_gives():
-    scene = make_series([FLIGHTS[1], FLIGHTS[4]], 6, 128, 4)
+    scene = make_series([FLIGHTS[1], FLIGHTS[4]], glaciers(6, 128, 4), 6)
     series = series_arrays(
         {"2020": scene.dems[1], "2012": scene.dems[0]}, 10, polygons=scene.shapes, options=QUICK
     )

@@ -189,11 +189,10 @@ def test_the_rate_is_generalised_least_squares_on_the_differences():
     trends, design = found.trends(YEARS, np.zeros(5)), incidence(FAN, 5)
     weights = np.linalg.pinv(design * SURVEYS @ design.T) @ design @ YEARS
     information = weights @ design @ YEARS
-    assert trends.linear.mean() > 0.96
-    np.testing.assert_allclose(
-        trends.rate[trends.linear], (mean @ weights / information)[trends.linear], atol=0.003
-    )
-    np.testing.assert_allclose(trends.sigma[trends.linear], information**-0.5, rtol=0.02)
+    plain = trends.scatter == 0
+    assert trends.linear.mean() > 0.96 and plain.mean() > 0.9
+    np.testing.assert_allclose(trends.rate[plain], (mean @ weights / information)[plain], atol=0.003)
+    np.testing.assert_allclose(trends.sigma[plain], information**-0.5, rtol=0.02)
     change, sigma = found.since(np.zeros((200, 5), int))
     np.testing.assert_allclose(change[:, 3], mean[:, 2], atol=1e-6)
     np.testing.assert_allclose(sigma[:, 3], (SURVEYS[0] + SURVEYS[3]) ** 0.5, rtol=0.02)

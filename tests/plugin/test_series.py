@@ -26,28 +26,28 @@ from support.files import NORTH, WEST, box, read_features, read_raster, real, wr
 
 def test_the_example_series(run, example):
     """Dates come from the names, and the history plays in the temporal controller."""
-    context, folder = QgsProcessingContext(), example / "series"
+    context, folder = QgsProcessingContext(), example / "beach"
     context.setProject(QgsProject.instance())
     history = QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", QgsProject.instance())
     result = run(
         "series", context=context, DEMS=sorted(map(str, folder.glob("*.tif")), reverse=True), OUTPUT=history,
-        POLYGONS=str(folder / "glaciers.gpkg"), GROUP_FIELD="basin", DENSITY=850, DENSITY_SIGMA=60,
+        POLYGONS=str(folder / "sections.gpkg"), GROUP_FIELD="side", DENSITY=850, DENSITY_SIGMA=60,
     )  # fmt: skip
     assert (
-        "'survey_2017-07-27' is dated 2017-07-27 (from its name)" in result.log
+        "'survey_2022-08-31' is dated 2022-08-31 (from its name)" in result.log
         and result["VERDICT"] != "fail"
     )
     trends, surveys = read_features(result["OUTPUT_TRENDS"]), read_features(result["OUTPUT_SURVEYS"])
-    assert [row["linear"] for row in trends] == [1, 1, 0, 1, 1, 1]
+    assert [row["linear"] for row in trends] == [1, 1, 0, 1]
     for row in (each for each in trends if each["linear"]):
-        assert abs(row["dh_rate"] - row["true_rate"]) < 3 * row["rate_sigma"] < 0.1
+        assert abs(row["dh_rate"] - row["true_rate"]) < 3 * row["rate_sigma"] < 0.03
         assert row["mwe_sigma"] == pytest.approx(np.hypot(0.85 * row["rate_sigma"], 0.06 * row["dh_rate"]))
     np.testing.assert_allclose(
         [row["sigma"] for row in surveys], [np.hypot(f.short, f.long) for f in FLIGHTS], rtol=0.15
     )
-    assert surveys[2]["note"].startswith("bad survey") and load_model(surveys[2]["model"]).variance > 3
+    assert surveys[2]["note"].startswith("bad survey") and load_model(surveys[2]["model"]).variance > 0.03
     totals = read_features(result["OUTPUT_TOTALS"])
-    assert [row["group"] for row in totals] == np.repeat(["East", "West", "All"], 5).tolist()
+    assert [row["group"] for row in totals] == np.repeat(["North", "South", "All"], 5).tolist()
     assert totals[4]["vol"] + totals[9]["vol"] == pytest.approx(
         totals[14]["vol"], abs=totals[14]["vol_sigma"]
     )
@@ -64,10 +64,10 @@ def test_the_example_series(run, example):
     context.layerToLoadOnCompletionDetails(result["OUTPUT"]).postProcessor().postProcessLayer(
         layer, context, None
     )
-    moments = QgsDateTimeRange(*(QDateTime(QDate(2018, 1, day), QTime(0, 0)) for day in (1, 2)))
+    moments = QgsDateTimeRange(*(QDateTime(QDate(2023, 1, day), QTime(0, 0)) for day in (1, 2)))
     shown = layer.temporalProperties().createFilterString(QgsVectorLayerTemporalContext(), moments)
     rows = list(layer.getFeatures(QgsFeatureRequest().setFilterExpression(shown)))
-    assert layer.featureCount() == 30 and [row["survey"] for row in rows] == ["survey_2017-07-27"] * 6
+    assert layer.featureCount() == 20 and [row["survey"] for row in rows] == ["survey_2022-08-31"] * 4
 
 
 @pytest.fixture(scope="module")

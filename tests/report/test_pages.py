@@ -33,7 +33,7 @@ from dem_uncertainty.core.points.standard import Terms, assess
 from dem_uncertainty.core.points.volumes import simulated_volumes
 from dem_uncertainty.core.propagation.neighbours import Neighbours
 from dem_uncertainty.core.series.tables import Table
-from dem_uncertainty.core.synthetic.series import Flight, make_series
+from dem_uncertainty.core.synthetic.series import Flight, glaciers, make_series
 from dem_uncertainty.report import (
     analysis,
     checkpoints,
@@ -50,7 +50,7 @@ from support.noise_scenes import scene
 from support.yards import features, planted, stock_of
 
 SURVEYS = make_series(
-    [Flight(0, 0.3), Flight(2, 0.4, 0.8, 600, (8, 3, 1), clouds=0.1), Flight(5, 0.3)], 1, 140, 4
+    [Flight(0, 0.3), Flight(2, 0.4, 0.8, 600, (8, 3, 1), clouds=0.1), Flight(5, 0.3)], glaciers(1, 140, 4), 1
 )
 CELLS = np.divmod(np.random.default_rng(0).choice(60**2, 700, replace=False), 60)
 
