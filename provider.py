@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from qgis.core import QgsApplication, QgsProcessingProvider
+from pathlib import Path
+
+from qgis.core import QgsApplication, QgsProcessingModelAlgorithm, QgsProcessingProvider
 from qgis.PyQt.QtGui import QIcon
 
 from .algorithms import all_algorithms
@@ -41,17 +43,42 @@ class Provider(QgsProcessingProvider):
             self.addAlgorithm(algorithm())
 
 
+class ModelProvider(QgsProcessingProvider):
+    """The ready-made models, which need the other provider's algorithms."""
+
+    def id(self) -> str:
+        """The prefix of the models' ids."""
+        return "demuncertaintymodels"
+
+    def name(self) -> str:
+        """Shown in the toolbox."""
+        return "DEM Uncertainty: ready-made models"
+
+    def icon(self) -> QIcon:
+        """Shown in the toolbox."""
+        return icon("plugin")
+
+    def loadAlgorithms(self) -> None:
+        """Called by `refreshAlgorithms`."""
+        for path in sorted((Path(__file__).parent / "models").glob("*.model3")):
+            model = QgsProcessingModelAlgorithm()
+            if model.fromFile(str(path)):
+                model.setGroup("")
+                self.addAlgorithm(model)
+
+
 class Plugin:
     """What QGIS loads and unloads."""
 
     def __init__(self) -> None:
-        self.provider: Provider | None = None
+        self.providers: list[QgsProcessingProvider] = []
 
     def initProcessing(self) -> None:
         """Called by `qgis_process`, which has no interface."""
-        if self.provider is None:
-            self.provider = Provider()
-            QgsApplication.processingRegistry().addProvider(self.provider)
+        if not self.providers:
+            self.providers = [Provider(), ModelProvider()]
+            for provider in self.providers:
+                QgsApplication.processingRegistry().addProvider(provider)
 
     def initGui(self) -> None:
         """Called by the desktop."""
@@ -59,6 +86,5 @@ class Plugin:
 
     def unload(self) -> None:
         """Called when the plugin is disabled."""
-        if self.provider is not None:
-            QgsApplication.processingRegistry().removeProvider(self.provider)
-            self.provider = None
+        while self.providers:
+            QgsApplication.processingRegistry().removeProvider(self.providers.pop())

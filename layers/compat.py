@@ -52,6 +52,7 @@ LINE_GEOMETRY = _enum("GeometryType.Line", QgsWkbTypes, "GeometryType.LineGeomet
 LINE_SOURCE = _enum("ProcessingSourceType.VectorLine", QgsProcessing, "SourceType.TypeVectorLine")
 POINT_GEOMETRY = _enum("GeometryType.Point", QgsWkbTypes, "GeometryType.PointGeometry")
 LINEAR_RAMP = _enum("ShaderInterpolationMethod.Linear", QgsColorRampShader, "Type.Interpolated")
+DISCRETE_RAMP = _enum("ShaderInterpolationMethod.Discrete", QgsColorRampShader, "Type.Discrete")
 WKT_FOR_GDAL = _enum(
     "CrsWktVariant.PreferredGdal", QgsCoordinateReferenceSystem, "WktVariant.WKT_PREFERRED_GDAL"
 )
@@ -84,3 +85,7 @@ def field(name: str, kind: type) -> QgsField:
 def is_null(value: Any) -> bool:
     """Whether an attribute is NULL: a QVariant under Qt 5, None under Qt 6."""
     return value is None or (hasattr(value, "isNull") and value.isNull())
+
+
+# By a verdict's severity.
+MESSAGE_LEVELS = Qgis.MessageLevel.Success, Qgis.MessageLevel.Warning, Qgis.MessageLevel.Critical

@@ -36,14 +36,16 @@ def identity(path: str | Path) -> object:
     return (status.st_dev, status.st_ino) if status.st_ino else os.path.normcase(os.path.realpath(path))
 
 
-def _require_replaceable(path: Path) -> None:
+def _require_replaceable(path: Path, *, ours: bool = False) -> None:
+    """If it is `ours`, it may be open for now."""
     if not path.exists():
         return
     try:
         if not (path.is_file() and os.access(path, os.W_OK)):
             raise PermissionError(0, "it is read-only, or no file")
         # This changes nothing, but Windows refuses it for a file that is open.
-        os.rename(path, path)
+        if not ours:
+            os.rename(path, path)
     except OSError as error:
         raise InputError(f"The output '{path}' cannot be replaced: {error.strerror}. {_IN_USE}") from error
 
@@ -72,12 +74,21 @@ class Staging:
             ) from error
         return folder
 
+    @property
+    def written(self) -> list[str]:
+        """The files that are about to be replaced."""
+        return [
+            str(path.parent / each.name)
+            for path, folder in self._folders.items()
+            for each in folder.iterdir()
+        ]
+
     def holds(self, path: str | Path) -> bool:
         """Whether this file is to be replaced."""
         return identity(path) in map(identity, self._folders)
 
-    def reserve(self, destination: str) -> str:
-        """Check a destination now, and return the path to write to instead."""
+    def reserve(self, destination: str, *, ours: bool = False) -> str:
+        """Check a destination now, and return the path to write to instead. `ours` if the project has it open."""
         path = Path(destination).absolute()
         if identity(path) in self._inputs:
             raise InputError(f"The output '{destination}' is also an input. Choose another name for it.")
@@ -85,7 +96,7 @@ class Staging:
             raise InputError(
                 f"Two outputs are both named '{destination}'. Give each its own name, or its own layer in a GeoPackage."
             )
-        _require_replaceable(path)
+        _require_replaceable(path, ours=ours)
         self._folders[path] = self.aside(path)
         return str(self._folders[path] / path.name)
 

@@ -41,7 +41,7 @@ class RasterWriter:
         self, path: str, name: str, frame: Frame, unit: Unit | str, monitor: Monitor, bands: int = 1
     ) -> None:
         self.path, self.name, self.frame, self._monitor = path, name, frame, monitor
-        self._unit = Unit(unit, 1.0) if isinstance(unit, str) else unit
+        self.unit = Unit(unit, 1.0) if isinstance(unit, str) else unit
         self._driver = QgsRasterFileWriter.driverForExtension(os.path.splitext(path)[1])
         self._check_request(bands)
         self._tiff = path if self._driver == "GTiff" else f"{path}.tif"
@@ -67,7 +67,7 @@ class RasterWriter:
 
             for number in range(1, bands + 1):
                 self._dataset.GetRasterBand(number).SetNoDataValue(self._nodata)
-                self._dataset.GetRasterBand(number).SetUnitType(self._unit.name)
+                self._dataset.GetRasterBand(number).SetUnitType(self.unit.name)
 
     def _options(self) -> list[str]:
         return list(_OPTIONS)
@@ -101,7 +101,7 @@ class RasterWriter:
         """See `Sink.write`."""
         if self._memory is not None:
             self._memory.write(window, values)
-        values = np.asarray(values / self._unit.metres if self._unit.metres != 1 else values, np.float32)
+        values = np.asarray(values / self.unit.metres if self.unit.metres != 1 else values, np.float32)
         if band == 0:
             step = max(int((self.frame.rows * self.frame.cols / 40_000) ** 0.5), 1)
             self._samples.append(values[-window.row % step :: step, -window.col % step :: step].flatten())
@@ -144,7 +144,7 @@ class RasterWriter:
         if self._memory is not None:
             return self._memory
         self._reader = Raster(Settings(self._tiff), self.name, self.frame.crs, self._monitor.quiet())
-        self._reader.unit = self._unit
+        self._reader.unit = self.unit
         return Placed(self._reader, self.frame, QgsCoordinateTransformContext())
 
     def close(self) -> None:

@@ -15,7 +15,7 @@ from .correction import correction_plot
 from .ground import ground_plot
 from .page import Page
 from .precision import precision_plot
-from .results import add_results, conversion_sentences
+from .results import add_map, add_results, conversion_sentences
 from .validation import validation_plot
 from .variogram import correlation_plot
 
@@ -31,43 +31,44 @@ def analysis_report(result: Analysis, names: tuple[str, str], ground: Source, mo
     newer, older = names[::-1] if result.options.reference_is_newer else names
     page = Page(f"Elevation change: {newer} minus {older}")
     check, inventory = result.validation, result.inventory
-    steps = monitor.steps(results=2, ground=2, maps=7, correction=2, rest=1)
+    steps = monitor.steps(results=6, ground=2, maps=7, correction=2, rest=1)
     if inventory is None:
         page.paragraph(
             f"The aligned DEMs agree to an NMAD of {rounded(result.alignment.nmad_after)} m on stable terrain. "
             "Give polygons to get mean changes and volumes with their error bars.",
             "lead",
         )
+        add_map(page, result.difference, result.terrain, [], steps["results"])
     else:
         add_results(page, inventory, result.terrain, steps["results"])
 
-    page.heading("Stable ground")
+    page.checks(monitor)
+    page.subheading("Check of the error bars")
+    page.paragraph("Stable terrain was too small for a check." if check is None else check.verdict)
+    if check is not None:
+        page.figure(*validation_plot(check))
+    if result.representation is not None:
+        page.paragraph(result.representation.statement)
+    page.subheading("Stable ground")
     page.figure(*ground_plot(ground, steps["ground"]))
-    page.heading("Alignment")
+    page.subheading("Alignment")
     page.figure(*alignment_plot(result.alignment, result.aligned, steps["maps"]))
-    page.heading("Precision")
+    page.subheading("Precision")
     page.figure(*precision_plot(result.precision))
     monitor.check()
-    page.heading("Spatial correlation")
+    page.subheading("Spatial correlation")
     page.figure(*correlation_plot(result.correlation))
     page.model(result.model)
     monitor.check()
-    page.heading("Correlated error")
+    page.subheading("Correlated error")
     if result.corrected.check is None:
         page.paragraph(result.corrected.statement)
     else:
         page.figure(
             *correction_plot(result.corrected, result.aligned, result.alignment.mask, steps["correction"])
         )
-    page.heading("Check of the error bars")
-    page.paragraph("Stable terrain was too small for a check." if check is None else check.verdict)
-    if check is not None:
-        page.figure(*validation_plot(check))
-    if result.representation is not None:
-        page.paragraph(result.representation.statement)
-    page.doubts(monitor)
-    page.heading("Methods, to adapt for a paper")
-    page.paragraph(_methods(result, names))
+    found = f" {inventory.headline}" if inventory else ""
+    page.method(monitor, _methods(result, names) + found)
     page.paragraph(
         "Hugonnet, R., Brun, F., Berthier, E., Dehecq, A., Mannerfelt, E. S., Eckert, N. and Farinotti, D. (2022). "
         "Uncertainty analysis of digital elevation models by spatial inference from stable terrain. IEEE Journal of "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+import json
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
@@ -13,22 +14,11 @@ from ..core.model.error_model import ErrorModel
 from ..core.runtime.doubts import gravest, verdict_in_words
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
+from .look import SCRIPT, STYLE
 
 IMAGE_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-  max-width: 62em; margin: 2em auto; padding: 0 1em }
-h1 { font-size: 1.6em } h2 { font-size: 1.2em; margin-top: 2em; border-bottom: 1px solid #ddd }
-img { max-width: 100% } figure { margin: 1em 0 } figcaption { color: #555; font-size: .92em }
-table { border-collapse: collapse; margin: 1em 0; font-size: .88em; font-variant-numeric: tabular-nums }
-th, td { padding: .25em .5em; border-bottom: 1px solid #e3e3e3; text-align: right; white-space: nowrap }
-th { border-bottom-color: #888; vertical-align: bottom; white-space: normal }
- .text { text-align: left; white-space: normal; min-width: 9em }
-.lead, .good, .warning, .bad, .note { padding: .6em 1em; border-left: 4px solid #0072b2; background: #eef5fa }
-.lead { font-size: 1.15em }
-.good { border-color: #009e73; background: #edf8f3 } .warning { border-color: #e69f00; background: #fdf6e7 }
-.bad { border-color: #c0392b; background: #fbecea } .note { border-color: #aaa; background: #f6f6f6 }
-"""
+# A longer table is shown so many rows at a time.
+MOST_ROWS, PAGE_ROWS = 60, 25
 
 
 class Page:
@@ -41,31 +31,45 @@ class Page:
         """Start a section."""
         self._parts.append(f"<h2>{escape(text)}</h2>")
 
+    def subheading(self, text: str) -> None:
+        """Start a part of a section."""
+        self._parts.append(f"<h3>{escape(text)}</h3>")
+
     def paragraph(self, text: str, look: str = "") -> None:
         """Add text. `look` may be "lead", "good", "note", "warning" or "bad"."""
         self._parts.append(f'<p class="{look}">{escape(text)}</p>' if look else f"<p>{escape(text)}</p>")
 
-    def doubts(self, monitor: Monitor) -> None:
-        """Head the page with the verdict, and add the sections of warnings and of what was assumed."""
-        self.paragraph(
-            verdict_in_words(monitor.doubts),
-            ("good", "warning", "bad")[gravest(monitor.doubts)],
-        )
+    def checks(self, monitor: Monitor) -> None:
+        """Head the page with the verdict, and start the section of checks with the warnings."""
+        self.paragraph(verdict_in_words(monitor.doubts), ("good", "warning", "bad")[gravest(monitor.doubts)])
         self._parts.insert(1, self._parts.pop())
-        self.heading("Warnings")
+        self.heading("Checks")
         for each in sorted(monitor.doubts, key=lambda each: -each.severity):
             self.paragraph(
                 f"{each.severity.name.capitalize()} ({each.key}): {each}",
                 ("note", "warning", "bad")[each.severity],
             )
         if not monitor.doubts:
-            self.paragraph("None.")
+            self.paragraph("There were no warnings.")
+
+    def method(self, monitor: Monitor, quotable: str = "") -> None:
+        """Add the section on what was assumed, and a paragraph to quote."""
+        if monitor.assumptions or quotable:
+            self.heading("Method")
         if monitor.assumptions:
-            self.heading("What was assumed")
+            self.subheading("What was assumed")
             self._parts += ["<ul>", *(f"<li>{escape(text)}</li>" for text in monitor.assumptions), "</ul>"]
+        if quotable:
+            self.subheading("A paragraph to adapt and quote")
+            self.paragraph(quotable, "note")
+
+    def doubts(self, monitor: Monitor) -> None:
+        """Both of those, for a page with nothing between them."""
+        self.checks(monitor)
+        self.method(monitor)
 
     def table(self, header: Sequence[str], rows: Iterable[Sequence[str]], text: Sequence[int] = (0,)) -> None:
-        """Add a table. The columns in `text` are set left, the others right."""
+        """Add a table that sorts. The columns in `text` are set left, the others right."""
 
         def line(cells: Sequence[str], tag: str) -> str:
             starts = (f'<{tag} class="text">' if n in text else f"<{tag}>" for n in range(len(cells)))
@@ -75,7 +79,19 @@ class Page:
                 + "</tr>"
             )
 
-        self._parts += ["<table>", line(header, "th"), *(line(row, "td") for row in rows), "</table>"]
+        rows, stored, pager = list(rows), "", ""
+        if len(rows) > MOST_ROWS:
+            data = json.dumps(rows, ensure_ascii=False, separators=(",", ":")).replace("<", r"\u003c")
+            stored = f'<script type="application/json">{data}</script>'
+            rows, pager = (
+                rows[:PAGE_ROWS],
+                f'<p class="pager"><span>Rows 1 to {PAGE_ROWS} of {len(rows):,}.</span></p>',
+            )
+        self._parts += [
+            f'<div class="wide"><table><thead>{line(header, "th")}</thead><tbody>',
+            *(line(row, "td") for row in rows),
+            f"</tbody></table>{stored}</div>{pager}",
+        ]
 
     def model(self, model: ErrorModel) -> None:
         """Add an error model as a table."""
@@ -98,23 +114,41 @@ class Page:
             ],
         )
 
-    def figure(self, figure: Any, caption: str) -> None:
-        """Add a matplotlib figure, inside the file."""
+    def figure(self, figure: Any, caption: str, alt: str = "") -> None:
+        """Add a matplotlib figure, inside the file. `alt` says what it shows to those who cannot see it.
+
+        One that has that is a map, and shrinks to fit a phone. The others would be unreadable, and scroll.
+        """
         image = io.BytesIO()
         figure.savefig(image, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
         self._parts.append(
-            f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,'
-            f'{base64.b64encode(image.getvalue()).decode()}"><figcaption>{escape(caption)}</figcaption></figure>'
+            f'<figure><div class="{"map" if alt else "wide"}"><img alt="{escape(alt or _described(figure, caption))}" '
+            f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"></div>'
+            f"<figcaption>{escape(caption)}</figcaption></figure>"
         )
 
     def html(self) -> str:
         """The whole page."""
-        head = f'<meta charset="utf-8"><title>{escape(self._title)}</title><style>{_STYLE}</style>'
-        return (
-            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n'
-            + "\n".join(self._parts)
-            + "\n</body></html>\n"
+        head = (
+            '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+            f'<link rel="icon" href="data:,"><title>{escape(self._title)}</title><style>{STYLE}</style>'
         )
+        body = "\n".join(self._parts)
+        return (
+            f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n'
+            f"<script>{SCRIPT}</script></body></html>\n"
+        )
+
+
+def _described(figure: Any, caption: str) -> str:
+    """What its axes plot against each other, then the start of its caption."""
+    pairs = (
+        f"{each.get_ylabel()} against {each.get_xlabel()}"
+        for each in figure.axes
+        if each.get_xlabel() and each.get_ylabel()
+    )
+    plots = "; ".join(dict.fromkeys(pairs))
+    return f"{f'Plot of {plots}. ' * bool(plots)}{caption.split('. ')[0].rstrip('.')}."
 
 
 def save_plot(figure: Any, path: str, title: str, caption: str, monitor: Monitor) -> None:

@@ -6,62 +6,38 @@ from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import LineCollection
-from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..core.grids.grid import Array, Grid
 from ..core.grids.resample import interpolate
-from ..core.grids.shapes import ShapeSet
-from ..core.grids.sources import Computed, factor_for, overview
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
 from ..core.stockpiles.piles import Pile, Section
 from ..core.stockpiles.stock import Stock
-from .figures import BLUE, INK, RED, SKY, WIDTH, draw_map, new_figure
+from .figures import BLUE, INK, SKY, WIDTH
+from .maps import Map, shaded
 
-MAP_SIDE, MOST_LABELS = 800, 300
-
-
-def _shaded(heights: Array, dx: float, dy: float) -> Array:
-    """From 0 to 1, lit from the north-west."""
-    down, across = np.gradient(heights, dy, dx)
-    east, north, up = LightSource(315, 45).direction
-    return np.clip((up - across * east + down * north) / np.sqrt(1 + down**2 + across**2), 0, 1)
+MOST_LABELS = 300
 
 
 def yard_map(stock: Stock, monitor: Monitor) -> Figure:
     """Of the part of the DEM that holds the piles."""
-    dem = stock.yard.dem
     shown = {
         n: shape
         for n, (shape, each) in enumerate(zip(stock.shapes, stock.piles), 1)
         if shape and each.measured
     }
-    window = ShapeSet(list(shown.values())).window
-    window = window.grown(max(window.shape) // 12 + 3).clipped(dem.grid.whole)
-    grid = dem.grid.local(window)
-    part = Computed(grid, lambda tile: dem.read(tile.moved(*window[:2])), dem.name)
-    cell = factor_for(grid, MAP_SIDE)
-    relief = _shaded(overview(part, monitor, MAP_SIDE), cell * grid.dx, cell * grid.dy)
-    figure, (axes,) = new_figure(
-        float(np.clip(8.3 * grid.rows * grid.dy / (grid.cols * grid.dx), 2, 7)) + 0.5
+    drawn, box = (
+        Map(stock.yard.dem, None, list(shown.values()), monitor),
+        {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1},
     )
-    _, right, _, top = draw_map(axes, relief, grid, "gray", -0.2, 1.0).get_extent()
-
-    def placed(points: Array) -> Array:
-        return (points - (window.col, window.row)) / (grid.cols, -grid.rows) * (right, top) + (0, top)
-
-    lines = [placed(shape.edges.reshape(-1, 2, 2)) for shape in shown.values()]
-    axes.add_collection(LineCollection(np.concatenate(lines), colors=RED, linewidths=1), autolim=False)
-    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-    for n, each in zip(shown, lines[:MOST_LABELS]):
-        middle = (each.min(axis=(0, 1)) + each.max(axis=(0, 1))) / 2
-        axes.text(
+    for n, shape in list(shown.items())[:MOST_LABELS]:
+        middle = drawn.placed(shape.edges[:, :2].min(axis=0) / 2 + shape.edges[:, :2].max(axis=0) / 2)
+        drawn.axes.text(
             *middle, n, ha="center", va="center", fontsize=9 if len(shown) < 50 else 6, bbox=box, clip_on=True
         )
-    return figure
+    return drawn.figure
 
 
 def _lines(section: Section, dx: float, dy: float) -> list[tuple[Array, Array, Array]]:
@@ -143,7 +119,7 @@ class PileFigure:
             share > 0, [1, 0.9, 0.65] - share * [0.15, 0.5, 0.6], [0.8, 0.9, 1] + share * [0.7, 0.45, 0.25]
         )
         colour = 0.92 + section.inside[..., None].clip(0, 1) * (colour - 0.92)
-        light = np.nan_to_num(_shaded(section.top, dx, dy), nan=1.0)[..., None]
+        light = np.nan_to_num(shaded(section.top, dx, dy), nan=1.0)[..., None]
         image = (255 * (colour * (0.5 + 0.65 * light)).clip(0, 1)).astype(np.uint8)
         self._drawn.append(self._map.imshow(image, aspect=dy / dx, interpolation="nearest"))
         self._map.set(xlim=(-0.5, image.shape[1] - 0.5), ylim=(len(image) - 0.5, -0.5))

@@ -9,20 +9,29 @@ import numpy as np
 
 from ..core.change.height_bands import HeightBands, by_height
 from ..core.change.inventory import CONVERSIONS, Inventory, Row
+from ..core.grids.shapes import Shape
 from ..core.grids.sources import Source
-from ..core.runtime.doubts import KINDS_OF_DOUBT
 from ..core.runtime.monitor import Monitor
-from ..core.runtime.wording import area_words, plus_minus, rounded
+from ..core.runtime.wording import area_words, rounded
 from ..core.statistics.robust import normal_quantile
 from .budget import add_budgets
+from .columns import YES_OR_NO, add_columns, measured, own_notes
 from .figures import BLUE, GREY, INK, ORANGE, PALE, new_figure
+from .maps import Colouring, Map
 from .page import Page
 
-MOST_ROWS = 15
-# These words are in every row, and the verdict gives them once.
-SHARED_NOTES = {each.title for each in KINDS_OF_DOUBT.values()}
+MOST_BUDGETS = 15
 _SIDES = [("gain", "gain_sigma", "m³"), ("loss", "loss_sigma", "m³")]
-_TITLES = {"gain": "Gain", "loss": "Loss", "dh_rate": "Rate", "mass_t": "Mass", "mwe_rate": "Mass balance"}
+_TITLES = {
+    "dh_mean": "Mean change",
+    "dh_plain": "Plain",
+    "vol": "Volume",
+    "gain": "Gain",
+    "loss": "Loss",
+    "dh_rate": "Rate",
+    "mass_t": "Mass",
+    "mwe_rate": "Mass balance",
+}
 
 
 def polygons_report(inventory: Inventory, name: str, terrain: Source | None, monitor: Monitor) -> str:
@@ -34,65 +43,69 @@ def polygons_report(inventory: Inventory, name: str, terrain: Source | None, mon
 
 
 def _largest(rows: Sequence[Row]) -> list[Row]:
-    measured = (row for row in rows if np.isfinite(row.change.mean))
-    return sorted(measured, key=lambda row: -row.change.area)[:MOST_ROWS]
+    return sorted(rows, key=lambda row: -row.change.area if np.isfinite(row.change.mean) else 0)
 
 
-def _table(page: Page, inventory: Inventory, first: str, rows: Sequence[Row], *, corrected: bool) -> None:
-    factor, level = normal_quantile(inventory.confidence), f"{inventory.confidence:g}%"
-    header = (
-        first,
-        "Area",
-        "Valid",
-        f"Mean change (m, {level})",
-        *[f"Plain (m, {level})"] * corrected,
-        f"Volume (m³, {level})",
-        "Significant",
-        "Note",
+def _tables(
+    page: Page, inventory: Inventory, first: str, rows: Sequence[Row], *, plain: bool = False
+) -> None:
+    """The change; then gain and loss, with any rates and masses."""
+    factor, columns, names = (
+        normal_quantile(inventory.confidence),
+        inventory.columns(rows),
+        {first: [row.name for row in rows]},
     )
-    cells = [
-        (
-            row.name,
-            area_words(row.change.area),
-            f"{row.change.valid_fraction:.0%}",
-            plus_minus(row.change.mean, factor * row.change.sigma),
-            *[plus_minus(row.change.plain_mean, factor * row.change.plain_sigma)] * corrected,
-            plus_minus(row.change.volume, factor * row.change.volume_sigma),
-            "yes" if abs(row.change.mean) > factor * row.change.sigma else "no",
-            "; ".join(each for each in row.note.split("; ") if each not in SHARED_NOTES),
-        )
-        for row in rows
-    ]
-    page.table(header, cells, text=(0, len(header) - 1))
+
+    def shown(*fields: tuple[str, str, str]) -> dict[str, list[str]]:
+        found = {}
+        for value, sigma, unit in fields:
+            intervals = np.multiply(factor, columns[sigma])
+            found.update(measured(_TITLES[value], unit, columns[value], intervals, inventory.confidence))
+        return found
+
+    main = {
+        **names,
+        "Area": [area_words(each) if np.isfinite(each) else "–" for each in columns["area_m2"]],
+        "Valid": [f"{each:.0%}" if np.isfinite(each) else "–" for each in columns["valid_frac"]],
+        **shown(
+            ("dh_mean", "dh_sigma", "m"),
+            *[("dh_plain", "sig_plain", "m")] * plain,
+            ("vol", "vol_sigma", "m³"),
+        ),
+        "Significant": [YES_OR_NO[each] for each in columns["signif"]],
+        "Note": own_notes([row.note for row in rows]),
+    }
+    add_columns(page, main)
+    add_columns(page, {**names, **shown(*_SIDES, *(each for each in CONVERSIONS if each[0] in columns))})
 
 
-def _more_tables(page: Page, inventory: Inventory, first: str, rows: Sequence[Row]) -> None:
-    """Gain and loss, then any rates and masses."""
-    factor, level = normal_quantile(inventory.confidence), f"{inventory.confidence:g}%"
-    columns = inventory.columns(rows)
-    for shown in filter(None, (_SIDES, [each for each in CONVERSIONS if each[0] in columns])):
-        page.table(
-            [first, *(f"{_TITLES[value]} ({unit}, {level})" for value, _, unit in shown)],
-            [
-                [
-                    row.name,
-                    *(plus_minus(columns[value][n], factor * columns[sigma][n]) for value, sigma, _ in shown),
-                ]
-                for n, row in enumerate(rows)
-            ],
-        )
+def add_map(
+    page: Page, change: Source, terrain: Source | None, shapes: Sequence[Shape], monitor: Monitor
+) -> None:
+    """The change, on shaded relief if there is `terrain`."""
+    page.figure(
+        Map(terrain, Colouring(change, "Elevation change (m)"), shapes, monitor).figure,
+        "Red is loss and blue is gain.",
+        f"Map of the elevation change{' on shaded relief' * bool(terrain)}{', with the outlines' * bool(shapes)}.",
+    )
 
 
 def add_results(page: Page, inventory: Inventory, terrain: Source | None, monitor: Monitor) -> None:
-    """From the headline on. Without `terrain`, there are no height bands."""
+    """From the headline on. Without `terrain`, there is no relief and there are no height bands."""
     page.paragraph(inventory.headline, "lead")
-    total, totals = inventory.totals[-1].change, [*_largest(inventory.totals[:-1]), inventory.totals[-1]]
+    (*groups, whole), steps = inventory.totals, monitor.steps(map=2, bands=1)
+    total, groups = whole.change, _largest(groups)
     if not np.isfinite(total.mean):
         return
+    add_map(
+        page, inventory.measurer.filling.raw, terrain, [each.shape for each in whole.pieces], steps["map"]
+    )
     corrected = not np.isclose(total.plain_mean, total.mean, 1e-9, 0)
-    page.heading("Totals")
-    _table(page, inventory, "Group", totals, corrected=corrected)
-    _more_tables(page, inventory, "Group", totals)
+    page.heading("Results")
+    page.subheading("Polygons")
+    _tables(page, inventory, "Polygon", _largest(inventory.features))
+    page.subheading("Totals")
+    _tables(page, inventory, "Group", [whole, *groups], plain=corrected)
     page.paragraph(
         f"The mean change of all polygons has σ = {rounded(total.sigma, 2)} m. Assuming only the shortest range would "
         f"have given {rounded(total.sigma_short, 2)} m, and assuming no correlation "
@@ -105,18 +118,15 @@ def add_results(page: Page, inventory: Inventory, terrain: Source | None, monito
             "comparison with studies that stop there. Its interval also covers the systematic error that was found "
             "and left in it. Never give one with the other's interval."
         )
-    shown, count = _largest(inventory.features), len(inventory.features)
-    page.heading("Polygons" if len(shown) == count else f"The {len(shown)} largest of {count:,} polygons")
-    _table(page, inventory, "Polygon", shown, corrected=corrected)
-    _more_tables(page, inventory, "Polygon", shown)
+    totals = [*(row for row in groups[:MOST_BUDGETS] if row.pieces), whole]
     add_budgets(
         page,
         [row.name for row in totals],
         [inventory.budget(row) for row in totals],
         mass=bool(inventory.density),
     )
-    if terrain and (bands := by_height(inventory.measurer, inventory.totals[-1], terrain, monitor)):
-        page.heading("Change by height")
+    if terrain and (bands := by_height(inventory.measurer, whole, terrain, steps["bands"])):
+        page.subheading("Change by height")
         page.figure(_bands_figure(bands), f"All polygons, in bands of {bands.width:g} m of '{terrain.name}'.")
 
 

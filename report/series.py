@@ -19,11 +19,12 @@ from ..core.series.surveys import square_sides
 from ..core.series.tables import Table, survey_columns
 from ..core.series.workflow import Series
 from ..core.statistics.robust import normal_quantile
+from .columns import YES_OR_NO, add_columns, measured, own_notes
 from .figures import BLUE, GREY, INK, ORANGE, PALE, RED, draw_map, literal, log_axis, new_figure
+from .maps import Colouring, Map
 from .page import Page
-from .results import SHARED_NOTES
 
-# Beyond this many polygons or groups, the largest are shown.
+# Beyond this many polygons or groups, the largest are plotted.
 MOST_SHOWN = 120
 ACROSS, DOWN = 3, 4
 
@@ -32,77 +33,61 @@ def series_report(
     series: Series, tables: Sequence[Table] | None, rasters: Sequence[Source], monitor: Monitor
 ) -> str:
     """The page. `tables` are of the features and the totals, and `rasters` are the rate and its σ."""
-    dates, steps = series.dates, monitor.steps(totals=1, features=4, maps=2)
+    dates, steps = series.dates, monitor.steps(map=2, totals=1, features=4, sigma=1)
     page = Page(f"{len(dates)} surveys from {dates[0].date} to {dates[-1].date}")
+    headline = tables[1].headline if tables else ""
     page.paragraph(
-        tables[1].headline
-        if tables
-        else "Give polygons to get heights, volumes and rates with their error bars.",
-        "lead",
+        headline or "Give polygons to get heights, volumes and rates with their error bars.", "lead"
     )
-    if tables:
-        _add_rates(page, tables[1], "Group", steps["totals"])
-    page.heading("Map of the rate")
+    shapes = series.measured.features.measurable.shapes if series.measured else ()
+    widest = series.surveys[int(np.argmax(series.areas))].dem
     page.figure(
-        _maps(rasters, steps["maps"]),
-        "Each pixel's rate is fitted to the dates that it has. Its σ grows where a line does not fit.",
+        Map(widest, Colouring(rasters[0], "Rate (m a year)"), shapes, steps["map"]).figure,
+        "Red is loss and blue is gain. Each pixel's rate is fitted to the dates that it has.",
+        "Map of the rate of elevation change on shaded relief, with any outlines.",
     )
     if tables:
+        page.heading("Results")
+        _add_rates(page, tables[1], "Group", steps["totals"])
         _add_rates(page, tables[0], "Polygon", steps["features"])
+    page.checks(monitor)
     _add_surveys(page, series)
-    page.doubts(monitor)
-    page.heading("Methods, to adapt for a paper")
-    page.paragraph(_methods(series))
+    page.subheading("Precision of the map")
+    page.figure(
+        _sigma_map(rasters[1], steps["sigma"]),
+        "The σ of each pixel's rate. It grows where a line does not fit.",
+    )
+    page.method(monitor, f"{_methods(series)} {headline}".strip())
     return page.html()
 
 
 def _add_rates(page: Page, table: Table, kind: str, monitor: Monitor) -> None:
-    columns, level = table.trend_columns(), f"{table.series.options.confidence:g}%"
+    columns, confidence = table.trend_columns(), table.series.options.confidence
     known = np.flatnonzero(np.isfinite(table.histories.trends.rate))
     shown = sorted(sorted(known.tolist(), key=lambda n: -columns["area_m2"][n])[:MOST_SHOWN])
     if not shown:
         return
-    title = "Totals" if kind == "Group" else "Polygons"
-    page.heading(
-        title if len(shown) == len(known) else f"The {len(shown)} largest of {len(known):,} {title.lower()}"
-    )
-    rows = [{name: each[n] for name, each in columns.items()} for n in shown]
-    page.table(
-        (
-            kind,
-            "Area",
-            "Dates",
-            f"Rate (m a year, {level})",
-            f"Volume (m³ a year, {level})",
-            "Significant",
-            "Linear",
-            "Note",
-        ),
-        [
-            (
-                table.names[n],
-                area_words(row["area_m2"]),
-                str(row["dates"]),
-                plus_minus(row["dh_rate"], row["rate_ci"]),
-                plus_minus(row["vol_rate"], row["rate_ci"] * row["area_m2"]),
-                "yes" if row["signif"] else "no",
-                {1: "yes", 0: "no", None: "–"}[row["linear"]],
-                "; ".join(
-                    each
-                    for each in table.notes[n].split("; ")
-                    if each not in SHARED_NOTES and not each.startswith("not linear")
-                ),
-            )
-            for n, row in zip(shown, rows)
-        ],
-        text=(0, 7),
-    )
+    page.subheading("Totals" if kind == "Group" else "Polygons")
+    volumes = np.multiply(columns["rate_ci"], columns["area_m2"])
+    found = {
+        kind: table.names,
+        "Area": [area_words(each) if np.isfinite(each) else "–" for each in columns["area_m2"]],
+        "Dates": list(map(str, columns["dates"])),
+        **measured("Rate", "m a year", columns["dh_rate"], columns["rate_ci"], confidence),
+        **measured("Volume", "m³ a year", columns["vol_rate"], volumes, confidence),
+        "Significant": [YES_OR_NO[each] for each in columns["signif"]],
+        "Linear": [YES_OR_NO[each] for each in columns["linear"]],
+        "Note": own_notes(table.notes),
+    }
+    add_columns(page, found)
+    if len(shown) < len(known):
+        page.paragraph(f"The {len(shown)} largest are plotted.")
     batches = [shown[start : start + ACROSS * DOWN] for start in range(0, len(shown), ACROSS * DOWN)]
     for batch, part in zip(batches, monitor.split([1] * len(batches))):
         page.figure(
             _time_figure(table, batch),
-            f"Mean height against that at the first date, and the fitted line with its band, all at {level}. A line is "
-            "orange where the change is not linear; its band then holds the scatter.",
+            f"Mean height against that at the first date, and the fitted line with its band, all at {confidence:g}%. "
+            "A line is orange where the change is not linear; its band then holds the scatter.",
         )
         part.progress(1)
 
@@ -146,27 +131,18 @@ def _time_figure(table: Table, shown: Sequence[int]) -> Any:
     return figure
 
 
-def _maps(rasters: Sequence[Source], monitor: Monitor) -> Any:
-    grid, (rate, sigma) = (
-        rasters[0].grid,
-        (overview(each, part) for each, part in zip(rasters, monitor.split([1, 1]))),
-    )
-    figure, axes = new_figure(
-        float(np.clip(3.4 * grid.rows * grid.dy / (grid.cols * grid.dx), 2, 5)) + 0.5, 1, 2
-    )
-    for plot, values, colours, label in zip(axes, (rate, sigma), ("RdBu", "Purples"), ("Rate", "1σ")):
-        sizes = np.abs(values[np.isfinite(values)])
-        top = float(np.percentile(sizes, 98)) if sizes.size else 1.0
-        image = draw_map(plot, values, grid, colours, -top * (values is rate), top)
-        figure.colorbar(image, ax=plot, shrink=0.8).ax.tick_params(labelsize=8)
-        plot.set_title(f"{label} (m a year)", fontsize=9)
+def _sigma_map(sigma: Source, monitor: Monitor) -> Any:
+    grid, values = sigma.grid, overview(sigma, monitor)
+    figure, (axes,) = new_figure(float(np.clip(7 * grid.rows * grid.dy / (grid.cols * grid.dx), 2, 3.6)))
+    top = float(np.nanpercentile(values, 98)) if np.isfinite(values).any() else 1.0
+    figure.colorbar(draw_map(axes, values, grid, "Purples", 0, top), ax=axes, label="1σ (m a year)")
     return figure
 
 
 def _add_surveys(page: Page, series: Series) -> None:
     columns = survey_columns(series)
     rows = [dict(zip(columns, each)) for each in zip(*columns.values())]
-    page.heading("Surveys")
+    page.subheading("Surveys")
     page.table(
         (
             "Survey",

@@ -13,6 +13,7 @@ from ..core.statistics.robust import normal_quantile
 from ..core.stockpiles.bases import Base
 from ..core.stockpiles.stock import Entry, Stock
 from .budget import add_budgets
+from .columns import add_columns, measured
 from .page import Page
 from .pile_figures import PileFigure, yard_map
 
@@ -37,7 +38,9 @@ def stock_report(stock: Stock, monitor: Monitor) -> str:
     page.paragraph(stock.headline, "lead")
     if stock.totals[-1].measured:
         page.figure(
-            yard_map(stock, steps["map"]), "The toes on shaded relief, with the numbers of the table."
+            yard_map(stock, steps["map"]),
+            "The toes on shaded relief, with the numbers of the table.",
+            "Map of the yard, with each pile outlined and numbered.",
         )
         page.heading("Totals")
         _table(page, stock, "Group", stock.totals, [each.name for each in stock.totals])
@@ -51,43 +54,35 @@ def stock_report(stock: Stock, monitor: Monitor) -> str:
             page, [each.name for each in totals], [stock.budget(each) for each in totals], mass=stock.weighed
         )
         _pictures(page, stock, names, steps["piles"])
-    page.doubts(monitor)
-    page.heading("Method")
-    page.paragraph(
+    page.checks(monitor)
+    page.method(
+        monitor,
         f"Each volume lies between the DEM and a base, within the toe. The base {_METHODS[stock.yard.base]}. Walls, "
         "other piles and skirts were not taken as ground. The error bars cover the unseen ground under the piles"
         + ", the DEM's own error" * bool(stock.yard.errors)
         + ", the density" * stock.weighed
-        + f" and any voids. Intervals are at the {stock.confidence:g}% level. Made with DEM Uncertainty {__version__}."
+        + f" and any voids. Intervals are at the {stock.confidence:g}% level. Made with DEM Uncertainty {__version__}.",
     )
     return page.html()
 
 
 def _table(page: Page, stock: Stock, first: str, entries: Sequence[Entry], names: Sequence[str]) -> None:
-    factor, level, columns = (
-        normal_quantile(stock.confidence),
-        f"{stock.confidence:g}%",
-        stock.columns(entries),
-    )
-    shown = [("Volume (m³", "vol", "vol_sigma"), *[("Mass (t", "mass_t", "mass_sigma")] * stock.weighed]
+    factor, columns = normal_quantile(stock.confidence), stock.columns(entries)
+    shown = [("Volume", "m³", "vol", "vol_sigma"), *[("Mass", "t", "mass_t", "mass_sigma")] * stock.weighed]
     # The two sides are shown where some pile clearly has both.
     if any(
         min(abs(gain) - 2 * a, abs(loss) - 2 * b) > 0.02 * (gain - loss)
         for gain, a, loss, b in (each.pile.sides for each in entries)
     ):
-        shown += [("Above base (m³", "gain", "gain_sigma"), ("Below base (m³", "loss", "loss_sigma")]
-    rows = [
-        [
-            name,
-            *(plus_minus(columns[value][n], factor * columns[sigma][n]) for _, value, sigma in shown),
-            area_words(entry.area) if np.isfinite(entry.area) else "–",
-            rounded(entry.pile.height),
-            entry.note,
-        ]
-        for n, (name, entry) in enumerate(zip(names, entries))
-    ]
-    header = [first, *(f"{title}, {level})" for title, *_ in shown), "Area", "Height (m)", "Note"]
-    page.table(header, rows, text=(0, len(header) - 1))
+        shown += [("Above base", "m³", "gain", "gain_sigma"), ("Below base", "m³", "loss", "loss_sigma")]
+    found = {first: list(names)}
+    for title, unit, value, sigma in shown:
+        found.update(
+            measured(title, unit, columns[value], np.multiply(factor, columns[sigma]), stock.confidence)
+        )
+    found["Area"] = [area_words(each.area) if np.isfinite(each.area) else "–" for each in entries]
+    found["Height (m)"] = [rounded(each.pile.height) for each in entries]
+    add_columns(page, {**found, "Note": [each.note for each in entries]})
 
 
 def _bases(page: Page, stock: Stock, names: Sequence[str]) -> None:

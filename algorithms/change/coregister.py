@@ -72,6 +72,7 @@ class Coregister(Algorithm):
         job.write.difference(
             "OUTPUT_DIFFERENCE", result.difference, result.record, frame, steps["difference"]
         )
+        job.write.noise("OUTPUT_DIFFERENCE", result.nmad_after)
         stage.write_stable(job, result.ground, frame, steps["stable"])
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.alignment import alignment_plot

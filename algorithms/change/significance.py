@@ -88,7 +88,7 @@ class Significance(Algorithm):
         total = budget.write(kept, probability, steps["pixels"])
         job.write.number("GAIN", total["gain_vol"])
         job.write.number("LOSS", total["loss_vol"])
-        job.monitor.info(
+        job.write.headline(
             f"{(total['gain_m2'] + total['loss_m2']) / total['valid_m2']:.1%} of the area changed significantly."
         )
         if reader := job.read.polygons("POLYGONS", frame):

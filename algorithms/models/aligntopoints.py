@@ -73,6 +73,7 @@ class AlignToPoints(PointAlgorithm):
         dem, mask = job.read.place(raster, frame), job.read.stable(frame)
         result = align_to_points(dem, mask, heights, tracks, job.read.integer("SEED"), steps["align"])
 
+        job.write.headline(result.headline)
         for name, value in zip(
             self.numbers,
             (*result.record.shift, *result.sigmas, result.figures["RMSE"], result.figures["NMAD"]),

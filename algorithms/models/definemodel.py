@@ -5,20 +5,19 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING, Any
 
-from qgis.core import QgsProcessingParameterEnum, QgsProcessingParameterMatrix
+from qgis.core import QgsProcessingParameterMatrix
 
 from ...core.runtime.errors import InputError
 from ...layers import compat
 from ..running.base import Algorithm
 from ..shared import parameters as p
+from ..shared.uncertain_dem import REGIONS, preset
 
 if TYPE_CHECKING:
     from ...core.model.components import Component
     from ...core.model.error_model import ErrorModel
     from ..running.job import Job
 
-REGIONS = ("Italy", "Spain", "Tunisia", "West Africa")
-PRESETS = (*(f"SRTM 30 m, {region}" for region in REGIONS), "ASTER GDEM2")
 COLUMNS = ("Shape", "Range (m)", "Variance (m²)", "Scaled (yes or no)")
 SUBJECTS = {
     "Unstated": None,
@@ -60,10 +59,7 @@ class DefineModel(Algorithm):
             "COMPONENTS", "Or your own components", 1, headers=list(COLUMNS), optional=True
         )
         return [
-            p.explained(
-                QgsProcessingParameterEnum("PRESET", "Preset", list(PRESETS), optional=True),
-                "Leave it empty to type your own components.",
-            ),
+            preset("Preset", "Leave it empty to type your own components."),
             p.explained(table, f"One row each: {', '.join(COLUMNS).lower()}."),
             p.choice(
                 "SUBJECT",

@@ -145,7 +145,7 @@ def _write_volumes(job: Job, volumes: SimulatedVolumes, originals: list[Any]) ->
     )
     job.write.table("OUTPUT_TOTALS", totals, kinds=KINDS)
     job.write.table("OUTPUT_TABLE", volumes.by_realisation(), kinds={"name": str, "number": int})
-    job.monitor.info(volumes.headline)
+    job.write.headline(volumes.headline)
 
 
 def _options(job: Job) -> KrigingOptions:

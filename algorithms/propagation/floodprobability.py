@@ -90,7 +90,7 @@ class FloodProbability(Algorithm):
             f"Flooded area at {flood.level:g} m: {area_words(areas.mean())} on average, and {area_words(low)} to "
             f"{area_words(high)} in 95% of {len(areas):,} realisations."
         )
-        job.monitor.info(caption)
+        job.write.headline(caption)
         job.write.table("OUTPUT_TABLE", {"number": list(range(1, len(areas) + 1)), "area_m2": areas.tolist()})
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.propagation import area_figure

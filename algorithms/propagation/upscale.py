@@ -76,7 +76,8 @@ class Upscale(Algorithm):
             f"Error alone makes neighbouring blocks of {rounded(found.width)} m differ by {rounded(found.sigma)} m "
             f"(1σ). The probability that it is within {found.tolerance:g} m is {found.probability:.2f}."
         )
-        job.monitor.info(f"{tally.whole:,} whole and {tally.partial:,} partial blocks. {caption}")
+        job.monitor.info(f"{tally.whole:,} whole and {tally.partial:,} partial blocks.")
+        job.write.headline(caption)
         if job.write.wanted("OUTPUT_PLOT"):
             from ...report.propagation import neighbour_figure
 

@@ -15,6 +15,7 @@ from qgis.core import (
 from qgis.PyQt.QtGui import QIcon
 
 from ...core.runtime.errors import Cancelled, InputError
+from .folder import into_folder, with_folder
 from .preload import preload_compiled_packages
 
 if TYPE_CHECKING:
@@ -93,7 +94,7 @@ class Algorithm(QgsProcessingAlgorithm):
         return type(self)()
 
     def initAlgorithm(self, configuration: Any = None) -> None:
-        for parameter in self.parameters():
+        for parameter in with_folder(self.parameters()):
             self.addParameter(parameter)
         for output in [
             *self.extra_outputs(),
@@ -111,13 +112,19 @@ class Algorithm(QgsProcessingAlgorithm):
         preload_compiled_packages()
         job, self._job = self._job, None
         results: dict[str, Any] = self._guarded(job.complete, self.work, context)
+        self._answer = job.answer
         return results
+
+    def postProcessAlgorithm(self, context: Any, feedback: Any) -> dict[str, Any]:
+        """Back in the main thread. An empty result keeps that of the run."""
+        self._answer.show()
+        return {}
 
     def _open(self, parameters: dict[str, Any], context: Any, feedback: Any) -> Job:
         preload_compiled_packages()
         from .job import Job
 
-        return Job(self, parameters, context, feedback)
+        return Job(self, into_folder(self, parameters, context), context, feedback)
 
     def _guarded(self, step: Any, *arguments: Any) -> Any:
         """Turn the failures that users can mend into messages."""

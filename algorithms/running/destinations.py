@@ -20,6 +20,7 @@ from qgis.core import (
 from ...core.runtime.errors import InputError
 from ...core.runtime.wording import listed
 from ...layers import packages
+from ...layers.open_layers import OpenLayers
 from ...layers.packages import Layer
 from ...layers.readback import check_vector_file
 from ...layers.staging import Staging, identity
@@ -37,6 +38,7 @@ class Destinations:
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._algorithm = inputs, inputs.algorithm
         self._staging = Staging(filter(None, inputs.files))
+        self._open = OpenLayers(inputs.context.project())
         self._layers: dict[str, Layer] = {}
         self._waiting: dict[str, Callable[[], None]] = {}
         self.paths: dict[str, str] = {}
@@ -71,8 +73,11 @@ class Destinations:
                 f"The output '{path}' would replace a whole GeoPackage that holds other layers. "
                 "Choose another file."
             )
-        self.paths[name] = self._staging.reserve(path)
+        self.paths[name] = self._file(path)
         return None
+
+    def _file(self, path: str) -> str:
+        return self._staging.reserve(path, ours=self._open.holds((path, "")))
 
     def _layer(self, typed: str) -> Layer | None:
         """A GeoPackage that holds several layers gets one more, named as the file is, and loses none."""
@@ -100,6 +105,7 @@ class Destinations:
 
     def _reserve_layer(self, name: str, layer: Layer) -> None:
         path = Path(layer.path).absolute()
+        self._open.holds(layer[:2])
         if path.exists() and not (
             os.access(path, os.W_OK) and (not path.stat().st_size or packages.is_package(path))
         ):
@@ -114,7 +120,7 @@ class Destinations:
 
     def in_folder(self, name: str, file: str) -> str:
         """The path to write to for one file of a folder output."""
-        return self._staging.reserve(os.path.join(self.results[name], file))
+        return self._file(os.path.join(self.results[name], file))
 
     def write(self, name: str, table: Table, geometry: tuple[Any, Any]) -> None:
         """`geometry` is its type and CRS. A table for a database waits until all else has succeeded."""
@@ -175,8 +181,13 @@ class Destinations:
         for name in (each for each in self._layers if each in self.results):
             by_file.setdefault(identity(self._layers[name].path), {})[self._layers[name]] = self.paths[name]
         committed: list[str] = []
+        places = [
+            *((each, "") for each in self._staging.written),
+            *(each[:2] for each in self._layers.values()),
+        ]
         try:
             with ExitStack() as steps:
+                steps.enter_context(self._open.released(places))
                 steps.enter_context(self._staging.published())
                 for staged in by_file.values():
                     steps.enter_context(packages.added(next(iter(staged)).path, staged, committed))

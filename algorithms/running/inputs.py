@@ -275,6 +275,18 @@ class Inputs:
         )
         return mask.held(frame.grid)
 
+    @property
+    def title(self) -> str:
+        """The run, by its main inputs."""
+        names = {key: [each.name for each in found] for key, found in self._rasters.items()}
+        words = next(iter(names.values()), [each.sourceName() for each in self._sources.values()][:1])
+        if "REFERENCE" in names:
+            words = [
+                " − ".join((words + names["REFERENCE"])[:: -1 if self.flag("REFERENCE_IS_NEWER") else 1])
+            ]
+        inputs = f"{min(words)} … {max(words)}" if len(words) > 1 else "".join(words)
+        return f"{inputs} ({self.algorithm.name()})" if inputs else str(self.algorithm.displayName())
+
     def provenance(self) -> dict[str, Any]:
         """The inputs by name, without their folders, and the options."""
         inputs: dict[str, Any] = {

@@ -21,7 +21,10 @@ TRIM_SECONDS = 3
 
 
 class Job:
-    """`read` gives the inputs, `write` takes the outputs, and `monitor` goes to long work."""
+    """`read` gives the inputs, `write` takes the outputs, and `monitor` goes to long work.
+
+    Once it is complete, it has an `answer`.
+    """
 
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, feedback: Any) -> None:
         self._feedback = feedback or QgsProcessingFeedback()
@@ -44,7 +47,7 @@ class Job:
             try:
                 self.write.reserve()
                 run(self)
-                results = self.write.publish()
+                results, self.answer = self.write.publish(), self.write.answer
                 self._progress(1.0)
                 return results
             finally:

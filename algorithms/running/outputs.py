@@ -24,12 +24,17 @@ from ...core.model.errors import Precision
 from ...core.model.file import save_model
 from ...core.model.record import AlignmentRecord
 from ...core.model.support import Support
-from ...core.runtime.doubts import verdict, verdict_in_words
+from ...core.runtime.doubts import gravest, verdict, verdict_in_words
 from ...core.runtime.monitor import Monitor
+from ...core.runtime.wording import rounded
 from ...layers import compat
+from ...layers.arranging import Arranger, Group
 from ...layers.faces import plain_type
+from ...layers.field_styles import field_style
 from ...layers.frame import Frame
-from ...layers.styles import Style, Styler, raster_style
+from ...layers.message_bar import Answer
+from ...layers.raster_styles import raster_style
+from ...layers.styles import Style
 from ...layers.tables import Columns, Table
 from ...layers.tags import DERIVED, alignment_tags, model_tags, precision_tags, subject_tags
 from ...layers.units import METRE, Unit
@@ -47,7 +52,11 @@ class Outputs:
         self._paths, self.results = self._destinations.paths, self._destinations.results
         self._writers: dict[str, tuple[RasterWriter, str]] = {}
         self._working: dict[str, RasterWriter] = {}
-        self._styles: dict[str, Style] = {}
+        self._styles: dict[str, list[Style]] = {}
+        self._features: list[str] = []
+        self._tables: list[str] = []
+        self._noise: dict[str, float] = {}
+        self._headline = ""
         self._scratch: str | None = None
 
     def reserve(self) -> None:
@@ -69,7 +78,8 @@ class Outputs:
         context, path = self._inputs.context, os.path.join(self.results[folder], file)
         self.results[name] = path
         if style is not None and context.project() is not None:
-            self._styles[name] = style
+            self._styles[name] = [style]
+            self._features += [name] * file.endswith(".gpkg")
             context.addLayerToLoadOnCompletion(
                 path, QgsProcessingContext.LayerDetails(label, context.project(), name)
             )
@@ -88,6 +98,27 @@ class Outputs:
         self._working[name] = WorkingRaster(self.scratch(f"{name}.tif"), name, frame, METRE, self._monitor)
         return self._working[name]
 
+    def headline(self, text: str) -> None:
+        """Give the main result in words, for the log and the message bar."""
+        self._headline = text
+        self._monitor.info(text)
+
+    def noise(self, name: str, sigma: float) -> None:
+        """Give the σ in metres of a raster of differences, so that its style can set smaller ones apart."""
+        self._noise[name] = sigma
+
+    @property
+    def answer(self) -> Answer:
+        """For the message bar. Without a headline, it lists the numbers."""
+        numbers = [
+            f"{label}: {rounded(self.results[name])}"
+            for name, label in self._algorithm.numbers.items()
+            if self.results.get(name) is not None
+        ]
+        pages = [each for name in ("OUTPUT_REPORT", "OUTPUT_PLOT") if (each := self.results.get(name))]
+        text = self._headline or "; ".join(numbers[:5]) or f"'{self._algorithm.displayName()}' is done."
+        return Answer(text, gravest(self._monitor.doubts), next(iter(pages), ""))
+
     def number(self, name: str, value: float) -> None:
         """Set a numeric output. NaN is NULL."""
         self.results[name] = None if math.isnan(value) else float(value)
@@ -101,7 +132,7 @@ class Outputs:
         bands: int = 1,
         tags: Mapping[str, str] | None = None,
     ) -> RasterWriter:
-        """A raster to write by windows, in one of the `styles.RAMPS`. If skipped, it is a working file."""
+        """A raster to write by windows, in one of the `RAMPS`. If skipped, it is a working file."""
         path = self._paths.get(name) or self.scratch(f"{name}.tif")
         label = self._algorithm.parameterDefinition(name).description()
         self._writers[name] = RasterWriter(path, label, frame, unit, self._monitor, bands), style
@@ -196,27 +227,60 @@ class Outputs:
         if source is not None:
             geometry = plain_type(source.wkbType()), source.sourceCrs()
         self._destinations.write(name, table, geometry)
-        if style is not None:
-            self._styles[name] = style(table.names)
+        confidence = (
+            self._inputs.number("CONFIDENCE") if self._algorithm.parameterDefinition("CONFIDENCE") else 95
+        )
+        self._styles[name] = [
+            field_style(columns, table.names, confidence),
+            *([style(table.names)] if style else []),
+        ]
+        (self._tables if source is None else self._features).append(name)
 
     def publish(self) -> dict[str, Any]:
         """Complete the files, move them into place, and return the algorithm's results."""
         for name, (writer, kind) in self._writers.items():
             writer.close()
-            self._styles[name] = raster_style(kind, writer.sample())
+            self._styles[name] = [
+                raster_style(kind, writer.sample(), writer.unit.name, self._noise.get(name, 0.0))
+            ]
         self._monitor.check()
-        context = self._inputs.context
         self._destinations.publish()
         self._monitor.info(verdict_in_words(self._monitor.doubts))
-        for name, destination in self.results.items():
-            if isinstance(destination, str) and context.willLoadLayerOnCompletion(destination):
-                details = context.layerToLoadOnCompletionDetails(destination)
-                details.forceName = True
-                # From QGIS 3.32, a higher key loads higher up: features above rasters, each in the dialog's order.
-                details.layerSortKey = 100 * (name not in self._writers) - list(self.results).index(name)
-                if name in self._styles:
-                    details.setPostProcessor(Styler(self._styles[name]))
+        self._arrange()
         return {**self.results, "VERDICT": verdict(self._monitor.doubts)}
+
+    def _arrange(self) -> None:
+        """Features, then rasters with any difference first, then tables; each in the dialog's order."""
+        context = self._inputs.context
+        loading = [
+            name
+            for name, each in self.results.items()
+            if isinstance(each, str) and context.willLoadLayerOnCompletion(each)
+        ]
+        order = [each.name() for each in self._algorithm.outputDefinitions()]
+
+        def rank(name: str) -> int:
+            kind = (
+                0
+                if name in self._features
+                else 3
+                if name in self._tables
+                else 1 + (name != "OUTPUT_DIFFERENCE")
+            )
+            return 100 * kind + order.index(name)
+
+        loading.sort(key=rank)
+        shown = [
+            next((name for name in loading if low <= rank(name) < high), "")
+            for low, high in ((0, 100), (100, 300))
+        ]
+        group = Group(self._inputs.title)
+        for name in loading:
+            details = context.layerToLoadOnCompletionDetails(self.results[name])
+            details.forceName = True
+            details.setPostProcessor(
+                Arranger(self._styles.get(name, []), group, rank(name), shown=name in shown)
+            )
 
     def discard(self) -> None:
         """Remove working files, and outputs that were not published."""

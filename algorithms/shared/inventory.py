@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,12 +26,34 @@ from ...layers.styles import Style, signed_style
 from ..running.job import Job
 
 KINDS = {"signif": int, "note": str, "group": str}
+# Fields that may name a feature, best first.
+_NAMING = ("^(name|nom)", "_(name|nom)|^(label|title|bezeichnung)$", "^(rgi_?id|glims_?id|cod|pile)")
 
 
 def _label(value: Any) -> str:
     if compat.is_null(value):
         return "(no value)"
     return value.toString("yyyy-MM-dd") if hasattr(value, "toJulianDay") else str(value)
+
+
+def _titles(features: Sequence[Any], fields: Sequence[str]) -> list[str]:
+    """Each one's first name, label or code that is filled in. Its number is added where that is not unique."""
+    ranked = [name for pattern in _NAMING for name in fields if re.search(pattern, name, re.IGNORECASE)]
+
+    def named(feature: Any) -> str:
+        texts = (feature[name] for name in ranked if not compat.is_null(feature[name]))
+        return next(filter(None, (str(each).strip() for each in texts)), "")
+
+    names = list(map(named, features))
+    counts = Counter(names)
+    return [
+        name
+        if name and counts[name] == 1
+        else f"{name} (feature {each.id()})"
+        if name
+        else f"Feature {each.id()}"
+        for name, each in zip(names, features)
+    ]
 
 
 def read_features(job: Job, frame: Frame, monitor: Monitor) -> tuple[Features | None, list[Any]]:
@@ -40,17 +64,11 @@ def read_features(job: Job, frame: Frame, monitor: Monitor) -> tuple[Features | 
     group = job.read.field_index("GROUP_FIELD", "POLYGONS")
     outlines = reader.outlines(monitor)
     originals = [each.feature for each in outlines]
-    titles = [name for name in reader.source.fields().names() if name.lower().startswith(("name", "nom"))]
-
-    def title(feature: Any) -> str:
-        named = titles and not compat.is_null(feature[titles[0]]) and str(feature[titles[0]]).strip()
-        return f"{named} (feature {feature.id()})" if named else f"Feature {feature.id()}"
-
     features = Features(
         [each.shape for each in outlines],
         [each.area for each in outlines],
         [each.note for each in outlines],
-        [title(each) for each in originals],
+        _titles(originals, reader.source.fields().names()),
         () if group is None else [_label(each[group]) for each in originals],
         reader.overlaps(outlines),
         lambda members: reader.union([outlines[n] for n in members]),
@@ -161,6 +179,6 @@ def write_inventory(
     job.write.raster("OUTPUT_FILLED", inventory.measurer.filling.filled, frame, "difference", steps["filled"])
     if job.write.wanted("OUTPUT_BANDS") and terrain is not None:
         job.write.table("OUTPUT_BANDS", band_columns(inventory, terrain, steps["bands"]), kinds=KINDS)
-    job.monitor.info(inventory.headline)
+    job.write.headline(inventory.headline)
     if inventory.totals[-1].pieces:
         job.monitor.info(inventory.budget(inventory.totals[-1]).advice)

@@ -103,7 +103,13 @@ def text(name: str, label: str, tip: str = "") -> Any:
 
 
 def choice(
-    name: str, label: str, options: Sequence[str], default: int = 0, tip: str = "", *, optional: bool = False
+    name: str,
+    label: str,
+    options: Sequence[str],
+    default: int | None = 0,
+    tip: str = "",
+    *,
+    optional: bool = False,
 ) -> Any:
     """One of several options. Their order is public: add new ones at the end."""
     return explained(

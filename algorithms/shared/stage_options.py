@@ -21,12 +21,16 @@ if TYPE_CHECKING:
 def pair() -> list[Any]:
     """`DEM`, `REFERENCE` and which is newer."""
     return [
-        p.raster("DEM", "DEM to align (usually the newer)"),
-        p.raster("REFERENCE", "Reference DEM (stays in place)", "Change is the DEM minus the reference."),
-        p.flag(
-            "REFERENCE_IS_NEWER",
-            "The reference is the newer one",
-            "Turns the difference round, so that loss is negative.",
+        p.raster("DEM", "Newer DEM (is aligned)"),
+        p.raster(
+            "REFERENCE", "Older DEM (the reference; stays in place)", "Change is the DEM minus the reference."
+        ),
+        *p.advanced(
+            p.flag(
+                "REFERENCE_IS_NEWER",
+                "The reference is the newer one",
+                "Turns the difference round, so that loss is negative.",
+            )
         ),
     ]
 

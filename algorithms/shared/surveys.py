@@ -90,7 +90,7 @@ def write_histories(job: Job, features: Table, totals: Table, originals: Sequenc
     dated = totals.dated_columns()
     rates = {name: repeated(each) for name, each in totals.trend_columns().items() if name not in dated}
     job.write.table("OUTPUT_TOTALS", {"group": repeated(totals.names), **dated, **rates}, kinds=KINDS)
-    job.monitor.info(totals.headline)
+    job.write.headline(totals.headline)
 
 
 def write_rates(job: Job, series: Series, frame: Frame, monitor: Monitor) -> list[Source]:

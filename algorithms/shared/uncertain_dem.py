@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ...core.runtime.errors import InputError
 from . import parameters as p
 
 if TYPE_CHECKING:
+    from ...core.grids.sources import Source
+    from ...core.model.error_model import ErrorModel
     from ...core.propagation.ensemble import Ensemble
     from ...core.runtime.monitor import Monitor
     from ...layers.frame import Frame
@@ -14,7 +18,16 @@ if TYPE_CHECKING:
     from ..running.job import Job
 
 
+REGIONS = ("Italy", "Spain", "Tunisia", "West Africa")
+PRESETS = (*(f"SRTM 30 m, {region}" for region in REGIONS), "ASTER GDEM2")
+# For the GDEM2 preset, where nothing more is known.
+USUAL_STACK = 10
+
 HELP = """
+    Say how good the DEM is in one of three ways: a plain σ, RMSE or LE90, with the range over which errors are alike
+    if you know it; a preset for SRTM or ASTER; or an error model. The log says what was assumed, and how much the range
+    matters.
+
     Without a precision raster, every pixel has the model's variance. If the model says how precision varies with
     terrain, make that raster with 'Apply a model's precision to another DEM'. A model fitted to the difference of
     two DEMs holds the errors of both: if they are equally precise, tick the box that says so, and one DEM gets
@@ -32,9 +45,69 @@ class UncertainDem(NamedTuple):
     monitor: Monitor
 
 
+def preset(label: str, tip: str) -> Any:
+    """An optional `PRESET`."""
+    return p.choice("PRESET", label, PRESETS, None, tip, optional=True)
+
+
 def dem_and_model() -> list[Any]:
-    """`DEM` and `MODEL`."""
-    return [p.raster("DEM", "DEM"), p.model()]
+    """`DEM`, and the three ways to say how good it is."""
+    figures = "σ (standard deviation)", "RMSE", "LE90", "LE95"
+    reach = "The distance over which errors are alike; 0 for none. If empty, ten pixels are assumed, with a warning."
+    return [
+        p.raster("DEM", "DEM"),
+        p.number("SIGMA", "Its vertical accuracy (m)", None, 0, tip="Such as 0.15 for 15 cm.", optional=True),
+        p.choice("SIGMA_KIND", "That figure is its", figures, optional=True),
+        p.number("RANGE", "Range of its errors (m)", None, 0, tip=reach, optional=True),
+        preset("Or a preset", "As in 'Define an error model'. Take the most similar region."),
+        p.model("Or an error model", optional=True),
+    ]
+
+
+def _stated(job: Job, data: Source) -> ErrorModel | None:
+    """The model that `SIGMA` or `PRESET` stands for, if either is given."""
+    import numpy as np
+
+    from ...core.model import presets
+    from ...core.model.stated import FIGURES, stated_model
+    from ...core.statistics.sampling import sample
+
+    read, monitor = job.read, job.monitor
+    ways = [
+        words
+        for name, words in (("SIGMA", "an accuracy"), ("PRESET", "a preset"), ("MODEL", "an error model"))
+        if read.given(name)
+    ]
+    if len(ways) > 1:
+        raise InputError(f"For '{data.name}', both {ways[0]} and {ways[1]} were given. Give only one.")
+    if read.given("SIGMA"):
+        if read.given("PRECISION"):
+            monitor.warn(
+                "The precision raster gives each pixel's σ, so only the range is taken from you.", "unused"
+            )
+        reach = read.number("RANGE") if read.given("RANGE") else None
+        return stated_model(
+            read.number("SIGMA"), list(FIGURES)[read.choice("SIGMA_KIND")], reach, data.grid, monitor
+        )
+    if read.given("RANGE"):
+        monitor.warn("The range is not used: it goes with a plain accuracy alone.", "unused")
+    if not read.given("PRESET"):
+        return None
+    if (number := read.choice("PRESET")) < len(REGIONS):
+        model = presets.srtm_model(REGIONS[number])
+        more = f"It is for {model.provenance['valid']}"
+    else:
+        heights = sample(data, 0, monitor.still())[1]
+        height = float(np.nanmean(heights)) if np.isfinite(heights).any() else 0.0
+        model, more = (
+            replace(presets.gdem2_model(USUAL_STACK, height), precision=None),
+            f"That is for {USUAL_STACK} stacked pairs, at {height:.0f} m",
+        )
+    monitor.assume(
+        f"The errors are those of the preset {PRESETS[number]}: σ = {model.variance**0.5:.3g} m. {more}."
+    )
+    monitor.caveats(model.caveats)
+    return model
 
 
 def error_options(realisations: int, least: int, tip: str) -> list[Any]:
@@ -66,6 +139,11 @@ def read_uncertain_dem(job: Job, use: str, *, conditioned: bool = False) -> Unce
     check_request(frame.grid, count, raster.name)
     subject, given = (not equal and subject_of(raster)) or DEM, read_given(read, frame, "DEM", equal=equal)
     data = read.place(raster, frame)
+    given = replace(given, model=_stated(job, data) or given.model)
+    if given.model is None and not (given.precision and given.precision.model):
+        raise InputError(
+            f"Nothing says how good '{data.name}' is. Give its accuracy, a preset or an error model."
+        )
     # The others work some results out from the model alone, and so keep the wider errors.
     record = read_alignment(read, data, frame, given, "DEM") if conditioned and not equal else None
     if record and record.correction:

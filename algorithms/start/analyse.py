@@ -42,9 +42,9 @@ class Analyse(Algorithm):
         return [
             *stage.pair(),
             p.polygons("POLYGONS", "Polygons to measure", optional=True),
-            stage.group_field(),
             *p.masks(),
             *stage.dates(),
+            *p.advanced(stage.group_field()),
             *p.advanced(*stage.reporting("If empty, the two DEMs serve. Give one where both have gaps.")),
             *p.advanced(p.confidence(), p.predictors(), stage.same_precision()),
             stage.drop_blunders(),
@@ -111,6 +111,7 @@ class Analyse(Algorithm):
         job.write.difference("OUTPUT_DIFFERENCE", result.difference, record, frame, steps["difference"])
         job.write.precision("OUTPUT_PRECISION", result.precision_raster, frame, steps["precision"])
         job.write.model(replace(result.model, alignment=record.on(frame.georeference)))
+        job.write.noise("OUTPUT_DIFFERENCE", result.alignment.nmad_after)
         ground = mask.classes(record.left_out, result.aligned)
         stage.write_stable(job, ground, frame, steps["stable"])
         if result.inventory is not None:

@@ -71,7 +71,8 @@ class Example(Algorithm):
         from ...core.synthetic.yard import GRID, make_yard
         from ...layers.frame import Frame
         from ...layers.new_vectors import write_points, write_polygons
-        from ...layers.styles import outline_style, raster_style
+        from ...layers.raster_styles import raster_style
+        from ...layers.styles import outline_style
         from ...layers.units import METRE
         from ...layers.writer import RasterWriter
 

@@ -106,7 +106,7 @@ class Stockpile(Algorithm):
         job.write.table("OUTPUT_TOTALS", stock.total_columns(), kinds=KINDS)
         if stock.totals[-1].measured:
             job.write.raster("OUTPUT_BASE", stock.base_raster, frame, "height", steps["base"], unit)
-        job.monitor.info(stock.headline)
+        job.write.headline(stock.headline)
         if job.write.wanted("OUTPUT_REPORT"):
             job.write.report(stock_report(stock, steps["report"]))
 

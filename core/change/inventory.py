@@ -12,7 +12,7 @@ from ..grids.features import Features, left_out_note, warn_of_unmeasured
 from ..grids.grid import Array
 from ..runtime.doubts import KINDS_OF_DOUBT, Doubt, joined_notes, notes_by_feature
 from ..runtime.monitor import Monitor
-from ..runtime.wording import area_words, listed, plus_minus
+from ..runtime.wording import area_words, listed, plus_minus, quantity
 from ..statistics.budget import OF_DENSITY, Budget, Cause, share_columns
 from ..statistics.density import Density
 from ..statistics.robust import normal_quantile
@@ -89,13 +89,13 @@ class Inventory:
             return "No polygon could be measured."
         found = self.converted(total)
         more = [
-            f"{plus_minus(found[value], found[sigma] * factor)} {unit}"
+            quantity(found[value], found[sigma] * factor, unit)
             for value, sigma, unit in CONVERSIONS
             if value in found
         ]
         return (
             f"All polygons: mean change {plus_minus(total.mean, total.sigma * factor)} m, volume change "
-            f"{plus_minus(total.volume, total.volume_sigma * factor)} m³ ({self.confidence:g}% confidence), "
+            f"{quantity(total.volume, total.volume_sigma * factor, 'm³')} ({self.confidence:g}% confidence), "
             f"over {area_words(total.area * total.counted)}.{f' That is {listed(more)}.' if more else ''}"
         )
 
@@ -128,6 +128,7 @@ class Inventory:
             "dh_sigma": [c.sigma for c in changes],
             "dh_ci": [c.sigma * factor for c in changes],
             "vol": [c.volume for c in changes],
+            "vol_ci": [c.volume_sigma * factor for c in changes],
             "vol_sigma": [c.volume_sigma for c in changes],
             "n_eff": [c.effective_samples for c in changes],
             "signif": [int(abs(c.mean) > c.sigma * factor) if np.isfinite(c.mean) else None for c in changes],
@@ -136,7 +137,6 @@ class Inventory:
             "note": [row.note or None for row in rows],
             "dh_plain": [c.plain_mean for c in changes],
             "sig_plain": [c.plain_sigma for c in changes],
-            "vol_ci": [c.volume_sigma * factor for c in changes],
             **{
                 name: [each[n] for each in sides]
                 for n, name in enumerate(("gain", "gain_sigma", "loss", "loss_sigma"))

@@ -186,7 +186,6 @@ def align_to_points(
         aligned, record, _sigmas(found, grid), found, unmoved.heights - points.z, after, left_out, used, blunder,
         {**accuracy(left_out[sound]), "NMAD": nmad(left_out[used])}, model,
     )  # fmt: skip
-    monitor.info(result.headline)
     _warn(result, points.name, monitor)
     for each in model.caveats if model else ():
         monitor.warn(f"Of the error model: {each}", "simplified")

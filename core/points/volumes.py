@@ -13,7 +13,7 @@ from ..grids.grid import Array, Grid
 from ..grids.shapes import Shape, coverage
 from ..runtime.doubts import Doubt, joined_notes
 from ..runtime.monitor import Monitor
-from ..runtime.wording import plus_minus
+from ..runtime.wording import quantity
 from ..statistics.robust import normal_quantile
 
 # With less than this share of a polygon on the grid, its note says so.
@@ -52,10 +52,8 @@ class SimulatedVolumes:
         total = self.totals[-1].net
         if np.isnan(total).any():
             return "No polygon could be measured."
-        volume = plus_minus(float(total.mean()), normal_quantile(self.confidence) * float(total.std()))
-        return (
-            f"All polygons: {volume} m³ over the level of {self.level:g} m ({self.confidence:g}% confidence)."
-        )
+        volume = quantity(float(total.mean()), normal_quantile(self.confidence) * float(total.std()), "m³")
+        return f"All polygons: {volume} over the level of {self.level:g} m ({self.confidence:g}% confidence)."
 
     def columns(self, rows: Sequence[Drawn]) -> dict[str, list[Any]]:
         """The output fields. σ divides by the count, as the realisations were drawn with no noise in their mean."""
@@ -66,7 +64,7 @@ class SimulatedVolumes:
         low, high = np.percentile(net, [50 - self.confidence / 2, 50 + self.confidence / 2], axis=1)
         sigma = net.std(axis=1)
         found = {
-            "vol": net.mean(axis=1), "vol_sigma": sigma, "vol_ci": normal_quantile(self.confidence) * sigma,
+            "vol": net.mean(axis=1), "vol_ci": normal_quantile(self.confidence) * sigma, "vol_sigma": sigma,
             "vol_low": low, "vol_high": high, "gain": above.mean(axis=1), "gain_sigma": above.std(axis=1),
             "loss": below.mean(axis=1), "loss_sigma": below.std(axis=1),
         }  # fmt: skip

@@ -48,3 +48,48 @@ def listed(words: list[str]) -> str:
     ('a, b and c', 'a')
     """
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+# From which size on each larger unit is used, and how many of the plain one it holds.
+_LARGER = {
+    "m³": ((1e8, 1e9, "km³"), (1e6, 1e6, "million m³")),
+    "t": ((1e8, 1e9, "Gt"), (1e6, 1e6, "Mt")),
+    "m²": ((1e5, 1e6, "km²"),),
+}
+
+
+def fitting(size: float, unit: str) -> tuple[float, str]:
+    """The unit that suits a number of this size, and what to divide by for it.
+
+    >>> fitting(-6.3e8, "m³ a year"), fitting(6e5, "m³")
+    ((1000000000.0, 'km³ a year'), (1.0, 'm³'))
+    """
+    plain, _, rest = unit.partition(" ")
+    found = (
+        (scale, f"{name} {rest}".strip())
+        for least, scale, name in _LARGER.get(plain, ())
+        if abs(size) >= least
+    )
+    return next(found, (1.0, unit))
+
+
+def quantity(value: float, error: float, unit: str) -> str:
+    """`plus_minus`, in the unit that suits it.
+
+    >>> quantity(-631_234_567, 21_345_678, "m³")
+    '−0.631 ± 0.021 km³'
+    """
+    scale, name = fitting(max(abs(value), error), unit)
+    return f"{plus_minus(value / scale, error / scale)} {name}"
+
+
+def round_number(value: float) -> float:
+    """The nearest of 1, 2 and 5 times a power of ten.
+
+    >>> round_number(0.0372), round_number(12)
+    (0.05, 10.0)
+    """
+    power = math.floor(math.log10(value))
+    return min(
+        (float(f"{digit}e{power}") for digit in (1, 2, 5, 10)), key=lambda each: abs(math.log(each / value))
+    )

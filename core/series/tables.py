@@ -12,7 +12,7 @@ import numpy as np
 from ..grids.features import left_out_note
 from ..grids.grid import Array
 from ..runtime.doubts import Doubt, joined_notes, notes_by_feature
-from ..runtime.wording import area_words, plus_minus
+from ..runtime.wording import area_words, plus_minus, quantity
 from ..statistics.robust import normal_quantile
 from .histories import Histories
 from .workflow import Measured, Series
@@ -133,8 +133,8 @@ class Table:
             "dh_sigma": dated.change_sigma,
             "dh_ci": dated.change_sigma * factor,
             "vol": dated.change * area,
-            "vol_sigma": dated.change_sigma * area,
             "vol_ci": dated.change_sigma * area * factor,
+            "vol_sigma": dated.change_sigma * area,
             "dh_step": dated.step,
             "step_sigma": dated.step_sigma,
             "vol_step": dated.step * area,
@@ -171,7 +171,7 @@ class Table:
         )
         return (
             f"All polygons, from {dates[0]} to {dates[-1]}: {plus_minus(row['dh_rate'], row['rate_ci'])} m a year, or "
-            f"{plus_minus(row['vol_rate'], row['vrate_sig'] * factor)} m³ a year ({self.series.options.confidence:g}% "
+            f"{quantity(row['vol_rate'], row['vrate_sig'] * factor, 'm³ a year')} ({self.series.options.confidence:g}% "
             f"confidence), over {area_words(row['area_m2'])}.{water}"
             + " The change is not linear."
             * (row["linear"] == 0)

@@ -16,7 +16,7 @@ from ..grids.sources import Computed, Source, combined
 from ..runtime.doubts import Doubt, joined_notes, notes_by_feature
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from ..runtime.wording import plus_minus
+from ..runtime.wording import quantity
 from ..statistics.budget import OF_DENSITY, Budget, Cause, share_columns
 from ..statistics.density import Density
 from ..statistics.robust import normal_quantile
@@ -77,9 +77,9 @@ class Stock:
         total, factor = self.totals[-1], normal_quantile(self.confidence)
         if not total.measured:
             return "No pile could be measured."
-        mass = f", or {plus_minus(total.mass[0], factor * float(np.linalg.norm(total.mass[1:])))} t"
+        mass = f", or {quantity(total.mass[0], factor * float(np.linalg.norm(total.mass[1:])), 't')}"
         return (
-            f"All piles: {plus_minus(total.pile.volume, factor * total.pile.sigmas.total)} m³ over the "
+            f"All piles: {quantity(total.pile.volume, factor * total.pile.sigmas.total, 'm³')} over the "
             f"{self.yard.base.words}{mass * bool(np.isfinite(total.mass[0]))} ({self.confidence:g}% confidence)."
         )
 
@@ -103,8 +103,8 @@ class Stock:
         return {
             "area_m2": [each.area for each in entries],
             "vol": [each.volume for each in piles],
-            "vol_sigma": sigmas,
             "vol_ci": [factor * each for each in sigmas],
+            "vol_sigma": sigmas,
             **(masses if self.weighed else {}),
             "height": [each.height for each in piles],
             **{name: [each.sides[n] for each in piles] for n, name in enumerate(sides)},

@@ -42,9 +42,9 @@ def test_the_example_series(run, example):
     for row in (each for each in trends if each["linear"]):
         assert abs(row["dh_rate"] - row["true_rate"]) < 3 * row["rate_sigma"] < 0.03
         assert row["mwe_sigma"] == pytest.approx(np.hypot(0.85 * row["rate_sigma"], 0.06 * row["dh_rate"]))
-    np.testing.assert_allclose(
-        [row["sigma"] for row in surveys], [np.hypot(f.short, f.long) for f in FLIGHTS], rtol=0.15
-    )
+    for row, flight in zip(surveys, FLIGHTS):
+        allowed = 2 * row["sigma_se"] if "guess" in (row["note"] or "") else 0.15 * row["sigma"]
+        assert abs(row["sigma"] - np.hypot(flight.short, flight.long)) < allowed
     assert surveys[2]["note"].startswith("bad survey") and load_model(surveys[2]["model"]).variance > 0.03
     totals = read_features(result["OUTPUT_TOTALS"])
     assert [row["group"] for row in totals] == np.repeat(["North", "South", "All"], 5).tolist()
