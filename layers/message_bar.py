@@ -7,7 +7,7 @@ from html import escape
 from typing import Any, NamedTuple
 
 from qgis.core import QgsApplication
-from qgis.PyQt.QtCore import QUrl
+from qgis.PyQt.QtCore import QTimer, QUrl
 from qgis.PyQt.QtGui import QDesktopServices
 
 from ..core.runtime.doubts import Severity
@@ -30,6 +30,10 @@ class Answer(NamedTuple):
             or threading.current_thread() is not threading.main_thread()
         ):
             return
+        # Later than QGIS's own "Task complete", which would hide it.
+        QTimer.singleShot(100, self._push)
+
+    def _push(self) -> None:
         from qgis.PyQt.QtWidgets import QPushButton
         from qgis.utils import iface
 

@@ -98,7 +98,6 @@ def checkpoints_report(
         "Residuals; those beyond six NMADs are drawn at that limit. The points' own errors are part of them.",
     )
     _add_standard(page, standard)
-    page.doubts(monitor)
     page.heading("Error model")
     page.model(result.model)
     if result.precision.function.form != "constant":
@@ -110,4 +109,5 @@ def checkpoints_report(
             "Variogram of the normal scores of the standardised errors, with two standard errors. Only the short "
             "distances are fitted here; long ranges come from the broad patterns among the points.",
         )
+    page.doubts(monitor)
     return page.html()

@@ -18,8 +18,8 @@ _SHARED = {each.title for each in KINDS_OF_DOUBT.values()}
 
 def measured(title: str, unit: str, values: Any, intervals: Any, confidence: float) -> dict[str, list[str]]:
     """One column of values with half their intervals, under its heading."""
-    sizes = np.abs(np.array(values, float))
-    scale, name = fitting(float(np.median(sizes[sizes > 0])) if (sizes > 0).any() else 0, unit)
+    sizes = np.fmax(np.abs(np.array(values, float)), np.array(intervals, float))
+    scale, name = fitting(float(np.quantile(sizes[sizes > 0], 0.95)) if (sizes > 0).any() else 0, unit)
     cells = [plus_minus(value / scale, half / scale) for value, half in zip(values, intervals)]
     return {f"{title} ({name}, {confidence:g}%)": cells}
 

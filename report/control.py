@@ -114,11 +114,11 @@ def control_report(result: PointAlignment, points: Heights, places: Sequence[Arr
                 for n in worst
             ],
         )
-    page.doubts(monitor)
     if result.model:
         page.heading("Error model")
         page.model(result.model)
         page.paragraph(
             "The last range is what is not known of the fit itself. The points' own errors are in the rest."
         )
+    page.doubts(monitor)
     return page.html()

@@ -43,10 +43,10 @@ const number = text => {
 const alphabet = new Intl.Collator("en", {numeric: true}).compare;
 document.querySelectorAll("table").forEach(table => {
   const box = table.parentNode, body = table.tBodies[0], heads = [...table.tHead.rows[0].cells];
-  const stored = box.querySelector("script"), size = body.rows.length;
+  const stored = box.querySelector("script"), usual = body.rows.length;
   const rows = stored ? JSON.parse(stored.textContent)
     : [...body.rows].map(row => [...row.cells].map(cell => cell.textContent));
-  let start = 0, word = "", status;
+  let start = 0, size = usual, word = "", status;
   const draw = () => {
     const kept = word ? rows.filter(row => row.some(text => text.toLowerCase().includes(word))) : rows;
     start = Math.max(0, Math.min(start, Math.floor((kept.length - 1) / size) * size));
@@ -66,6 +66,8 @@ document.querySelectorAll("table").forEach(table => {
       oninput: event => { word = event.target.value.toLowerCase(); start = 0; draw(); }});
     add("button", {textContent: "Previous", onclick: () => { start -= size; draw(); }});
     add("button", {textContent: "Next", onclick: () => { start += size; draw(); }});
+    addEventListener("beforeprint", () => { size = 1000; start = 0; draw(); });
+    addEventListener("afterprint", () => { size = usual; draw(); });
   }
   if (rows.length > 2) heads.forEach((head, n) => {
     head.tabIndex = 0;

@@ -47,7 +47,6 @@ def noise_report(noise: NoiseEstimate, name: str, monitor: Monitor) -> str:
         "error, and holds only as far as the terrain is fractal.",
         "lead",
     )
-    page.doubts(monitor)
     page.heading("Error model")
     page.model(noise.model)
     if noise.patches.step:
@@ -65,6 +64,7 @@ def noise_report(noise: NoiseEstimate, name: str, monitor: Monitor) -> str:
     )
     monitor.check()
     _patch_section(page, noise)
+    page.doubts(monitor)
     return page.html()
 
 

@@ -166,9 +166,9 @@ def simulation_report(
     monitor.check()
     if volumes is not None:
         _add_volumes(page, volumes)
-    page.doubts(monitor)
+    page.checks(monitor)
     if withheld is not None:
-        page.heading("Withheld points")
+        page.subheading("Withheld points")
         page.figure(
             _accuracy_figure(withheld),
             "Left: the accuracy plot. Below the grey band, the intervals are too narrow; above it, too wide. The "
@@ -178,7 +178,7 @@ def simulation_report(
         )
     monitor.check()
     if reproduction is not None:
-        page.heading("Histogram and variogram")
+        page.subheading("Histogram and variogram")
         page.figure(
             _reproduction_figure(terrain, reproduction),
             f"The realisations' variance is {reproduction.variance_ratio:.1%} of the declustered points'. They "
@@ -187,7 +187,7 @@ def simulation_report(
             + " The variograms are of heights less the model's trend."
             * bool(terrain.options.trend),
         )
-    page.heading("Variogram model")
+    page.subheading("Variogram model")
     page.table(
         ("Component", "Range (m)", "Variance (m²)"),
         [(c.model, rounded(c.range) if c.range else "–", rounded(c.variance)) for c in terrain.components],
@@ -201,4 +201,5 @@ def simulation_report(
         )
         + ("" if terrain.height_effect is None else " It also follows the height, since roughness here does.")
     )
+    page.method(monitor)
     return page.html()

@@ -65,14 +65,14 @@ def _tables(
 
     main = {
         **names,
-        "Area": [area_words(each) if np.isfinite(each) else "–" for each in columns["area_m2"]],
-        "Valid": [f"{each:.0%}" if np.isfinite(each) else "–" for each in columns["valid_frac"]],
         **shown(
             ("dh_mean", "dh_sigma", "m"),
             *[("dh_plain", "sig_plain", "m")] * plain,
             ("vol", "vol_sigma", "m³"),
         ),
         "Significant": [YES_OR_NO[each] for each in columns["signif"]],
+        "Area": [area_words(each) if np.isfinite(each) else "–" for each in columns["area_m2"]],
+        "Valid": [f"{each:.0%}" if np.isfinite(each) else "–" for each in columns["valid_frac"]],
         "Note": own_notes([row.note for row in rows]),
     }
     add_columns(page, main)

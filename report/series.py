@@ -71,12 +71,12 @@ def _add_rates(page: Page, table: Table, kind: str, monitor: Monitor) -> None:
     volumes = np.multiply(columns["rate_ci"], columns["area_m2"])
     found = {
         kind: table.names,
-        "Area": [area_words(each) if np.isfinite(each) else "–" for each in columns["area_m2"]],
-        "Dates": list(map(str, columns["dates"])),
         **measured("Rate", "m a year", columns["dh_rate"], columns["rate_ci"], confidence),
         **measured("Volume", "m³ a year", columns["vol_rate"], volumes, confidence),
         "Significant": [YES_OR_NO[each] for each in columns["signif"]],
         "Linear": [YES_OR_NO[each] for each in columns["linear"]],
+        "Area": [area_words(each) if np.isfinite(each) else "–" for each in columns["area_m2"]],
+        "Dates": list(map(str, columns["dates"])),
         "Note": own_notes(table.notes),
     }
     add_columns(page, found)

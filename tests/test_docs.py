@@ -26,20 +26,41 @@ def pages_with(language):
     return [page for page in PAGES if blocks(page, language)]
 
 
-def test_the_tutorials_commands(tmp_path):
-    script = "".join(blocks("docs/tutorial.md", "sh"))
-    variables = headless.environment(tmp_path / "profile", stock=True)
+def results_in(text):
+    found = re.findall(r"(−?[\d,.]+) ± ([\d,]*\.?\d+)", text)
+    return [[float(each.replace("−", "-").replace(",", "")) for each in pair] for pair in found]
+
+
+@pytest.fixture(scope="module")
+def follow(tmp_path_factory):
+    """Runs a page's commands, in the folder where the tutorial's were run. Returns that."""
+    folder = tmp_path_factory.mktemp("manual")
+    variables = headless.environment(folder / "profile", stock=True)
     # This profile has the plugin enabled already, and QGIS calls enabling it twice an error.
     subprocess.run(
         [headless.executable(), "plugins", "disable", "dem_uncertainty"], env=variables, check=True
     )
-    subprocess.run(
-        ["bash", "-ec", script.replace("qgis_process", headless.executable())],
-        cwd=tmp_path,
-        env=variables,
-        check=True,
-    )
-    assert all((tmp_path / name).exists() for name in re.findall(r"OUTPUT\w*=(\S+)", script))
+
+    def commands(page):
+        script = "".join(blocks(page, "sh")).replace("qgis_process", headless.executable())
+        subprocess.run(["bash", "-ec", script], cwd=folder, env=variables, check=True)
+        assert all((folder / name).exists() for name in re.findall(r"OUTPUT\w*=(\S+)", script))
+        return folder
+
+    commands("docs/tutorial.md")
+    return commands
+
+
+@pytest.mark.parametrize("name", ["glacier", "stockpiles", "beach"])
+def test_a_walk_through_gives_the_numbers_that_it_quotes(follow, name):
+    page = f"docs/walkthroughs/{name}.md"
+    (report,) = (follow(page) / name).glob("*.html")
+    found, quoted = results_in(report.read_text()), results_in(PAGES[page].partition("\n> ")[2])
+    assert len(quoted) >= 2
+    for value, half in quoted:
+        assert any(abs(value - each) < 0.2 * half and abs(half - bar) < 0.2 * half for each, bar in found), (
+            value
+        )
 
 
 def test_the_demo_prints_where_its_report_is():

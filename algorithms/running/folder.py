@@ -23,15 +23,17 @@ def with_folder(parameters: list[Any]) -> list[Any]:
     folder = QgsProcessingParameterFolderDestination(
         NAME, "Save everything in this folder", optional=True, createByDefault=False
     )
-    folder.setHelp("Each output that has no path of its own is saved here, under its name.")
+    folder.setHelp(
+        "It takes each output that has no path of its own. Those of an earlier run of this algorithm are replaced."
+    )
     return [*parameters[: places[0]], folder, *parameters[places[0] :]]
 
 
-def file_name(definition: Any) -> str:
-    """From an output's label: "Precision (1σ, m)" is precision.tif."""
+def file_name(algorithm: Any, definition: Any) -> str:
+    """Such as tin_precision.tif, from the label. The first word keeps it off others' files and the user's own."""
     words = unicodedata.normalize("NFKD", re.sub(r"\(.*?\)|^Folder for |'s", "", definition.description()))
     ending = _ENDINGS.get(definition.type(), f".{definition.defaultFileExtension()}")
-    return "_".join(re.findall(r"[a-z0-9]+", words.lower())) + ending
+    return "_".join(dict.fromkeys([algorithm.name(), *re.findall(r"[a-z0-9]+", words.lower())])) + ending
 
 
 def _is_temporary(value: Any) -> bool:
@@ -55,7 +57,7 @@ def into_folder(algorithm: Any, parameters: dict[str, Any], context: Any) -> dic
     for each in algorithm.destinationParameterDefinitions() if folder else ():
         name, value = each.name(), parameters.get(each.name())
         if name != NAME and (_is_temporary(value) if name in parameters else each.createByDefault()):
-            found[name] = os.path.join(folder, file_name(each))
+            found[name] = os.path.join(folder, file_name(algorithm, each))
             if isinstance(value, QgsProcessingOutputLayerDefinition):
                 found[name], path = QgsProcessingOutputLayerDefinition(value), found[name]
                 found[name].sink = QgsProperty.fromValue(path)

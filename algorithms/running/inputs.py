@@ -121,7 +121,13 @@ class Inputs:
 
     def number(self, name: str) -> float:
         """A real parameter."""
-        value = float(self.algorithm.parameterAsDouble(self.parameters, name, self.context))
+        # QGIS reads one of numpy's numbers as the default, or as zero.
+        raw = self.parameters.get(name)
+        value = float(
+            raw
+            if isinstance(raw, np.number)
+            else self.algorithm.parameterAsDouble(self.parameters, name, self.context)
+        )
         if not np.isfinite(value):
             raise InputError(
                 f"'{self.algorithm.parameterDefinition(name).description()}' is {value}. Give a number."

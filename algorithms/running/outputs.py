@@ -42,6 +42,8 @@ from ...layers.writer import RasterWriter, WorkingRaster
 from .destinations import Destinations
 from .inputs import Inputs
 
+_FEATURES, _RASTER, _TABLE = range(3)
+
 
 class Outputs:
     """Every method does nothing for an output that the user skipped."""
@@ -53,8 +55,7 @@ class Outputs:
         self._writers: dict[str, tuple[RasterWriter, str]] = {}
         self._working: dict[str, RasterWriter] = {}
         self._styles: dict[str, list[Style]] = {}
-        self._features: list[str] = []
-        self._tables: list[str] = []
+        self._levels: dict[str, int] = {}
         self._noise: dict[str, float] = {}
         self._headline = ""
         self._scratch: str | None = None
@@ -79,7 +80,7 @@ class Outputs:
         self.results[name] = path
         if style is not None and context.project() is not None:
             self._styles[name] = [style]
-            self._features += [name] * file.endswith(".gpkg")
+            self._levels[name] = _FEATURES if file.endswith(".gpkg") else _RASTER
             context.addLayerToLoadOnCompletion(
                 path, QgsProcessingContext.LayerDetails(label, context.project(), name)
             )
@@ -104,7 +105,7 @@ class Outputs:
         self._monitor.info(text)
 
     def noise(self, name: str, sigma: float) -> None:
-        """Give the σ in metres of a raster of differences, so that its style can set smaller ones apart."""
+        """Give the σ of a raster of differences, so that its style can set smaller ones apart."""
         self._noise[name] = sigma
 
     @property
@@ -234,7 +235,7 @@ class Outputs:
             field_style(columns, table.names, confidence),
             *([style(table.names)] if style else []),
         ]
-        (self._tables if source is None else self._features).append(name)
+        self._levels[name] = _TABLE if source is None else _FEATURES
 
     def publish(self) -> dict[str, Any]:
         """Complete the files, move them into place, and return the algorithm's results."""
@@ -251,36 +252,21 @@ class Outputs:
 
     def _arrange(self) -> None:
         """Features, then rasters with any difference first, then tables; each in the dialog's order."""
-        context = self._inputs.context
-        loading = [
-            name
+        context, group = self._inputs.context, Group(self._inputs.title)
+        order = [each.name() for each in self._algorithm.outputDefinitions()]
+        loading = sorted(
+            (self._levels.get(name, _RASTER), name != "OUTPUT_DIFFERENCE", order.index(name), name)
             for name, each in self.results.items()
             if isinstance(each, str) and context.willLoadLayerOnCompletion(each)
-        ]
-        order = [each.name() for each in self._algorithm.outputDefinitions()]
-
-        def rank(name: str) -> int:
-            kind = (
-                0
-                if name in self._features
-                else 3
-                if name in self._tables
-                else 1 + (name != "OUTPUT_DIFFERENCE")
-            )
-            return 100 * kind + order.index(name)
-
-        loading.sort(key=rank)
-        shown = [
-            next((name for name in loading if low <= rank(name) < high), "")
-            for low, high in ((0, 100), (100, 300))
-        ]
-        group = Group(self._inputs.title)
-        for name in loading:
+        )
+        seen = {_TABLE}
+        for level, other, place, name in loading:
             details = context.layerToLoadOnCompletionDetails(self.results[name])
-            details.forceName = True
+            details.forceName, rank = True, 200 * level + 100 * other + place
             details.setPostProcessor(
-                Arranger(self._styles.get(name, []), group, rank(name), shown=name in shown)
+                Arranger(self._styles.get(name, []), group, rank, shown=level not in seen)
             )
+            seen.add(level)
 
     def discard(self) -> None:
         """Remove working files, and outputs that were not published."""

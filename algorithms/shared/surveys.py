@@ -9,6 +9,8 @@ from dataclasses import replace
 from datetime import date
 from typing import Any
 
+import numpy as np
+
 from ...core.change.dates import When
 from ...core.grids.sources import Source
 from ...core.runtime.monitor import Monitor
@@ -102,4 +104,6 @@ def write_rates(job: Job, series: Series, frame: Frame, monitor: Monitor) -> lis
         for name, style in (("OUTPUT_RATE", "difference"), ("OUTPUT_RATE_PRECISION", "sigma"))
     )
     series.write_rates(rate, sigma, monitor)
+    if (sigmas := sigma.sample()).size:
+        job.write.noise("OUTPUT_RATE", float(np.median(sigmas)))
     return [rate.finish(), sigma.finish()]

@@ -42,6 +42,7 @@ class Site(NamedTuple):
     rings: list[Array]
     rates: Sequence[Array | float]
     jumps: Sequence[float]
+    wraps: bool = True
 
 
 START = date(2021, 3, 1)
@@ -89,7 +90,7 @@ def beach(seed: int) -> Site:
         )
         for y in along
     ]
-    return Site(grid, ground, rings, [-0.3, -0.18, -0.1, 0.12], [0, 0, -0.6, 0])
+    return Site(grid, ground, rings, [-0.3, -0.18, -0.1, 0.12], [0, 0, -0.6, 0], wraps=False)
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,10 @@ def make_series(flights: Sequence[Flight], site: Site, seed: int) -> SeriesScene
         )
         error += correlated_field([Component("spherical", flight.reach, flight.long**2)], grid, rng)
         east, north, up = flight.correction
-        dem = moved(ground + change + error, north / grid.dy, -east / grid.dx) - up
+        mirrored = np.pad(
+            ground + change + error, [(0, n * (not site.wraps)) for n in ground.shape], "symmetric"
+        )
+        dem = moved(mirrored, north / grid.dy, -east / grid.dx)[grid.whole.slices] - up
         dem[
             :, np.sign(flight.strip) * (np.arange(size) + 0.5 - size / 2) > size * (0.5 - abs(flight.strip))
         ] = np.nan

@@ -1,5 +1,7 @@
 """The steps of the fits of alignment, precision and correlation, each against a known answer."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +13,7 @@ from dem_uncertainty.core.alignment.shift import measure_shift
 from dem_uncertainty.core.change.validation import Validation, validate
 from dem_uncertainty.core.change.workflow import correlation_stage
 from dem_uncertainty.core.estimation.averaging import averaged
+from dem_uncertainty.core.estimation.correlation import _in_metres
 from dem_uncertainty.core.estimation.fit import Observations, radii_between, spread
 from dem_uncertainty.core.estimation.own_noise import convexity, shared_part
 from dem_uncertainty.core.estimation.precision import fit_precision, fit_precision_samples
@@ -268,3 +271,10 @@ def test_the_checks_verdict(coverages, nmads, words):
         ones,
     )
     assert words in check.verdict and check.trusted == (words in ("pass", "wider"))
+
+
+def test_a_model_with_no_scaled_part_gets_its_variance_in_metres():
+    scores = SimpleNamespace(spread=1.0, mean_variance=4.0, mean_inverse_variance=0.25)
+    model = ErrorModel((Component("spherical", 100, 1.0, scaled=False),))
+    with np.errstate(all="raise"):
+        assert _in_metres(model, scores, 10, Monitor()).variance == 4

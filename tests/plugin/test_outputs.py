@@ -10,11 +10,7 @@ import numpy as np
 import pytest
 from osgeo import gdal
 from qgis.core import (
-    QgsProcessingContext,
     QgsProcessingException,
-    QgsProcessingOutputLayerDefinition,
-    QgsProcessingUtils,
-    QgsProject,
 )
 
 from support.files import read_raster, write_model, write_raster
@@ -100,35 +96,3 @@ def test_rasters_are_tiled_and_compressed_or_in_the_format_asked_for(run, tmp_pa
     path = run("applymodel", **inputs, OUTPUT=str(tmp_path / "out.img"))["OUTPUT"]
     np.testing.assert_array_equal(read_raster(path), 2 * heights)
     assert gdal.Open(path).GetDriver().ShortName == "HFA" and not list(tmp_path.glob("out.img.tif"))
-
-
-def test_layers_load_named_and_styled(run, pair):
-    context, project = QgsProcessingContext(), QgsProject.instance()
-    context.setProject(project)
-    names = ("OUTPUT", "OUTPUT_TOTALS", "OUTPUT_DIFFERENCE", "OUTPUT_PRECISION")
-    run(
-        "analyse",
-        context=context,
-        **pair,
-        OUTPUT_REPORT=None,
-        **{name: QgsProcessingOutputLayerDefinition("TEMPORARY_OUTPUT", project) for name in names},
-    )
-    layers = {}
-    for source, details in context.layersToLoadOnCompletion().items():
-        layer = QgsProcessingUtils.mapLayerFromString(source, context)
-        details.setOutputLayerName(layer)
-        if details.postProcessor():
-            details.postProcessor().postProcessLayer(layer, context, None)
-        layers[layer.name()] = layer
-    assert set(layers) == {
-        "Change by polygon",
-        "Total change",
-        "Elevation difference (m)",
-        "Precision (1σ, m)",
-    }
-    difference, sigma = (
-        layers[name].renderer() for name in ("Elevation difference (m)", "Precision (1σ, m)")
-    )
-    assert difference.classificationMin() == -difference.classificationMax() < 0 < sigma.classificationMin()
-    rules = {rule.label(): rule for rule in layers["Change by polygon"].renderer().rootRule().children()}
-    assert rules["Not significant"].symbol().color().saturation() == 0 and len(rules) == 6

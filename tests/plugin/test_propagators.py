@@ -1,10 +1,11 @@
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from osgeo import gdal
 from qgis.core import QgsProcessingException
-from scipy import stats
+from scipy import ndimage, stats
 
 from dem_uncertainty.core.model.file import load_model
 from support.arrays import resampled_variance
@@ -309,3 +310,58 @@ def test_oetztal_in_degrees(run):
     assert np.mean(np.diff(errors) ** 2) == pytest.approx(wanted, rel=0.02)
     coarse = read_raster(run("upscale", **inputs, FACTOR=10, REALISATIONS=0, OUTPUT_PLOT=None)["OUTPUT"])
     assert coarse[-1, -1] == pytest.approx(read_raster(dem)[440:, 580:].mean())
+
+
+@pytest.mark.parametrize(
+    ("kind", "value"), [(None, 0.5), (1, 0.5), (2, 0.5 * stats.norm.ppf(0.95)), (3, 0.98)]
+)
+def test_a_plain_accuracy_is_the_model_that_it_stands_for(propagate, tmp_path, kind, value):
+    model = write_model(tmp_path / "same.json", ("exponential", 60, 0.25))
+    stated = propagate(MODEL=None, SIGMA=value, SIGMA_KIND=kind, RANGE=60)
+    np.testing.assert_allclose(stated.values, propagate(MODEL=model).values, rtol=1e-3, atol=1e-4)
+    assert "σ = 0.5" in stated.log and "The range matters" in stated.log and "range" not in stated.warnings
+
+
+def test_without_a_range_the_guess_and_its_weight_are_told(run, tmp_path):
+    level = {
+        "DEM": write_raster(tmp_path / "level.tif", np.zeros((240, 240))),
+        "SIGMA": 0.15,
+        "REALISATIONS": 30,
+    }
+    result = run("errorfields", **level, ADD_TO_DEM=False)
+    slopes, means = (
+        float(re.search(rf"{words} has σ = [\d.]+, ([\d.]+)", result.warnings)[1])
+        for words in ("slope", "300 m")
+    )
+    fields = gdal.Open(result["OUTPUT"]).ReadAsArray()
+    horn = ndimage.correlate(fields, np.outer([1, 2, 1], [-1, 0, 1])[None] / 80)[:, 1:-1, 1:-1]
+    assert result["VERDICT"] == "caution" and np.degrees(horn.std()) == pytest.approx(slopes, rel=0.03)
+    assert fields.reshape(30, 8, 30, 8, 30).mean((2, 4)).std() == pytest.approx(means, rel=0.06)
+
+
+@pytest.mark.parametrize("preset", [1, 4])
+def test_a_preset_is_the_model_that_definemodel_writes(run, inputs, preset):
+    common = {"DEM": inputs["DEM"], "FACTOR": 3, "REALISATIONS": 6, "OUTPUT_PLOT": None}
+    direct = run("upscale", **common, PRESET=preset)
+    model = run("definemodel", PRESET=preset, STACK_COUNT=10, HEIGHT=float(HILL.mean()), OUTPUT_PLOT=None)[
+        "OUTPUT_MODEL"
+    ]
+    sigmas = (
+        read_raster(each["OUTPUT_PRECISION"]) for each in (direct, run("upscale", **common, MODEL=model))
+    )
+    np.testing.assert_allclose(*sigmas, rtol=0.01)
+    assert "those of the preset" in direct.log
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"MODEL": None}, "Nothing says how good 'dem'"),
+        ({"SIGMA": 1}, "Give only one"),
+        ({"MODEL": None, "SIGMA": 1, "PRESET": 0}, "Give only one"),
+        ({"MODEL": None, "SIGMA": 0}, "above zero"),
+    ],
+)
+def test_none_or_two_ways_to_say_how_good_it_is(propagate, changes, words):
+    with pytest.raises(QgsProcessingException, match=words):
+        propagate(**changes)

@@ -58,7 +58,7 @@ def test_the_example_series(run, example):
         < 1
     )
     page = Path(result["OUTPUT_REPORT"]).read_text()
-    assert page.count("<img") == 4 and "bad survey" in page and "all surveys share" in page
+    assert page.count("<img") == 5 and "bad survey" in page and "all surveys share" in page
 
     layer = QgsProcessingUtils.mapLayerFromString(result["OUTPUT"], context)
     context.layerToLoadOnCompletionDetails(result["OUTPUT"]).postProcessor().postProcessLayer(

@@ -69,7 +69,7 @@ def test_change():
     result = analyse_arrays(
         *SURVEYS.dems[1::-1], 10, polygons=SURVEYS.shapes, options=options, monitor=monitor
     )
-    assert images_in(analysis.analysis_report(result, ("a$1$", "b"), result.alignment.ground, monitor)) == 8
+    assert images_in(analysis.analysis_report(result, ("a$1$", "b"), result.alignment.ground, monitor)) == 9
 
 
 def test_series():
@@ -80,7 +80,7 @@ def test_series():
     result.write_rates(*rasters, Monitor())
     assert (
         images_in(series.series_report(result, Table.both(result, result.measured, ()), rasters, Monitor()))
-        == 4
+        == 5
     )
 
 

@@ -17,8 +17,9 @@ from processing.gui.BatchAlgorithmDialog import BatchAlgorithmDialog
 from processing.modeler.ModelerDialog import ModelerDialog
 from processing.tools import dataobjects
 from qgis.core import QgsApplication, QgsProject
-from qgis.PyQt.QtCore import QEventLoop, Qt, QTimer
-from qgis.PyQt.QtWidgets import QDockWidget, QProgressBar, QTextEdit, QTreeView
+from qgis.PyQt.QtCore import QEventLoop, QObject, Qt, QTimer, QUrl, pyqtSlot
+from qgis.PyQt.QtGui import QDesktopServices
+from qgis.PyQt.QtWidgets import QDockWidget, QProgressBar, QPushButton, QScrollArea, QTextEdit, QTreeView
 
 FOLDER = Path(os.environ["DESKTOP_FOLDER"])
 window, project, registry = (
@@ -27,6 +28,14 @@ window, project, registry = (
     QgsApplication.processingRegistry(),
 )
 seen = {}
+# What a screen of 1366 × 768 leaves for a dialog.
+LAPTOP = 1000, 700
+
+
+class Browser(QObject):
+    @pyqtSlot(QUrl)
+    def visit(self, url):
+        seen["visited"] = url.toLocalFile()
 
 
 def wait(condition=None, seconds=200):
@@ -45,7 +54,7 @@ def photograph(widget, name):
 
 def opened(name, parameters=None):
     dialog = processing.createAlgorithmDialog(f"demuncertainty:{name}", parameters or {})
-    dialog.resize(950, 860)
+    dialog.resize(*LAPTOP)
     dialog.show()
     return dialog
 
@@ -65,27 +74,46 @@ def run(dialog, cancel_at=None):
     return log_of(dialog)
 
 
-def new_user():
-    window.resize(1400, 860)
-    start = time.perf_counter()
-    qgis.utils.loadPlugin("dem_uncertainty")
-    qgis.utils.startPlugin("dem_uncertainty")
-    seen["load_seconds"] = time.perf_counter() - start
-    seen["numba_setting"] = ProcessingConfig.getSetting("DEMUNCERTAINTY_USE_NUMBA")
+def tree():
+    """Each group's name, with its layers from the top and whether they are on."""
+    return [
+        [group.name(), [[each.name(), each.itemVisibilityChecked()] for each in group.children()]]
+        for group in project.layerTreeRoot().children()
+    ]
 
+
+def showing():
+    """What the project says of the total, the first polygon and the difference."""
+    totals, polygons, raster = (
+        project.mapLayersByName(name)[0]
+        for name in ("Total change", "Change by polygon", "Elevation difference (m)")
+    )
+    values = [next(each.getFeatures())["dh_mean"] for each in (totals, polygons)]
+    return [*values, raster.dataProvider().bandStatistics(1).mean]
+
+
+def press_the_report_button():
+    item = qgis.utils.iface.messageBar().currentItem()
+    seen["bar"], browser = [item.title(), item.text()], Browser()
+    QDesktopServices.setUrlHandler("file", browser, "visit")
+    item.findChild(QPushButton).click()
+    QDesktopServices.unsetUrlHandler("file")
+
+
+def first_runs():
     dialog = opened("example", {"OUTPUT": str(FOLDER / "example")})
     run(dialog)
     dialog.close()
     layers = {layer.name().split()[1]: layer.id() for layer in project.mapLayers().values()}
-    inputs = {
-        "DEM": layers["DEM"],
-        "REFERENCE": layers["reference"],
-        "POLYGONS": layers["glaciers"],
-        "UNSTABLE": layers["glaciers"],
-    }
+    inputs = {"DEM": layers["DEM"], "REFERENCE": layers["reference"], "POLYGONS": layers["glaciers"]}
+    folder = {"OUTPUT_FOLDER": str(FOLDER / "results")}
 
-    dialog = opened("analyse", inputs)
+    dialog = opened("analyse", {**inputs, **folder})
+    wait()
     photograph(dialog, "filled")
+    box = dialog.findChild(QScrollArea)
+    first_output = dialog.mainWidget().wrappers["OUTPUT_FOLDER"].wrappedWidget()
+    seen["fit"] = [dialog.height(), first_output.geometry().bottom(), box.viewport().height()]
     seen["cancelled_log"], seen["layers_after_cancel"] = run(dialog, cancel_at=20), len(project.mapLayers())
     seen["log"] = run(dialog)
     photograph(dialog, "log")
@@ -94,7 +122,24 @@ def new_user():
         layer.name(): layer.renderer() and layer.renderer().type() for layer in project.mapLayers().values()
     }
     seen["reports"] = [each.filename for each in resultsList.getResults()]
+    seen["tree"], seen["first"] = tree(), showing()
+    press_the_report_button()
     show_project()
+
+    dialog = opened("analyse", {**inputs, **folder, "DEM": inputs["REFERENCE"], "REFERENCE": inputs["DEM"]})
+    seen["log"] += run(dialog)
+    dialog.close()
+    seen["swapped_tree"], seen["swapped"] = tree(), showing()
+    photograph(window, "swapped")
+    return inputs
+
+
+def new_user():
+    window.resize(1400, 860)
+    qgis.utils.loadPlugin("dem_uncertainty")
+    qgis.utils.startPlugin("dem_uncertainty")
+    seen["numba_setting"] = ProcessingConfig.getSetting("DEMUNCERTAINTY_USE_NUMBA")
+    inputs = first_runs()
 
     batch = BatchAlgorithmDialog(registry.createAlgorithmById("demuncertainty:analyse"), parent=window)
     batch.show()
@@ -107,6 +152,9 @@ def new_user():
         photograph(dialog, algorithm.name())
         seen.setdefault("dialogs", []).append(dialog.windowTitle())
         dialog.close()
+    seen["models"] = [
+        each.canExecute()[0] for each in registry.providerById("demuncertaintymodels").algorithms()
+    ]
     for path in sorted(Path(qgis.utils.pluginDirectory("dem_uncertainty"), "models").iterdir()):
         designer = ModelerDialog.create()
         designer.loadModel(str(path))
@@ -117,8 +165,8 @@ def new_user():
         designer.hide()
     qgis.utils.unloadPlugin("dem_uncertainty")
     seen["left"] = [
-        bool(registry.providerById("demuncertainty")),
-        "DEMUNCERTAINTY_USE_NUMBA" in ProcessingConfig.settings,
+        *(each.id() for each in registry.providers() if "demuncertainty" in each.id()),
+        *(each for each in ProcessingConfig.settings if "DEMUNCERTAINTY" in each),
     ]
 
 
