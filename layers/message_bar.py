@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ class Answer(NamedTuple):
         ):
             return
         # Later than QGIS's own "Task complete", which would hide it.
-        QTimer.singleShot(100, self._push)
+        QTimer.singleShot(100, partial(Answer._push, self))
 
     def _push(self) -> None:
         from qgis.PyQt.QtWidgets import QPushButton
@@ -41,8 +42,8 @@ class Answer(NamedTuple):
         for each in bar.items():
             if each.objectName() == NAME:
                 bar.popWidget(each)
-        title = f"Verdict: {('pass', 'caution', 'fail')[self.severity]}"
-        item: Any = bar.createMessage(title, escape(self.headline))
+        verdict = ("pass", "caution", "fail")[self.severity]
+        item: Any = bar.createMessage("Verdict", f"{verdict}. {escape(self.headline)}")
         item.setObjectName(NAME)
         if self.report:
             button = QPushButton("Open the report")

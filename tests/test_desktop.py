@@ -82,7 +82,12 @@ def test_a_run_to_the_same_files_leaves_nothing_old_in_the_project(seen):
 
 def test_the_message_bar_answers_and_opens_the_report(seen):
     title, text = seen["bar"]
-    assert title == "Verdict: pass" and f"{seen['first'][0]:.1f}"[1:-1] in text and "±" in text
+    assert (
+        title == "Verdict"
+        and text.startswith("pass.")
+        and f"{seen['first'][0]:.1f}"[1:-1] in text
+        and "±" in text
+    )
     assert (
         seen["visited"]
         == seen["reports"][0]

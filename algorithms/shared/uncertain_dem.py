@@ -24,6 +24,7 @@ PRESETS = (*(f"SRTM 30 m, {region}" for region in REGIONS), "ASTER GDEM2")
 USUAL_STACK = 10
 
 HELP = """
+
     Say how good the DEM is in one of three ways: a plain σ, RMSE or LE90, with the range over which errors are alike
     if you know it; a preset for SRTM or ASTER; or an error model. The log says what was assumed, and how much the range
     matters.

@@ -188,6 +188,7 @@ def run_batch(batch, inputs):
 def show_project():
     toolbox = qgis.utils.plugins["processing"].toolbox
     toolbox.show()
+    qgis.utils.plugins["processing"].resultsDock.hide()
     window.resizeDocks(
         [toolbox, window.findChild(QDockWidget, "Layers")], [420, 290], Qt.Orientation.Horizontal
     )
