@@ -214,7 +214,7 @@ def test_simulated_volumes_are_the_sums_in_each_realisation():
     for n, mask in enumerate((WEST, EAST, WEST, WEST | EAST)):
         above = 100 * (values[mask[:, :100]].astype(float) - 4.5)
         net, gain, loss = above.sum(0), above.clip(0, None).sum(0), above.clip(None, 0).sum(0)
-        wanted = [100 * mask.sum(), net.mean(), net.std(), 1.28155 * net.std(), *np.percentile(net, [10, 90])]
+        wanted = [100 * mask.sum(), net.mean(), 1.28155 * net.std(), net.std(), *np.percentile(net, [10, 90])]
         wanted += [gain.mean(), gain.std(), loss.mean(), loss.std(), mask[:, :100].sum() / mask.sum()]
         np.testing.assert_allclose([each[n] for each in columns.values()][:-1], wanted, rtol=1e-5)
     assert "on the grid" in columns["note"][1] and "off the grid" in volumes.features[3].note

@@ -59,22 +59,23 @@ def test_analyse_finds_the_planted_change_within_its_error_bars(analysed):
 
 def test_the_report_stands_alone_and_leads_with_the_result(analysed):
     page = Path(analysed["OUTPUT_REPORT"]).read_text()
-    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 8 and "http" not in re.sub(
+    assert len(re.findall(r'src="data:image/png', page)) == page.count("src=") == 9 and "http" not in re.sub(
         r'src="[^"]*"', "", page
     )
     order = [
         "mean change",
         "Where the error comes from",
         "Change by height",
+        "Checks",
+        "Check of the error bars",
         "Alignment",
         "Precision",
         "Spatial correlation",
         "Correlated error",
-        "Check of the error bars",
-        "Warnings",
-        "Methods",
+        "Method",
+        "A paragraph to adapt",
     ]
-    places = [re.search(rf"{'<h2>' * bool(n)}{text}", page).start() for n, text in enumerate(order)]
+    places = [re.search(rf"{'<h[23]>' * bool(n)}{text}", page).start() for n, text in enumerate(order)]
     assert places == sorted(places) and "withheld from the correlation fit" in page
 
 

@@ -232,6 +232,9 @@ def test_one_destination_locked_during_the_run_leaves_all_as_they_were(
     outputs["OUTPUT_TOTALS"] = table(package(folder / "work.gpkg"), "dh")
     for each in ("out.shp", "out.dbf", "filled.tif", "filled.tif.ovr", "report.html"):
         (folder / each).write_text("earlier")
+    # Tried first, since a skip from inside a Qt slot would abort the process.
+    with lock(folder / file):
+        pass
     before = contents(folder)
     with ExitStack() as locks:
         once = iter([lock])
