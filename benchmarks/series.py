@@ -203,7 +203,7 @@ def main():
     parser.add_argument("--scenes", type=int, default=25)
     parser.add_argument("--layouts", type=int, default=4)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--size", type=int, default=1000)
+    parser.add_argument("--size", type=int, default=500)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     print(machine())

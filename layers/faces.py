@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
-from qgis.core import QgsGeometry, QgsMultiPolygon, QgsPolygon, QgsWkbTypes
+from qgis.core import QgsGeometry, QgsMultiPolygon, QgsWkbTypes
 
 _KINDS = ("tin", "polyhedralsurface", "triangle")
 
@@ -25,11 +26,8 @@ def plain_geometry(geometry: QgsGeometry) -> QgsGeometry:
     """With each face as a part. Any other geometry is returned as it is."""
     if geometry.isNull() or not has_faces(geometry.wkbType()):
         return geometry
-    shape, parts = geometry.constGet(), QgsMultiPolygon()
-    for face in map(shape.patchN, range(shape.numPatches())) if hasattr(shape, "numPatches") else [shape]:
-        part = QgsPolygon()
-        part.setExteriorRing(face.exteriorRing().clone())
-        for number in range(face.numInteriorRings()):
-            part.addInteriorRing(face.interiorRing(number).clone())
-        parts.addGeometry(part)
-    return QgsGeometry(parts)
+    # By text, since Python cannot reach the faces in QGIS 3.40.
+    text = re.sub("(?i)^triangle", "Polygon", geometry.asWkt())
+    plain = QgsGeometry.fromWkt(re.sub("(?i)^(tin|polyhedralsurface)", "MultiPolygon", text))
+    plain.convertToMultiType()
+    return plain

@@ -41,7 +41,9 @@ def failures(action: str, remedy: str) -> Iterator[None]:
     finally:
         gdal.PopErrorHandler()
     if messages:
-        raise InputError(f"{action}: {messages[0].rstrip('. ')}. {remedy}")
+        # Newer GDAL appends every earlier failure, down to pages of SQL.
+        cause = messages[0].partition("\nMay be caused by")[0]
+        raise InputError(f"{action}: {cause.rstrip('. ')}. {remedy}")
 
 
 def close_dataset(dataset: Any) -> None:

@@ -4,7 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 packages=(qgis python3-qgis qgis-providers python3-gdal python3-scipy python3-matplotlib)
-[ "${1:-dev}" = qgis ] || packages+=(gdal-bin python3-venv git xvfb xauth chromium fonts-dejavu-core)
+[ "${1:-dev}" = qgis ] || packages+=(gdal-bin python3-venv git xvfb xauth chromium e2fsprogs fonts-dejavu-core)
 
 missing=()
 for package in "${packages[@]}"; do

@@ -132,7 +132,9 @@ def simulation_model(terrain: Kriging, grid: Grid, values: Array, monitor: Monit
         ]
         sums = [np.sum(np.square(errors, dtype=float))]
         for _ in sides[1:]:
-            sums.append(np.sum((errors := block_sums(errors, 2)) ** 2))
+            # Whole squares only: the smaller ones at an edge would pass for a long range.
+            errors = block_sums(errors[: len(errors) // 2 * 2, : len(errors.T) // 2 * 2], 2)
+            sums.append(np.sum(errors**2))
         return np.array([*sums, *products])
 
     found = np.sum(
