@@ -145,8 +145,9 @@ class Map:
             scale,
             cax=self.figure.add_axes((left, 0.65 / height, 0.16 / width, 1 - 0.75 / height)),
             extend="both",
+            label=label,
         )
         bar.set_ticks(np.linspace(-reach, reach, 5))
-        bar.set_label(label, fontsize=9)
+        bar.ax.yaxis.label.set_size(9)
         bar.ax.tick_params(labelsize=9)
         return np.where(known[..., None], scale.to_rgba(np.nan_to_num(values))[..., :3], 0.85)

@@ -27,7 +27,7 @@ def pages_with(language):
 
 
 def results_in(text):
-    found = re.findall(r"(−?[\d,.]+) ± ([\d,]*\.?\d+)", text)
+    found = re.findall(r"(−?\d[\d,.]*) ± ([\d,]*\.?\d+)", text)
     return [[float(each.replace("−", "-").replace(",", "")) for each in pair] for pair in found]
 
 

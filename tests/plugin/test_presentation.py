@@ -84,11 +84,11 @@ def test_fields_have_units_decimals_and_a_map_tip(layers):
         )
 
 
-def test_every_released_field_has_an_alias():
+def test_every_released_field_has_an_alias_but_the_points_own_heights():
     tables = json.loads((ROOT / "tests/released/1.0.0/interface.json").read_text())["fields"]
-    assert (
-        len(tables) > 5 and [name for each in tables.values() for name in each if not alias(name, 95)] == []
-    )
+    assert len(tables) > 5 and {name for each in tables.values() for name in each if not alias(name, 95)} == {
+        "z"
+    }
 
 
 def test_no_two_outputs_share_a_name_in_the_folder(plugin):
