@@ -119,6 +119,8 @@ def _require_whole_bytes(path: Path, rows: int) -> None:
         with part.open("rb") as file:
             head, ending = file.read(28).ljust(28), part.suffix.lower()
         start, length = struct.unpack_from("<HH", head, 8)
+        # GDAL 3.10 blanks the header of a table that it could not finish.
+        _require(ending != ".dbf" or start * length > 0, "its .dbf file has no header")
         sizes = {
             ".dbf": start + rows * length,
             **dict.fromkeys((".shp", ".shx"), 2 * int.from_bytes(head[24:], "big")),
