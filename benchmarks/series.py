@@ -31,8 +31,8 @@ REAL = {"Fort Bragg": "fort-bragg/elevation_*.tif", "Marengo": "marengo/*.tif"}
 
 
 def flights(family, rng, count=None):
-    """Three to seven surveys at uneven times, each out of place by up to a pixel."""
-    years = np.cumsum(np.r_[0, rng.uniform(0.5, 3, (count or rng.integers(3, 8)) - 1)])
+    """Three to seven surveys at uneven times, or `count` more frequent ones, each out of place by up to a pixel."""
+    years = np.cumsum(np.r_[0, rng.uniform(0.5, 3, (count or rng.integers(3, 8)) - 1)]) / (4 if count else 1)
     found = []
     for each in years.tolist():
         size = 1.0 if family == "alike" else float(np.exp(rng.uniform(-1, 1)))

@@ -48,13 +48,13 @@ def failures(action: str, remedy: str) -> Iterator[None]:
 
 def close_dataset(dataset: Any) -> None:
     """Complete its file now, so that a failure can be caught. Before GDAL 3.8, that waits for its last reference."""
-    exceptions = getattr(gdal, "ExceptionMgr", None)
-    if exceptions is None or not hasattr(dataset, "Close"):
+    exceptions, close = getattr(gdal, "ExceptionMgr", None), getattr(dataset, "Close", None)
+    if exceptions is None or close is None:
         dataset.FlushCache()
         return
     # If `Close` raises, GDAL 3.10 frees the dataset a second time later, and QGIS crashes.
     with exceptions(useExceptions=False):
-        failed = dataset.Close()
+        failed = close()
     if failed:
         raise RuntimeError("it could not be completed")
 

@@ -18,7 +18,7 @@ CLASSES = (
     "numpy.ndarray", "numpy.random.Generator", "scipy.sparse.csr_matrix", "scipy.spatial.cKDTree",
     "scipy.spatial.Delaunay", "matplotlib.axes.Axes", "matplotlib.axis.XAxis", "matplotlib.figure.Figure",
     "matplotlib.colors.Colormap", "osgeo.gdal.Dataset", "osgeo.gdal.Band", "osgeo.gdal.Driver", "osgeo.ogr.Layer",
-    "osgeo.ogr.Feature", "osgeo.osr.SpatialReference",
+    "osgeo.ogr.Driver", "osgeo.ogr.Feature", "osgeo.osr.SpatialReference",
 )  # fmt: skip
 
 
