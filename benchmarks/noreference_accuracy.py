@@ -1,22 +1,19 @@
-"""Recover planted noise with `noreference`'s defaults, and run it on real DEMs."""
+"""Recover planted noise with `noreference`'s defaults on fractal terrain."""
 
 import argparse
 import sys
 
 import numpy as np
-from osgeo import gdal
 
-from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.noise.estimate import estimate_noise
-from dem_uncertainty.core.noise.patches import NoiseOptions
 from dem_uncertainty.core.runtime.errors import InputError
 from dem_uncertainty.core.runtime.monitor import Monitor
 from tools.checkout import ROOT
 
 sys.path.append(str(ROOT / "tests"))
 from dem_uncertainty.core.noise.estimate import NoiseRasters
-from support.noise_scenes import PIXEL, fbm_patches, noise, scene, smoothed, spectral, stacked_scene
+from support.noise_scenes import PIXEL, fbm_patches, scene, smoothed, spectral, stacked_scene
 
 # Generator, Hurst exponent and increment in metres. The noise has σ = 2 m.
 TERRAINS = {
@@ -26,13 +23,6 @@ TERRAINS = {
     "Spectral, H 0.9, faded": (smoothed, 0.9, 1),
 }
 NOISES = [("nugget", 0), ("gaussian", 0.5), ("gaussian", 2), ("exponential", 0.5), ("exponential", 2)]
-REAL_NOISES = [("nugget", 0), ("gaussian", 0.7), ("gaussian", 1.5), ("exponential", 1)]
-# File, and ground size of its pixels.
-REAL = {
-    "Chillán 1954": ("chillan/IGM_1954.tif", 30.0, 30.0),
-    "Exploradores": ("exploradores/AST_L1A_00303182012144228_Z.tif", 30.0, 30.0),
-    "Ötztal": ("oetztal/srtm_oetztal.tif", 63.6, 92.6),
-}
 
 
 def attempt(heights, grid, stack=None, options=None):
@@ -52,12 +42,13 @@ def header(*names):
 def row(terrain, shape, width, sigma, pixel, attempts):
     def cells(result, warnings):
         if result is None:
-            return "refused", "–", "–", "–"
+            return "refused", "–", "–", "–", "–"
         wide = f"{100 * (result.width / width / pixel - 1):+.0f}" if width else "–"
         return (
             f"{100 * (result.sigma / sigma - 1):+.1f}",
             wide,
-            result.solution.fit.shape[:3],
+            result.finding.shape[:3],
+            result.finding.route.name.lower(),
             "yes" if warnings else "no",
         )
 
@@ -66,7 +57,15 @@ def row(terrain, shape, width, sigma, pixel, attempts):
 
 
 def planted_header():
-    header("Terrain", "Noise, width in pixels", "σ error (%)", "Width error (%)", "Shape chosen", "Warned")
+    header(
+        "Terrain",
+        "Noise, width in pixels",
+        "σ error (%)",
+        "Width error (%)",
+        "Shape chosen",
+        "From",
+        "Warned",
+    )
 
 
 def fractal(seeds):
@@ -88,56 +87,14 @@ def stacked(seeds):
         )
         values = ", ".join(f"{each:.3g}" for each in function.values)
         worst = 100 * np.abs(predicted / sigma - 1).max()
-        print(f"| {seed} | {result.solution.regressions[0][-1].name} | {values} | {worst:.1f} |", flush=True)
-
-
-def real_dems():
-    for name, (file, dx, dy) in REAL.items():
-        path = ROOT.parent / "shared" / "data" / file
-        if not path.exists():
-            print(f"{name} is skipped: {file} is not in ../shared/data")
-            continue
-        dataset = gdal.Open(str(path))
-        band = dataset.GetRasterBand(1)
-        heights = np.where(band.GetMaskBand().ReadAsArray(), band.ReadAsArray(), np.nan)
-        yield name, heights, Grid(*heights.shape, dx, dy)
-
-
-def real(_):
-    for name, heights, grid in real_dems():
-        result, warnings = attempt(heights, grid)
-        if result:
-            solution = result.solution
-            print(
-                f"\n{name}: σ {result.sigma:.2f} ± {result.sigma_error:.2f} m, {solution.fit.shape}, width "
-                f"{result.width:.1f} ± {result.width_error:.1f} m, {solution.regressions[0][-1].name}, "
-                f"{(solution.groups.labels >= 0).sum()} of {len(solution.variance)} patches, {solution.rounds} rounds"
-            )
-        print(*(f"{name}: {each}" for each in warnings), sep="\n", flush=True)
-
-
-def added(seeds):
-    """On 800 patches. The errors are against the planted 10 m alone; the DEM's own noise comes on top."""
-    planted_header()
-    for name, heights, grid in real_dems():
-        pixel = np.sqrt(grid.dx * grid.dy)
-        for shape, width in REAL_NOISES:
-            fields = (noise(grid, np.random.default_rng(seed), shape, width * pixel) for seed in seeds)
-            row(
-                name,
-                shape,
-                width,
-                10,
-                pixel,
-                [
-                    attempt(heights + 10 * each, grid, options=NoiseOptions(most_patches=800))
-                    for each in fields
-                ],
-            )
+        print(
+            f"| {seed} | {result.attempts[-1].solution.regressions[0][-1].name} | {values} | {worst:.1f} |",
+            flush=True,
+        )
 
 
 def main():
-    parts = {each.__name__: each for each in (fractal, stacked, real, added)}
+    parts = {each.__name__: each for each in (fractal, stacked)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--seeds", nargs="+", type=int, default=[100])

@@ -34,8 +34,11 @@ def convergence(label, heights, grid, stack=None):
     result, clock, processor = timed(
         lambda: estimate_noise(ArraySource(heights, grid), NoiseRasters(count), monitor=monitor)
     )
-    rounds = result.solution.rounds if result.solution.converged else "not converged"
-    cells = f"{len(result.patches.heights):,} | {rounds} | {clock:.1f} | {processor:.1f} | {np.diff(checks).max():.2f}"
+    solution, patches = result.attempts[-1].solution, result.attempts[-1].patches
+    rounds = solution.rounds if solution.converged else "not converged"
+    cells = (
+        f"{len(patches.heights):,} | {rounds} | {clock:.1f} | {processor:.1f} | {np.diff(checks).max():.2f}"
+    )
     print(f"| {label} | {cells} |", flush=True)
     return result
 
@@ -80,7 +83,7 @@ def main():
     )
     result = convergence("Constant noise", *scene(0, size=1100))
     convergence("Eq. 16", *stacked_scene(0, size=1400)[:3])
-    likelihoods(result.patches.heights)
+    likelihoods(result.attempts[-1].patches.heights)
     print(f"\nLoad average: {os.getloadavg()[0]:.1f} on {os.cpu_count()} cores")
 
 

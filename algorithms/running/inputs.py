@@ -277,7 +277,7 @@ class Inputs:
         self.monitor.assume(
             f"Stable terrain: {words}."
             if words
-            else "No mask was given: all terrain counts as stable, but for what is measured or screened out."
+            else "No mask was given, so all terrain counts as stable unless this run says that it left some out."
         )
         return mask.held(frame.grid)
 

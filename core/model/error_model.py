@@ -39,6 +39,7 @@ class ErrorModel:
     - `same_precision`: the model describes the difference of two equally precise DEMs.
     - `caveats`: warnings that every result from this model must carry.
     - `subject`, `support`: one of `SUBJECTS`, and the pixels it holds on. None if nobody has said.
+    - `is_bound`: its variances are upper bounds, not estimates.
 
     >>> model = ErrorModel((Component("gaussian", 30, 3.0), Component("spherical", 900, 1.0, False)))
     >>> model.covariance(np.array([0.0, 450.0, 900.0])).round(4)
@@ -55,6 +56,7 @@ class ErrorModel:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     subject: str | None = None
     support: Support | None = None
+    is_bound: bool = False
 
     def __post_init__(self) -> None:
         if not self.variance > 0:

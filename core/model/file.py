@@ -54,6 +54,7 @@ def model_to_dict(model: ErrorModel) -> dict[str, Any]:
     optional = {
         "tails": [_component_dict(each) for each in model.tails],
         "same_precision": model.same_precision,
+        "is_bound": model.is_bound,
         "caveats": list(model.caveats),
         "provenance": dict(model.provenance),
         "precision": model.precision and asdict(model.precision),
@@ -92,6 +93,7 @@ def model_from_dict(content: Any) -> ErrorModel:
         alignment=_optional(data, "alignment", lambda part: AlignmentRecord.from_dict(_deep(part))),
         tails=_components(data, "tails"),
         same_precision=_flag(data, "same_precision"),
+        is_bound=_flag(data, "is_bound"),
         caveats=_optional(data, "caveats", _sentences) or (),
         variogram=_optional(data, "variogram", dict),
         provenance=_optional(data, "provenance", dict) or {},

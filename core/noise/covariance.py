@@ -1,7 +1,7 @@
 """Covariances of terrain and noise within a patch, once its plane is removed.
 
 Both are symmetric under east-west and north-south mirroring, so in a basis of even and odd patterns
-each splits into four blocks of about 30 × 30.
+each splits into four blocks, of about 30 × 30 for the paper's patch.
 """
 
 from __future__ import annotations
@@ -14,7 +14,8 @@ from scipy import linalg
 from ..grids.grid import Array
 from ..model.components import Component, covariance
 
-SIDE = 11
+# The paper's patch, and one for DEMs whose voids or ridges lie closer than that.
+SIDE, SMALL_SIDE = 11, 7
 # The error model's range, in units of the paper's width.
 RANGE_PER_WIDTH = {"nugget": 0.0, "gaussian": 8**0.5, "exponential": 3.0}
 # Without its plane a patch has a finite variance beyond H = 1, which smooth terrain needs.
@@ -27,47 +28,49 @@ ALIASES = 3
 
 
 @functools.cache
-def bases() -> tuple[Array, ...]:
-    """Four blocks of orthonormal columns that span the 118 patterns a plane does not explain."""
-    offset = np.arange(SIDE) - SIDE // 2
-    mirror = np.eye(SIDE)[::-1]
-    even, odd = (linalg.orth(np.eye(SIDE) + sign * mirror) for sign in (1, -1))
-    level = np.ones(SIDE)
+def bases(side: int = SIDE) -> tuple[Array, ...]:
+    """Four blocks of orthonormal columns that span the side² − 3 patterns a plane does not explain."""
+    offset = np.arange(side) - side // 2
+    mirror = np.eye(side)[::-1]
+    even, odd = (linalg.orth(np.eye(side) + sign * mirror) for sign in (1, -1))
+    level = np.ones(side)
     plane = np.array([np.kron(level, level), np.kron(level, offset), np.kron(offset, level)])
     blocks = [np.kron(rows, cols) for rows in (even, odd) for cols in (even, odd)]
     return (*(block @ linalg.null_space(plane @ block, 1e-9) for block in blocks[:3]), blocks[3])
 
 
 def contrasts(patches: Array) -> Array:
-    """Patches (n × 11 × 11) in that basis (n × 118)."""
+    """Patches (n × side × side) in that basis."""
     flat = patches.reshape(len(patches), -1).astype(np.float64)
-    return (flat - flat.mean(axis=1, keepdims=True)) @ np.hstack(bases())
+    return (flat - flat.mean(axis=1, keepdims=True)) @ np.hstack(bases(patches.shape[1]))
 
 
 @functools.cache
-def _lag_maps() -> tuple[Array, ...]:
-    """For each block, the linear map from covariances at the 11 × 11 lags to its matrix."""
-    index = np.arange(SIDE)
+def _lag_maps(side: int) -> tuple[Array, ...]:
+    """For each block, the linear map from covariances at the side × side lags to its matrix."""
+    index = np.arange(side)
     apart = (np.abs(index[:, None] - index) == index[:, None, None]).astype(np.float64)
     return tuple(
         np.array([basis.T @ np.kron(rows, cols) @ basis for rows in apart for cols in apart])
-        for basis in bases()
+        for basis in bases(side)
     )
 
 
-def _blocks(lags: Array) -> list[Array]:
-    flat = lags.reshape(*lags.shape[:-2], SIDE * SIDE)
-    return [np.tensordot(flat, each, 1) for each in _lag_maps()]
+def _blocks(lags: Array, side: int) -> list[Array]:
+    flat = lags[..., :side, :side].reshape(*lags.shape[:-2], side * side)
+    return [np.tensordot(flat, each, 1) for each in _lag_maps(side)]
 
 
-def noise_blocks(shape: str, width: float, aspect: float, variance: float, white: float) -> list[Array]:
+def noise_blocks(
+    shape: str, width: float, aspect: float, variance: float, white: float, side: int = SIDE
+) -> list[Array]:
     """Covariance of noise of this shape and width, plus white noise.
 
     `aspect` is pixel width over height. Lengths are in units of the geometric mean of the two.
     """
     lag = np.arange(SIDE)
     noise = Component(shape, RANGE_PER_WIDTH[shape] * width, variance), Component("nugget", 0, white)
-    return _blocks(covariance(noise, lag * aspect**0.5, lag[:, None] / aspect**0.5))
+    return _blocks(covariance(noise, lag * aspect**0.5, lag[:, None] / aspect**0.5), side)
 
 
 @functools.lru_cache(maxsize=8)
@@ -93,7 +96,7 @@ def _spectra(aspect: float) -> tuple[Array, Array, Array]:
 
 
 def terrain_blocks(
-    hurst: Array, aspect: float, aliasing: float, fade: float, levelling: float
+    hurst: Array, aspect: float, aliasing: float, fade: float, levelling: float, side: int = SIDE
 ) -> list[Array]:
     """Covariance of terrain of unit amplitude for each Hurst exponent.
 
@@ -112,4 +115,4 @@ def terrain_blocks(
     ) ** -power
     kept = np.exp(-fade * 16 * (frequency[:, None] ** 2 + frequency**2) ** 2)
     spectrum = (inside + aliasing * folded) * kept * (REFERENCE_FREQUENCY**2 + levelling) ** power
-    return _blocks(cosines @ spectrum @ cosines.T)
+    return _blocks(cosines @ spectrum @ cosines.T, side)

@@ -22,7 +22,7 @@ CONSTANT: Form = ((),)
 
 @dataclass(frozen=True)
 class Variable:
-    """One variable's `role`, its name for the user, and its pixels in each patch (n × 121)."""
+    """One variable's `role`, its name for the user, and its pixels in each patch (a row for each)."""
 
     role: str
     name: str

@@ -10,8 +10,6 @@ from ..grids.grid import Array
 
 HOMOGENEITY = 0.125
 GROUP_SIZE = 15
-# Where groups of the paper's size would hold less than this share of the information, they may grow.
-LEAST_SHARE, LARGE_GROUP = 0.8, 150
 # A cell is not split into halves too small to fill a group.
 LEAST_CELL = 30
 
@@ -40,18 +38,15 @@ def informative(information: Array, size: int = GROUP_SIZE) -> Array:
 
 
 def label_groups(alike: list[Array], information: Array) -> Array:
-    """The group of each patch, or −1. In each cell, informative patches join until they are homogeneous.
+    """The group of each patch, or −1. In each cell, patches join until they are homogeneous.
 
-    They are not sorted by homogeneity first: a patch's index goes with its estimate, so sorted groups
-    scatter more than their bounds allow, and show trends that are not there.
+    Rough ones join too, and count by their information. They are not sorted by it first: a patch's index goes with
+    its estimate, so sorted groups scatter more than their bounds allow, and show trends that are not there.
     """
-    usable = informative(information)
-    if information[usable].sum() < LEAST_SHARE * information.sum():
-        usable = informative(information, LARGE_GROUP)
     labels, count, members, total = np.full(len(information), -1), 0, [], 0.0
     # Cells are in order of likeness, so what one leaves over starts the first group of the next.
     order = np.concatenate(alike)
-    for patch in order[usable[order]].tolist():
+    for patch in order[information[order] > 0].tolist():
         members.append(patch)
         total += information[patch]
         if total > HOMOGENEITY**-2:

@@ -11,8 +11,8 @@ from ..grids.grid import Array
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from . import marginal, prior
-from .covariance import SIDE, contrasts
-from .groups import Groups, cells, label_groups
+from .covariance import contrasts
+from .groups import HOMOGENEITY, Groups, cells, label_groups
 from .marginal import VARIANCE, WIDTH, Fit, Sample
 from .regression import Designs, Regression, select
 
@@ -27,7 +27,10 @@ FEW = 1000
 # A width for the noise, and a curved spectrum for the terrain, must each raise ln L by this much.
 PARAMETER_COST = 5.0
 WIDTH_CLASSES = 7
+# With fewer groups, variance and width are constants.
 LEAST_GROUPS = 8
+# The information on ln variance that an estimate needs: that of two of the paper's groups.
+LEAST_INFORMATION = 2 * HOMOGENEITY**-2
 # A patch is an outlier this many robust standard deviations from the prediction.
 OUTLIER = 5.0
 
@@ -51,10 +54,17 @@ class Solution:
     converged: bool = False
 
     @property
+    def information(self) -> float:
+        """On ln variance, of all the patches."""
+        return float(self.groups.information.sum())
+
+    @property
     def error(self) -> float:
-        """Relative standard error of σ; infinite if the groups are too few."""
+        """Relative standard error of σ; infinite if the patches hold too little information."""
+        if self.fit.silent or self.fit.boundless or self.information < LEAST_INFORMATION:
+            return np.inf
         fits = self.regressions[0]
-        return float(self.fit.errors[VARIANCE] / 2 * fits[-1].scatter) if fits else np.inf
+        return float(self.fit.errors[VARIANCE] / 2 * (fits[-1].scatter if fits else 1))
 
 
 def choose_shape(
@@ -64,6 +74,8 @@ def choose_shape(
     fits: list[Fit] = []
 
     def merit(fit: Fit) -> float:
+        if fit.boundless:
+            return -np.inf
         return fit.log_likelihood + PARAMETER_COST * ((fit.shape == "nugget") + (not fit.curved) + fit.silent)
 
     def rival() -> float:
@@ -115,7 +127,8 @@ def _first_pattern(heights: Array, designs: Designs, alike: list[Array]) -> Arra
     From a constant instead, the fit would settle on the quietest noise and take the rest for terrain.
     """
     # Differences over two pixels depend little on the width of the noise.
-    second = np.eye(SIDE - 4, SIDE) - 2 * np.eye(SIDE - 4, SIDE, 2) + np.eye(SIDE - 4, SIDE, 4)
+    pixels = np.eye(heights.shape[1])
+    second = pixels[:-4] - 2 * pixels[2:-2] + pixels[4:]
     roughness = ((second @ heights @ second.T) ** 2).mean(axis=(1, 2))
     roughness = np.maximum(roughness / (roughness.mean() or 1), 1e-12)
     typical = np.empty(len(heights))
@@ -159,7 +172,7 @@ class Iteration:
         self._first = self._unit * _first_pattern(heights, designs, self._alike)
 
     def solve(self, shapes: Sequence[str], monitor: Monitor, *, curved: bool) -> Solution:
-        """Iterate to convergence, or until it is clear that the groups are too few."""
+        """Iterate to convergence, or until it is clear that the patches say too little."""
         count = len(self._first)
         variance, width, departure = self._first, np.ones(count), np.zeros(count)
         kept, fit, when_chosen, stale = np.arange(count), None, (variance, width), True
@@ -177,8 +190,10 @@ class Iteration:
                 )
             solution, departure = self._round(sample, fit, variance, rounds, part)
             part.progress(1)
-            if not solution.regressions[0] and (rounds > 1 or fit.silent):
+            if fit.silent or solution.information < LEAST_INFORMATION / 4:
                 break
+            if rounds > 1 and not solution.regressions[0]:
+                return replace(solution, converged=True)
             level = np.log(solution.width).mean()
             change = max(np.log(solution.variance / variance).std(), 2 * np.log(solution.width / width).std())
             # Where the groups scatter more than their bounds allow, the predictions are that much less sharp.

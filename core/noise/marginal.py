@@ -31,6 +31,7 @@ SHARED = np.array(
 HURST, ALIASING, FADE, LEVEL, VARIANCE, WIDTH, HURST_SPREAD, PRIOR = range(8)
 LEVELLING = 0.1**2
 NARROWEST_GAUSSIAN = 0.3
+BOUNDLESS = {"nugget": np.inf, "gaussian": 4.75, "exponential": 3.0}
 STEP = 1e-5
 CHUNK = 192
 MOST_STEPS = 40
@@ -56,6 +57,11 @@ class Sample:
     trends: Array
     white: float
     aspect: float
+
+    @property
+    def side(self) -> int:
+        """Of the patches, in pixels."""
+        return round((self.contrasts.shape[1] + 3) ** 0.5)
 
     def only(self, index: Array) -> Sample:
         """Some of the patches."""
@@ -90,6 +96,11 @@ class Fit(NamedTuple):
         """Whether the fit found no noise at all."""
         return bool(self.values[VARIANCE] < SHARED[VARIANCE, 1] + 1)
 
+    @property
+    def boundless(self) -> bool:
+        """Whether its noise is so wide that, within a patch, it is only a second kind of terrain."""
+        return bool(np.exp(self.values[WIDTH]) > BOUNDLESS[self.shape])
+
 
 def limits(shape: str, trends: int) -> Array:
     """Rows of start, least, most and large step for all the parameters."""
@@ -104,10 +115,14 @@ def diagonalised(sample: Sample, shape: str, values: Array, *, with_changes: boo
 
     def terrain(at: Array) -> list[Array]:
         hurst = at[HURST] + at[HURST_SPREAD] * prior.HURST_NODES
-        return terrain_blocks(hurst, sample.aspect, at[ALIASING], np.expm1(at[FADE]), LEVELLING * at[LEVEL])
+        return terrain_blocks(
+            hurst, sample.aspect, at[ALIASING], np.expm1(at[FADE]), LEVELLING * at[LEVEL], sample.side
+        )
 
     def noise(at: Array) -> list[Array]:
-        return noise_blocks(shape, np.exp(at[WIDTH]), sample.aspect, np.exp(at[VARIANCE]), sample.white)
+        return noise_blocks(
+            shape, np.exp(at[WIDTH]), sample.aspect, np.exp(at[VARIANCE]), sample.white, sample.side
+        )
 
     def changes(blocks: Callable[[Array], list[Array]], numbers: tuple[int, ...]) -> list[list[Array]]:
         here, steps = blocks(values), STEP * np.eye(len(values))
@@ -248,7 +263,7 @@ def first_guess(sample: Sample, shape: str, monitor: Monitor) -> Array:
     best, guess, few = -np.inf, start, sample.contrasts[:96]
     for width in (1.0,) if shape == "nugget" else (0.45, 0.9, 1.8):
         # Noise alone would explain the quieter patches with this variance, so it is about the most there is.
-        alone = linalg.block_diag(*noise_blocks(shape, width, sample.aspect, 1, 0.02))
+        alone = linalg.block_diag(*noise_blocks(shape, width, sample.aspect, 1, 0.02, sample.side))
         whitened = (few @ np.linalg.inv(alone) * few).mean(axis=1)
         ceiling = np.quantile(np.minimum(whitened, (few**2).sum(axis=1) / np.trace(alone)), 0.3)
         for share in (0.85, 0.5, 0.2, 0.06):

@@ -6,10 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from .. import DEFAULT_SEED
-from ..estimation.differences import STEPS
 from ..grids.grid import Array, Window
 from ..grids.sources import Source
 from ..grids.stable import StableMask
@@ -17,35 +15,48 @@ from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from ..runtime.streams import Stream, generator
 from .covariance import SIDE
+from .edits import exact_step, flattened, interpolated, terraced, too_smooth
 
 # What becomes of a patch, in the order of the tests. The first is for those that pass them all.
-FATES = ("usable", "void", "masked", "no predictor", "stack count jumps", "flattened")
-USABLE, VOID, MASKED, UNPREDICTED, JUMPS, FLATTENED = range(len(FATES))
+FATES = (
+    "usable",
+    "void",
+    "masked",
+    "no predictor",
+    "stack count jumps",
+    "flattened",
+    "terraced",
+    "interpolated",
+)
+USABLE, VOID, MASKED, UNPREDICTED, JUMPS, FLATTENED, TERRACED, INTERPOLATED = range(len(FATES))
 LARGEST_JUMP = 2.0
 TILE_PATCHES = 6
 BATCH = 64
-# Rounded heights repeat by chance, but hardly over a whole block of one of these shapes.
-ROUNDED_BLOCKS = ((5, 5), (3, 9), (9, 3))
-EXACT_BLOCKS = ((2, 3), (3, 2), (1, 6), (6, 1))
 
 
 @dataclass(frozen=True)
 class NoiseOptions:
-    """`every` takes one pixel in so many along each axis; `shapes` are the correlations to choose from."""
+    """`every` takes one pixel in so many along each axis; `shapes` are the correlations to choose from.
+
+    `every` and `side`, the patches' side in such pixels, are those of the first try. If the gentle ground is
+    known to be `noisy`, patches far smoother than it are left out.
+    """
 
     every: int = 1
     shapes: tuple[str, ...] = ("gaussian", "exponential", "nugget")
     most_patches: int = 10_000
     seed: int = DEFAULT_SEED
+    side: int = SIDE
+    noisy: bool = False
 
 
 @dataclass(frozen=True)
 class Patches:
     """Usable patches, and the fate of every patch that was looked at.
 
-    `heights` is n × 11 × 11, and `rasters` holds the like for each other raster. `places` are the
+    `heights` is n × side × side, and `rasters` holds the like for each other raster. `places` are the
     (row, column) of the patches seen, counted in patches, and `usable` indexes the n among them.
-    `step` is what the heights are rounded to, or 0.
+    `step` is what the heights are rounded to, or 0. A patch is `span` of the DEM's pixels wide.
     """
 
     heights: Array
@@ -54,46 +65,17 @@ class Patches:
     fates: Array
     usable: Array
     step: float
+    span: int
 
+    @property
+    def counts(self) -> Array:
+        """How many patches met each of the `FATES`."""
+        return np.bincount(self.fates, minlength=len(FATES))
 
-def _precision(heights: Array) -> Array:
-    """How far single precision alone can move a difference of heights, for each patch."""
-    return 3 * np.finfo(np.float32).eps * np.abs(heights).max(axis=(1, 2), keepdims=True)
-
-
-def exact_step(heights: Array) -> float:
-    """The step that the heights of these patches are rounded to, or 0."""
-    some = heights[:: len(heights) // 500 + 1]
-    jumps = np.diff(some.astype(np.float64), axis=2)
-    tolerance = np.broadcast_to(_precision(some), jumps.shape)[jumps != 0]
-    jumps = jumps[jumps != 0]
-    for step in sorted({*STEPS, 1200 / 3937}, reverse=True) if len(jumps) else ():
-        if (np.abs(jumps - step * np.rint(jumps / step)) <= np.minimum(tolerance, step / 10)).mean() > 0.9:
-            return float(step)
-    return 0.0
-
-
-def _holds_block(true: Array, shape: tuple[int, int]) -> Array:
-    """Where in each patch a block of this shape is true throughout."""
-    for axis, size in enumerate(shape, 1):
-        true = sliding_window_view(true, size, axis).all(axis=-1)
-    return true
-
-
-def flattened(heights: Array, step: float) -> Array:
-    """Which patches hold water or other ground whose noise was edited away: level areas or exact planes."""
-    down, across = (np.diff(heights, axis=axis) == 0 for axis in (1, 2))
-    found = np.zeros(len(heights), bool)
-    for rows, cols in ROUNDED_BLOCKS if step else EXACT_BLOCKS:
-        level = [_holds_block(down, (rows - 1, cols))] if rows > 1 else []
-        level += [_holds_block(across, (rows, cols - 1))] if cols > 1 else []
-        found |= np.logical_and.reduce(level).any(axis=(1, 2))
-    # Smooth, quiet ground can pass for a plane over a few pixels, so a plane must be larger.
-    side = SIDE if step else 5
-    down, across = (np.abs(np.diff(heights, 2, axis)) <= _precision(heights) / 2 for axis in (1, 2))
-    return found | (_holds_block(down, (side - 2, side)) & _holds_block(across, (side, side - 2))).any(
-        axis=(1, 2)
-    )
+    @property
+    def mostly_terraced(self) -> bool:
+        """If so, the usable patches are not like the rest."""
+        return bool(self.counts[TERRACED] > self.counts[USABLE])
 
 
 def sample_patches(
@@ -109,7 +91,8 @@ def sample_patches(
 
     If `stacked`, the first of `rasters` is the stack count.
     """
-    every, most, seed, span = options.every, options.most_patches, options.seed, SIDE * options.every
+    every, most, seed, side = options.every, options.most_patches, options.seed, options.side
+    span = side * every
     tiles = Window(0, 0, dem.grid.rows // span, dem.grid.cols // span).tiles(max(TILE_PATCHES // every, 1))
     order = generator(seed, Stream.PATCH_TILES).permutation(len(tiles))
 
@@ -117,8 +100,8 @@ def sample_patches(
         window = Window(*(span * each for each in tile))
 
         def cut(values: Array) -> Array:
-            blocks = values[::every, ::every].reshape(tile.rows, SIDE, tile.cols, SIDE)
-            return blocks.swapaxes(1, 2).reshape(-1, SIDE, SIDE)
+            blocks = values[::every, ::every].reshape(tile.rows, side, tile.cols, side)
+            return blocks.swapaxes(1, 2).reshape(-1, side, side)
 
         places = np.indices(tile.shape, np.int32).reshape(2, -1).T + np.array(tile[:2], np.int32)
         layers, fates = [cut(dem.read(window))], np.zeros(tile.size, np.int8)
@@ -126,12 +109,12 @@ def sample_patches(
         if not fates.all():
             fates[~cut(mask.read(window)).all(axis=(1, 2)) & (fates == USABLE)] = MASKED
         if fates.all():
-            return places, fates, np.empty((0, 1 + len(rasters), SIDE, SIDE), np.float32)
+            return places, fates, np.empty((0, 1 + len(rasters), side, side), np.float32)
         stack = np.stack(layers + [cut(each.read(window)) for each in rasters], axis=1)
         _reject(stack, fates, stacked=stacked)
         return places, fates, stack[fates == USABLE]
 
-    found = [(np.empty((0, 2), np.int32), np.empty(0, np.int8), np.empty((0, 1 + len(rasters), SIDE, SIDE)))]
+    found = [(np.empty((0, 2), np.int32), np.empty(0, np.int8), np.empty((0, 1 + len(rasters), side, side)))]
     count = 0
     for start in range(0, len(tiles), BATCH):
         monitor.progress(max(count / most, start / len(tiles)))
@@ -146,12 +129,20 @@ def sample_patches(
     places, fates, stack = (np.concatenate(each) for each in zip(*found))
     usable, step = np.flatnonzero(fates == USABLE), exact_step(stack[:, 0])
     monitor.check()
-    level = flattened(stack[:, 0], step)
-    fates[usable[level]] = FLATTENED
+    fates[usable] = _edited(stack[:, 0], step, noisy=options.noisy)
     # The order is random from here on, so that the first few are a fair sample too.
-    kept = generator(seed, Stream.PATCH_ORDER).permutation(np.flatnonzero(~level))[:most]
+    kept = generator(seed, Stream.PATCH_ORDER).permutation(np.flatnonzero(fates[usable] == USABLE))[:most]
     heights, *others = stack[kept].swapaxes(0, 1)
-    return Patches(heights, others, places, fates, usable[kept], step)
+    return Patches(heights, others, places, fates, usable[kept], step, span)
+
+
+def _edited(heights: Array, step: float, *, noisy: bool) -> Array:
+    """The fates of patches by what was done to their heights."""
+    level, drawn = flattened(heights, step), interpolated(heights)
+    # A few patches with no noise are enough for the likelihood to call the noise of all the others terrain.
+    if noisy:
+        drawn |= too_smooth(heights, ~level & ~drawn)
+    return np.select([level & terraced(heights), level, drawn], [TERRACED, FLATTENED, INTERPOLATED], USABLE)
 
 
 def _reject(stack: Array, fates: Array, *, stacked: bool) -> None:

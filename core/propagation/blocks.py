@@ -154,6 +154,7 @@ class Blocks:
             components,
             same_precision=given.same_precision,
             caveats=given.caveats,
+            is_bound=given.is_bound,
             subject=given.subject,
             support=own,
         )

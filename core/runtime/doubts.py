@@ -61,6 +61,7 @@ KINDS_OF_DOUBT = {
     "model-caveat": Kind(CAUTION, "the model carries a caveat"),
     "sigma-missing": Kind(CAUTION, "the precision raster has gaps"),
     "weak-evidence": Kind(CAUTION, "the evidence is weak"),
+    "upper-bound": Kind(CAUTION, "σ is only an upper bound"),
     "few-realisations": Kind(NOTE, "few realisations"),
     "extrapolated": Kind(CAUTION, "heights are extrapolated"),
     "unchecked": Kind(CAUTION, "the error bars could not be checked"),

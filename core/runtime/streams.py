@@ -28,6 +28,7 @@ class Stream(IntEnum):
     PIXEL_EDGES = 12
     CONDITIONING = 13
     INFILL = 14
+    SPECTRUM_TILES = 15
     LEFT_OUT = 50
     POINT_PAIRS = 52
     CONTRASTS = 53

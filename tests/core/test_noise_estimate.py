@@ -7,9 +7,10 @@ from dem_uncertainty.core.grids.stable import StableMask
 from dem_uncertainty.core.linear.weighted_sums import weighted_variance
 from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.noise import patches
-from dem_uncertainty.core.noise.estimate import NoiseRasters, estimate_noise
+from dem_uncertainty.core.noise.estimate import estimate_noise
+from dem_uncertainty.core.noise.patch_fit import NoiseRasters
 from dem_uncertainty.core.noise.patches import NoiseOptions
-from dem_uncertainty.core.runtime.errors import Cancelled, InputError
+from dem_uncertainty.core.runtime.errors import Cancelled
 from dem_uncertainty.core.runtime.monitor import Monitor
 from support.noise_scenes import PIXEL, fbm_patches, noise, scene, spectral
 
@@ -29,7 +30,7 @@ def test_planted_noise_is_recovered_with_no_options(terrain, hurst, relief, shap
     assert [each.model for each in result.model.components] == [shape]
     assert result.sigma == pytest.approx(2, rel=0.05)
     assert result.width == pytest.approx(width * PIXEL, rel=0.1)
-    assert result.model.precision.form == "constant"
+    assert result.model.precision.form == "constant" and not result.is_bound
     distance = np.array(width * PIXEL)
     expected = {"gaussian": np.exp(-0.5), "exponential": np.exp(-1), "nugget": 1}[shape]
     assert result.model.components[0].correlation(distance) == pytest.approx(expected, rel=0.1)
@@ -42,8 +43,8 @@ def test_the_height_error_form_is_found_and_an_idle_raster_is_not_used():
     heights = ground + np.sqrt(0.5 + 2.8 * error**2) * rng.normal(size=ground.shape)
     sources = [ArraySource(each, grid) for each in (heights, error, idle)]
     result = estimate_noise(sources[0], NoiseRasters(None, sources[1], sources[2:]), options=WHITE)
-    assert result.solution.regressions[0][-1].name == "1 + HEM²"
-    assert result.rasters == [sources[1]]
+    assert result.attempts[-1].solution.regressions[0][-1].name == "1 + HEM²"
+    assert result.finding.rasters == (sources[1],)
     assert result.model.precision.values == pytest.approx((0.5, 2.8), rel=0.15)
 
 
@@ -55,7 +56,7 @@ def test_a_users_raster_can_drive_both_variance_and_width():
         ArraySource(ground + errors, grid), NoiseRasters(others=[ArraySource(forest, grid)]), options=GAUSSIAN
     )
     assert result.model.precision.sigma([np.array([0.0, 1.0])]) == pytest.approx([2, 3], rel=0.1)
-    assert np.sqrt(np.cumsum(result.solution.regressions[1][-1].coefficients)) == pytest.approx(
+    assert np.sqrt(np.cumsum(result.attempts[-1].solution.regressions[1][-1].coefficients)) == pytest.approx(
         [18, 27], rel=0.1
     )
 
@@ -74,14 +75,11 @@ def test_downsampling_reaches_wide_correlation_and_keeps_the_meaning_of_sigma():
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])
-def test_terrain_with_no_noise_gives_no_number_or_a_small_one_with_a_warning(seed):
+def test_terrain_with_no_noise_gives_a_bound_or_a_small_number_with_a_warning(seed):
     dem, monitor = ArraySource(*scene(seed, fbm_patches, 0.7, sigma=0, size=165), "clean"), Monitor()
-    try:
-        sigma = estimate_noise(dem, options=WHITE, monitor=monitor).sigma
-    except InputError as error:
-        assert "Too few informative patches in 'clean'" in str(error) and "225 usable" in str(error)
-    else:
-        assert sigma < 0.5 and any("Few patches" in each for each in monitor.warnings)
+    result = estimate_noise(dem, options=WHITE, monitor=monitor)
+    assert result.is_bound or result.sigma < 0.5
+    assert any(("upper bound" if result.is_bound else "Few patches") in each for each in monitor.warnings)
 
 
 def test_noise_far_below_the_terrain_is_warned_of():

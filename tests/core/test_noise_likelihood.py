@@ -93,7 +93,7 @@ def test_hurst_is_interpolated_from_textured_neighbours_and_never_from_the_patch
 
 
 @given(st.integers(0, 1000))
-def test_every_group_is_homogeneous_and_hopeless_patches_join_none(seed):
+def test_every_group_is_homogeneous_and_rough_patches_join_too(seed):
     rng = np.random.default_rng(seed)
     information, stack = np.exp(rng.uniform(-3, 4, 600)), rng.integers(0, 4, 600)
     alike = cells(stack[:, None] * 1.0)
@@ -101,8 +101,7 @@ def test_every_group_is_homogeneous_and_hopeless_patches_join_none(seed):
     assert sorted(np.concatenate(alike)) == list(range(600))
     assert np.mean([np.ptp(stack[labels == k]) == 0 for k in range(labels.max() + 1)]) > 0.75
     assert (np.bincount(labels + 1, information)[1:] ** -0.5 < HOMOGENEITY).all()
-    assert np.bincount(labels + 1)[1:].max() <= 15
-    assert (labels[information < 4] == -1).all()
+    assert information[labels == -1].sum() <= HOMOGENEITY**-2 and (labels[information < 4] >= 0).mean() > 0.8
 
 
 def test_regression_ignores_blunders_and_gives_the_textbook_errors():

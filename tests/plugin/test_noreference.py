@@ -6,6 +6,7 @@ import pytest
 from qgis.core import QgsProcessingException
 
 from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.model.file import load_model
 from support.files import box, read_raster, real, write_features, write_raster
 from support.noise_scenes import EQUATION_16, PIXEL, noise, scene, spectral, stacked_scene
 
@@ -43,11 +44,47 @@ def test_report_model_and_polygons_all_say_lower_bound(run, stacked, tmp_path):
     report = Path(result["OUTPUT_REPORT"]).read_text(encoding="utf-8")
     for words in ("lower bound", "1 + 1/N + Z² + Z²/N", "R²", "Partial residuals", "a &lt;dem&gt; &amp; $x$"):
         assert words in report
-    assert report.count("<img") == 3
+    assert report.count("<img") == 4
     assert "lower bound" in Path(result["OUTPUT_MODEL"]).read_text()
     outline = write_features(tmp_path / "p.gpkg", [box(5, 5, 30, 30, PIXEL)])
     inputs = {"MODEL": result["OUTPUT_MODEL"], "PRECISION": result["OUTPUT"]}
     assert "lower bound" in run("polygons", POLYGONS=outline, DIFFERENCE=dem, **inputs).warnings
+
+
+@pytest.fixture(scope="module")
+def hidden(run, tmp_path_factory):
+    heights, _ = scene(5, relief=30, sigma=0.5, size=132)
+    dem = write_raster(tmp_path_factory.mktemp("hidden") / "dem.tif", heights, PIXEL)
+    return run("noreference", DEM=dem, CORRELATION=3), dem
+
+
+def test_a_bound_is_marked_in_the_outputs_the_model_and_the_report_with_its_patches(hidden, stacked):
+    result, _ = hidden
+    assert (result["IS_BOUND"], stacked[0]["IS_BOUND"], result["RESOLUTION"]) == (1, 0, 2 * PIXEL)
+    assert load_model(result["OUTPUT_MODEL"]).is_bound and not load_model(stacked[0]["OUTPUT_MODEL"]).is_bound
+    report = Path(result["OUTPUT_REPORT"]).read_text(encoding="utf-8")
+    assert (
+        "is at most σ" in report and "What became of each patch" in report and result["VERDICT"] == "caution"
+    )
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "given"),
+    [("polygons", "MODEL"), ("stockpile", "MODEL"), ("upscale", "MODEL"), ("upscale", "PRECISION")],
+)
+def test_whatever_averages_with_it_warns_of_a_lower_limit_and_of_the_bound(
+    run, hidden, tmp_path, algorithm, given
+):
+    result, dem = hidden
+    outline = write_features(tmp_path / "p.gpkg", [box(40, 40, 30, 30, PIXEL)])
+    inputs = {
+        "polygons": {"POLYGONS": outline, "DIFFERENCE": dem},
+        "upscale": {"DEM": dem, "FACTOR": 12},
+        "stockpile": {"DEM": dem, "POLYGONS": outline},
+    }[algorithm]
+    errors = {given: result["OUTPUT_MODEL" if given == "MODEL" else "OUTPUT"]}
+    warnings = run(algorithm, **inputs, **errors, OUTPUT_REPORT=None).warnings
+    assert "short-range noise only" in warnings and "lower limit" in warnings and "upper bound" in warnings
 
 
 def test_whole_metres_are_a_nugget_through_the_command_line(qgis_process, tmp_path):
@@ -96,7 +133,7 @@ def test_feet_fills_water_and_masked_terrain_leave_the_result_right(run, tmp_pat
         (np.full((99, 99), np.nan), "'dem' has no data"),
         (np.full((99, 99), 7.0), "81 flattened; 0 usable"),
         (np.indices((99, 99)).sum(axis=0) * 0.37, "81 flattened; 0 usable"),
-        (np.random.default_rng(0).normal(size=(40, 40)), "9 usable. At least 30"),
+        (np.random.default_rng(0).normal(size=(15, 15)), "Too few valid pixels in 'dem'"),
         (np.random.default_rng(0).normal(size=(5, 400)), "gave 0 patches"),
     ],
 )
@@ -126,3 +163,20 @@ def test_each_kind_of_real_raster_gives_a_number_or_a_message(run):
         except QgsProcessingException as error:
             outcome = file.stem in str(error)
         assert outcome, file
+
+
+@pytest.mark.parametrize(
+    ("file", "bound", "sigma", "resolution"),
+    [
+        # The limits of σ come from the other surveys of each place.
+        ("fort-bragg/elevation_2004.tif", 1, (0.065, 0.2), (10, 20)),
+        ("fort-bragg/elevation_2016.tif", 0, (0.017 / 1.5, 0.017 * 1.5), (5, 9)),
+        ("chillan/IGM_1954.tif", 0, (2, 5.9), (90, 200)),
+    ],
+)
+def test_real_dems_get_an_estimate_or_a_bound_that_other_surveys_bear_out(
+    run, file, bound, sigma, resolution
+):
+    result = run("noreference", DEM=real(file), OUTPUT_REPORT=None)
+    assert result["IS_BOUND"] == bound and sigma[0] < result["SIGMA"] < sigma[1]
+    assert resolution[0] < result["RESOLUTION"] < resolution[1]
