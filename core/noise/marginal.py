@@ -31,7 +31,6 @@ SHARED = np.array(
 HURST, ALIASING, FADE, LEVEL, VARIANCE, WIDTH, HURST_SPREAD, PRIOR = range(8)
 LEVELLING = 0.1**2
 NARROWEST_GAUSSIAN = 0.3
-BOUNDLESS = {"nugget": np.inf, "gaussian": 4.75, "exponential": 3.0}
 STEP = 1e-5
 CHUNK = 192
 MOST_STEPS = 40
@@ -99,7 +98,7 @@ class Fit(NamedTuple):
     @property
     def boundless(self) -> bool:
         """Whether its noise is so wide that, within a patch, it is only a second kind of terrain."""
-        return bool(np.exp(self.values[WIDTH]) > BOUNDLESS[self.shape])
+        return self.shape != "nugget" and bool(self.values[WIDTH] > SHARED[WIDTH, 2] - 0.05)
 
 
 def limits(shape: str, trends: int) -> Array:

@@ -20,7 +20,8 @@ from .patches import NoiseOptions
 
 # A raster up to the first side is one tile. Tiles are taken until they hold `ENOUGH` usable pixels.
 WHOLE, TILE, MOST_TILES, ENOUGH = 640, 256, 32, 500_000
-GENTLE_SHARE = 0.3
+# The gentle ground is this share of the pixels, by the relief of these bands in a square of this side.
+GENTLE_SHARE, GENTLE_BANDS, AROUND = 0.3, (2, 4, 6), 21
 # A pixel counts in a band if this share of the ground within three quarters of a wavelength has heights.
 LEAST_KNOWN = 0.85
 # A band ends the spectrum once the standard error of its ln amplitude passes this.
@@ -109,7 +110,7 @@ class Spectrum:
     def level_band(self) -> int:
         """The band beyond which relief is taken to grow by terrain alone."""
         first = max(LEVEL_BAND, int(np.searchsorted(WAVELENGTHS, 1.4 * self.cutoff)))
-        slow = np.flatnonzero(self.slopes[first : first + LEVEL_BANDS] < SLOW_GROWTH)
+        slow = np.flatnonzero(np.cumsum(self.slopes[first : first + LEVEL_BANDS] - SLOW_GROWTH) < 0)
         return min(first + int(slow.max(initial=-1)) + 1, len(self.slopes))
 
     @property
@@ -206,13 +207,14 @@ def _split(tile: Array, aspect: float, monitor: Monitor) -> Array:
         bands.frequencies(whole.shape, aspect),
     )
     columns, roughness = [], np.zeros(whole.shape, np.float32)
+    nearby = np.maximum(ndimage.uniform_filter(usable.astype(np.float32), AROUND), 1e-3)
     # Voids of a pixel or two are filled well enough to count as ground.
     ground = ndimage.minimum_filter(ndimage.maximum_filter(known, 3), 3).astype(np.float32)
     for band, wavelength in enumerate(WAVELENGTHS):
         monitor.check()
         size = np.abs(fft.idctn(terms * bands.gain(frequency, band)))
-        if band in (2, 4, 6):
-            roughness += np.log(np.maximum(ndimage.uniform_filter(size, 21), 1e-12))
+        if band in GENTLE_BANDS:
+            roughness += np.log(np.maximum(ndimage.uniform_filter(size * usable, AROUND) / nearby, 1e-12))
         around = ndimage.uniform_filter(ground, int(0.75 * wavelength) * 2 + 3, mode="constant")
         columns.append(np.where(around > LEAST_KNOWN, size, np.nan)[usable])
     return np.array([roughness[usable], *columns], np.float32)

@@ -36,15 +36,17 @@ def agree(found: Finding, shoulder: Shoulder) -> bool:
 def try_in_turn(
     attempt: Try, options: NoiseOptions, spectrum: Spectrum, shoulder: Shoulder | None, monitor: Monitor
 ) -> list[Attempt]:
-    """Patches as asked, or as coarse as the DEM's detail; a second try; then one with the paper's terrain."""
-    steps = monitor.steps(first=24, second=2, plain=1)
+    """Patches as asked, or as coarse as the DEM's detail; further tries; then one with the paper's terrain."""
+    steps = monitor.steps(first=24, further=2, plain=1)
     smoothed = round(spectrum.cutoff / 2) if spectrum.cutoff > SMOOTH else 1
     options = replace(
         options, every=max(options.every, spectrum.every * smoothed), noisy=shoulder is not None
     )
     tried = [first := attempt(options, steps["first"])]
-    if first.finding is None and (second := _second_try(first, hopeful=shoulder is None)):
-        tried.append(attempt(second, steps["second"]))
+    further = _further_tries(first, hopeful=shoulder is None)
+    for other, part in zip(further, steps["further"].split([1] * len(further))):
+        if tried[-1].finding is None:
+            tried.append(attempt(other, part))
     # Smooth noise can pass for terrain whose spectrum curves.
     curved = tried[-1].finding is None and first.solution is not None and first.solution.fit.curved
     if curved and shoulder and shoulder.width > options.every * spectrum.pixel / spectrum.every:
@@ -55,22 +57,18 @@ def try_in_turn(
     return tried if tried[-1].finding else [*tried[1:], first]
 
 
-def _second_try(first: Attempt, *, hopeful: bool) -> NoiseOptions | None:
-    """What the failure of the first suggests. Unless `hopeful`, a try that is unlikely to succeed is not worth it."""
+def _further_tries(first: Attempt, *, hopeful: bool) -> list[NoiseOptions]:
+    """What the failure of the first suggests. Unless `hopeful`, those unlikely to succeed are not worth their time."""
     options, solution, counts = first.options, first.solution, first.patches.counts
+    smaller = replace(options, side=SMALL_SIDE)
     if first.patches.mostly_terraced:
-        return None
+        return []
     if solution is None or counts[VOID] + counts[MASKED] > 4 * counts[USABLE]:
-        return replace(options, side=SMALL_SIDE)
-    if solution.error <= LARGEST_ERROR:
-        return replace(options, every=2 * options.every)
-    if hopeful and solution.width.mean() > WIDEST and "nugget" in options.shapes:
-        return replace(options, shapes=("nugget",))
-    return (
-        replace(options, side=SMALL_SIDE)
-        if hopeful and solution.information > LEAST_INFORMATION / 4
-        else None
-    )
+        return [smaller]
+    if solution.width.mean() > WIDEST:
+        coarser = [replace(options, every=2 * options.every)] * (solution.error <= LARGEST_ERROR)
+        return coarser + [replace(options, shapes=("nugget",))] * (hopeful and "nugget" in options.shapes)
+    return [smaller] * (hopeful and solution.information > LEAST_INFORMATION / 4)
 
 
 def on_own_pixels(
