@@ -179,12 +179,13 @@ class Placed(Source):
         # Past the last pixel centre, a height would be wrong on a slope. But a coarse raster must not
         # lose a wide rim of the grid, nor σ any of it.
         self._keeps_edges = not cubic or self._ratio < 1 / FINER
+        self._corner = self._native_corner(self.grid.whole)
 
     def shifted(self, rows: float, cols: float, *, cubic: bool = True) -> Source:
         """See `Source.shifted`. The shift joins the change of grid, so there is one resampling."""
         moved = copy.copy(self)
         moved._shift = (self._shift[0] + rows, self._shift[1] + cols)
-        moved._cubic = cubic and self._cubic
+        moved._cubic, moved._corner = cubic and self._cubic, None
         return moved
 
     def moved(self, motion: Motion, *, cubic: bool = True) -> Source:
@@ -201,7 +202,7 @@ class Placed(Source):
             for each in self._native
         )
         moved._native, moved._shift, moved._aligned = (native_rows, native_cols), (0.0, 0.0), False
-        moved._cubic = cubic and self._cubic
+        moved._cubic, moved._corner = cubic and self._cubic, None
         return moved
 
     def _node_index(self, positions: Array, axis: int) -> Array:
@@ -231,19 +232,24 @@ class Placed(Source):
         window = Window(top, left, bottom - top + 1, right - left + 1)
         return self.raster.read(window), rows - top, cols - left
 
+    def _native_corner(self, window: Window) -> tuple[int, int] | None:
+        """Where the window starts in the raster, if it is made of the raster's own pixels."""
+        if not self._aligned:
+            return None
+        rows, cols = (np.array([start, start + size]) for start, size in zip(window[:2], window.shape))
+        native = np.r_[self._along(rows, 0), self._along(cols, 1)]
+        top, bottom, left, right = np.rint(native).astype(int).tolist()
+        whole = (bottom - top, right - left) == window.shape and np.abs(
+            native - np.rint(native)
+        ).max() < resample.SNAP
+        return (top, left) if whole else None
+
     def read(self, window: Window) -> Array:
         """See `Source.read`."""
-        if self._aligned:
-            ends = (
-                np.array([window.row, window.row + window.rows]),
-                np.array([window.col, window.col + window.cols]),
-            )
-            native = np.r_[self._along(ends[0], 0), self._along(ends[1], 1)]
-            top, bottom, left, right = np.rint(native).astype(int).tolist()
-            if (bottom - top, right - left) == window.shape and np.abs(
-                native - np.rint(native)
-            ).max() < resample.SNAP:
-                return self.raster.read(Window(top, left, *window.shape))
+        if self._corner is not None:
+            return self.raster.read(window.moved(*self._corner))
+        if (corner := self._native_corner(window)) is not None:
+            return self.raster.read(Window(*corner, *window.shape))
         side = max(int(MOST_PIXELS_READ**0.5 / np.ceil(self._ratio) / (1 if self._aligned else 2)), 1)
         values = np.empty(window.shape, self.raster.dtype)
         for tile in window.tiles(side):

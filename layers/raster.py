@@ -12,8 +12,9 @@ import numpy as np
 from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
 
-from ..core.grids.grid import Array, Window
-from ..core.grids.sources import Computed, Source
+from ..core.grids.grid import Array, Grid, Window
+from ..core.grids.sources import HELD_PIXELS, Computed, Source
+from ..core.grids.tiles import kept
 from ..core.model.precision_function import are_classes
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
@@ -41,6 +42,7 @@ class Raster:
         self.unit, self._unit_is_assumed = METRE, False
         self.fills: list[float] = []
         self._monitor = monitor
+        self._kept: Source | None = None
         # A GDAL dataset serves one thread at a time, so each read borrows one of these.
         self._handles: queue.LifoQueue[Any] = queue.LifoQueue()
         self._handles.put(None)
@@ -120,6 +122,7 @@ class Raster:
 
     def close(self) -> None:
         """Let go of the file."""
+        self._kept = None
         for _ in [self._handles.get() for _ in range(self._handles.qsize())]:
             self._handles.put(None)
 
@@ -168,6 +171,9 @@ class Raster:
 
     def read(self, window: Window) -> Array:
         """The window in the file's own pixels; NaN for nodata and beyond the edges."""
+        if self._kept is not None:
+            self._monitor.check()
+            return self._kept.read(window)
         inside = window.clipped(self.whole)
         if inside == window:
             return self._read(window)
@@ -175,6 +181,12 @@ class Raster:
         if inside.size:
             values[inside.within(window)] = self._read(inside)
         return values
+
+    def keep(self) -> None:
+        """Unpack each part of a large file only once from now on. Its unit and fills must be settled."""
+        if self._kept is None and self.whole.size > HELD_PIXELS:
+            own = Computed(Grid(*self.whole.shape, 1.0, 1.0), self._read, self.name)
+            self._kept = None if (found := kept(own, self._monitor)) is own else found
 
     def converted(self, convert: Callable[[Source], Source]) -> Raster:
         """The same north-up file, read through a function of its values."""
@@ -202,7 +214,8 @@ class Raster:
                 values[mask.ReadAsArray(*box) == 0] = np.nan
         if self._nodata is not None and abs(self._nodata) < HUGE:
             values[values == self.dtype(self._nodata)] = np.nan
-        values[self.settings.excluded(self.band, values, self._scale, self._offset)] = np.nan
+        if self.band in self.settings.ranges:
+            values[self.settings.excluded(self.band, values, self._scale, self._offset)] = np.nan
         self._drop_fills(values)
         if (self._scale, self._offset) != (1, 0):
             values = (values.astype(np.float64) * self._scale + self._offset).astype(self.dtype)

@@ -58,7 +58,7 @@ class RasterWriter:
         self._dataset: Any = None
         with self._failures():
             self._dataset = gdal.GetDriverByName("GTiff").Create(
-                self._tiff, frame.cols, frame.rows, bands, gdal.GDT_Float32, self._options()
+                self._tiff, frame.cols, frame.rows, bands, gdal.GDT_Float32, list(_OPTIONS)
             )
             self._dataset.SetGeoTransform((frame.west, frame.width, 0, frame.north, 0, -frame.height))
             # The frame may come from a layer in another vertical datum or unit than these values.
@@ -68,9 +68,6 @@ class RasterWriter:
             for number in range(1, bands + 1):
                 self._dataset.GetRasterBand(number).SetNoDataValue(self._nodata)
                 self._dataset.GetRasterBand(number).SetUnitType(self.unit.name)
-
-    def _options(self) -> list[str]:
-        return list(_OPTIONS)
 
     def _check_request(self, bands: int) -> None:
         file = os.path.basename(self.path)
@@ -166,12 +163,3 @@ class RasterWriter:
             del dataset
         if self._reader is not None:
             self._reader.close()
-
-
-class WorkingRaster(RasterWriter):
-    """One that is read again within the run. It is left uncompressed where the disk has ample room."""
-
-    def _options(self) -> list[str]:
-        if shutil.disk_usage(os.path.dirname(self.path)).free < 40 * self.frame.rows * self.frame.cols:
-            return super()._options()
-        return ["TILED=YES", "BIGTIFF=IF_SAFER", "SPARSE_OK=TRUE"]

@@ -18,6 +18,7 @@ class Coregister(Algorithm):
     key = "coregister"
     title = "1. Align two DEMs"
     topic = "change"
+    rereads = True
     help = """
     Shifts, raises and tilts a DEM to match a reference on stable terrain, and writes their difference.
 

@@ -18,6 +18,7 @@ class Correct(Algorithm):
     key = "correct"
     title = "4. Remove correlated error"
     topic = "change"
+    rereads = True
     help = """
     Carries the error that stable ground shows into the ground that may have changed, and takes it off.
 

@@ -18,6 +18,7 @@ class Correlation(Algorithm):
     key = "correlation"
     title = "3. Measure spatial correlation"
     topic = "change"
+    rereads = True
     help = """
     Measures over what distances the errors of an elevation difference are correlated, and writes an error model.
 

@@ -19,6 +19,7 @@ class Polygons(Algorithm):
     key = "polygons"
     title = "5. Change and error bars by polygon"
     topic = "change"
+    rereads = True
     help = """
     Gives each polygon its mean elevation change and volume change, with error bars that allow for spatial
     correlation.

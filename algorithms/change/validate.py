@@ -18,6 +18,7 @@ class Validate(Algorithm):
     key = "validate"
     title = "6. Check the error bars"
     topic = "change"
+    rereads = True
     help = """
     Checks an error model on your own data: how often do its 95% intervals hold the truth on stable terrain?
 

@@ -23,6 +23,7 @@ class TerrainUncertainty(Algorithm):
     key = "terrainuncertainty"
     title = "Uncertainty of slope and aspect"
     topic = "propagation"
+    rereads = True
     help = f"""
     Maps how uncertain each pixel's slope, northness and eastness are, given the DEM's errors.
 
@@ -67,8 +68,9 @@ class TerrainUncertainty(Algorithm):
             details[name] = job.write.sink(f"{output}_DETAIL", dem.frame, "difference", unit, len(DETAILS))
         for detail in filter(None, details.values()):
             detail.tag({"BANDS": ", ".join(DETAILS)})
-        for tile, spreads in terrain_spreads(dem.ensemble, dem.realisations, dem.monitor):
-            measured |= bool(np.isfinite(spreads["slope"].low).any())
+        names = [name for name in UNITS if halves[name] or details[name]] or ["slope"]
+        for tile, spreads in terrain_spreads(dem.ensemble, dem.realisations, dem.monitor, names=names):
+            measured |= bool(np.isfinite(spreads[names[0]].low).any())
             for name, spread in spreads.items():
                 if half := halves[name]:
                     half.write(tile, spread.half_range)

@@ -18,6 +18,7 @@ class Upscale(Algorithm):
     key = "upscale"
     title = "Coarsen a DEM, with its errors"
     topic = "propagation"
+    rereads = True
     help = f"""
     Averages a DEM over square blocks of pixels, and gives the exact error (1σ, in metres) of each block's mean.
 

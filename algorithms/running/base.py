@@ -41,7 +41,7 @@ class Algorithm(QgsProcessingAlgorithm):
     """Subclasses set the class attributes, and write `parameters` and `work`.
 
     `help` is plain text: paragraphs between blank lines, the first a one-sentence summary.
-    `numbers` gives the name and label of each numeric output.
+    `numbers` gives the name and label of each numeric output. One that `rereads` its rasters keeps them unpacked.
     """
 
     key: ClassVar[str]
@@ -49,6 +49,7 @@ class Algorithm(QgsProcessingAlgorithm):
     topic: ClassVar[str]
     help: ClassVar[str]
     numbers: ClassVar[dict[str, str]] = {}
+    rereads: ClassVar[bool] = False
 
     def parameters(self) -> list[Any]:
         """The parameter definitions: inputs by importance, then outputs."""

@@ -200,6 +200,8 @@ class Inputs:
         """The raster on the frame. The options are those of `Placed`."""
         if not footprint(raster, frame, self.context.transformContext()).size:
             raise no_overlap(raster.name, next(iter(self._rasters.values()))[0].name)
+        if self.algorithm.rereads:
+            raster.keep()
         return Placed(raster, frame, self.context.transformContext(), classes=classes, cubic=cubic)
 
     def predictors(self, frame: Frame, name: str = "PREDICTORS") -> list[Source]:
@@ -220,6 +222,8 @@ class Inputs:
             return None
         (raster,) = self.rasters(name)
         raster.settle_unit(None if named_unit(raster.unit_label) else self.unit())
+        if self.algorithm.rereads:
+            raster.keep()
         placed = self.place(raster.converted(convert) if convert else raster, frame, cubic=False)
 
         def read(window: Window) -> Any:

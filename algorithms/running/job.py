@@ -8,9 +8,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from qgis.core import QgsApplication, QgsProcessingFeedback
+from qgis.core import QgsApplication, QgsProcessingFeedback, QgsProcessingUtils
 from qgis.PyQt.QtCore import QCoreApplication
 
+from ...core.grids.tiles import kept_in
 from ...core.runtime.blas import one_blas_thread
 from ...core.runtime.monitor import Monitor
 from ...layers.gdal_calls import return_freed_memory, small_cache
@@ -43,7 +44,7 @@ class Job:
     def complete(self, run: Callable[[Job], None], context: Any) -> dict[str, Any]:
         """Do the work in the calling thread, with that thread's context, and return the results."""
         self._thread, self.read.context = threading.get_ident(), context
-        with small_cache(), one_blas_thread():
+        with small_cache(), one_blas_thread(), kept_in(QgsProcessingUtils.tempFolder()):
             try:
                 self.write.reserve()
                 run(self)
@@ -75,7 +76,7 @@ class Job:
 
     def _progress(self, fraction: float) -> None:
         self._flush()
-        if 100 * fraction > self._percent + 0.1 and threading.get_ident() == self._thread:
+        if 100 * fraction > self._percent + 0.02 and threading.get_ident() == self._thread:
             self._percent = 100 * fraction
             self._feedback.setProgress(self._percent)
             if time.monotonic() > self._trimmed + TRIM_SECONDS:

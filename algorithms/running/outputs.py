@@ -18,7 +18,7 @@ from qgis.core import (
 )
 
 from ... import __version__
-from ...core.grids.sources import HELD_PIXELS, ArraySource, Source, Store, copy
+from ...core.grids.sources import Source, copy
 from ...core.model.error_model import DEM, ErrorModel
 from ...core.model.errors import Precision
 from ...core.model.file import save_model
@@ -38,7 +38,7 @@ from ...layers.styles import Style
 from ...layers.tables import Columns, Table
 from ...layers.tags import DERIVED, alignment_tags, model_tags, precision_tags, subject_tags
 from ...layers.units import METRE, Unit
-from ...layers.writer import RasterWriter, WorkingRaster
+from ...layers.writer import RasterWriter
 from .destinations import Destinations
 from .inputs import Inputs
 
@@ -53,7 +53,6 @@ class Outputs:
         self._destinations = Destinations(inputs)
         self._paths, self.results = self._destinations.paths, self._destinations.results
         self._writers: dict[str, tuple[RasterWriter, str]] = {}
-        self._working: dict[str, RasterWriter] = {}
         self._styles: dict[str, list[Style]] = {}
         self._levels: dict[str, int] = {}
         self._noise: dict[str, float] = {}
@@ -89,15 +88,6 @@ class Outputs:
         """A path for a working file, removed when the run ends."""
         self._scratch = self._scratch or tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())
         return os.path.join(self._scratch, file)
-
-    def working(self, name: str, frame: Frame) -> Store:
-        """A place for a raster in metres that is no output. Messages call it `name`. It replaces its namesake."""
-        if frame.grid.whole.size <= HELD_PIXELS:
-            return ArraySource.empty(frame.grid, name)
-        if name in self._working:
-            self._working[name].release()
-        self._working[name] = WorkingRaster(self.scratch(f"{name}.tif"), name, frame, METRE, self._monitor)
-        return self._working[name]
 
     def headline(self, text: str) -> None:
         """Give the main result in words, for the log and the message bar."""
@@ -270,7 +260,7 @@ class Outputs:
 
     def discard(self) -> None:
         """Remove working files, and outputs that were not published."""
-        for writer in (*(each for each, _ in self._writers.values()), *self._working.values()):
+        for writer, _ in self._writers.values():
             writer.release()
         self._destinations.discard()
         if self._scratch:

@@ -18,6 +18,7 @@ class Analyse(Algorithm):
     key = "analyse"
     title = "Elevation and volume change with error bars"
     topic = "start"
+    rereads = True
     help = """
     Compares two DEMs and gives each polygon its elevation and volume change, with error bars you can publish.
 
@@ -71,6 +72,7 @@ class Analyse(Algorithm):
 
         from ...core.change.workflow import Comparison, Options, analyse
         from ...core.grids.sources import combined
+        from ...core.grids.tiles import working
         from ..shared.inventory import (
             read_features,
             read_reporting,
@@ -103,7 +105,7 @@ class Analyse(Algorithm):
         result = analyse(
             Comparison(dem, reference, mask, features, read.predictors(frame), read_terrain(job, frame)),
             options,
-            partial(job.write.working, frame=frame),
+            partial(working, frame.grid),
             steps["analyse"],
         )
 

@@ -79,6 +79,7 @@ class SeriesOfDems(Algorithm):
         from functools import partial
 
         from ...core.change.workflow import Options
+        from ...core.grids.tiles import working
         from ...core.series.links import seen_twice
         from ...core.series.tables import Table
         from ...core.series.workflow import Stack, analyse_series
@@ -99,7 +100,7 @@ class SeriesOfDems(Algorithm):
         )
         features, originals = read_features(job, frame, steps["features"])
         stack = Stack(dems, dates, read_stable(job, frame, features, seen_twice(dems)), features)
-        series = analyse_series(stack, options, partial(job.write.working, frame=frame), steps["series"])
+        series = analyse_series(stack, options, partial(working, frame.grid), steps["series"])
 
         write_surveys(job, series)
         tables = Table.both(series, series.measured, job.monitor.doubts) if series.measured else None

@@ -33,6 +33,7 @@ class Stockpile(Algorithm):
     key = "stockpile"
     title = "Stockpile volumes with error bars"
     topic = "start"
+    rereads = True
     help = """
     Gives the volume and tonnes of each pile on one DEM, with an error bar, and a report to hand to a client.
 

@@ -13,8 +13,9 @@ from ..estimation.impostors import require_one_place
 from ..estimation.screening import Screening, cell_size, find_water, screen
 from ..grids.grid import Array, Grid
 from ..grids.plane import plane_over
-from ..grids.sources import Computed, Source, combined, held
+from ..grids.sources import Computed, Source, combined
 from ..grids.stable import Ground, LeftOut, StableMask, on_stable
+from ..grids.tiles import kept
 from ..runtime.monitor import Monitor
 from ..statistics.robust import robust_spread
 from ..statistics.sampling import sample_tiles
@@ -102,7 +103,7 @@ class Pair:
         """The DEM, shifted."""
         rows, cols = shift.pixels
         return (
-            held(self.dem.shifted(rows, cols, cubic=shift.cubic), monitor.still())
+            kept(self.dem.shifted(rows, cols, cubic=shift.cubic), monitor.still())
             if rows or cols
             else self.unmoved
         )

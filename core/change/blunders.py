@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..grids.grid import Array, Window
-from ..grids.shapes import Shape, coverage
+from ..grids.shapes import Shape
 from ..grids.sources import HELD_PIXELS, Computed, Source, by_cells
 from ..model.errors import Errors
 from ..runtime.doubts import Doubt
@@ -51,7 +51,7 @@ def _thinned(data: Source, shape: Shape, monitor: Monitor) -> tuple[Array, Windo
     stride = max(int(np.ceil((window.size / HELD_PIXELS) ** 0.5)), 1)
 
     def read(tile: Window) -> Array:
-        return np.where(coverage(shape.edges, tile) > 0, data.read(tile), np.nan)[None, ::stride, ::stride]
+        return np.where(shape.shares(tile) > 0, data.read(tile), np.nan)[None, ::stride, ::stride]
 
     return (
         by_cells(window, read, stride, monitor.quiet())[0] if window.size else np.empty((0, 0)),

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..grids.grid import TILE, Array, Window, block_sums
-from ..grids.shapes import Shape, coverage
+from ..grids.grid import TILE, Array, Window, block_sums, known
+from ..grids.shapes import Shape
 from ..grids.sources import by_cells
 from ..model.components import block_covariance
 from ..model.errors import Errors
@@ -26,6 +26,7 @@ FALSE_SIGNS = 0.003
 # The variance of what remains must exceed the model's by this factor, beyond chance, to count as hidden change.
 HIDDEN = 1.3
 SIDES = 2 ** np.arange(TILE.bit_length())
+_LEAST_SCORE, _LOG_SIDES = -special.ndtri(FALSE_SIGNS), np.log(SIDES)
 
 
 class Split(NamedTuple):
@@ -72,6 +73,8 @@ class Signs:
     def without(self, side: int) -> tuple[Callable[[Window], Array], Window, float]:
         """The polygon less its clear gain (0) or loss (1): pixels' shares, the bounds, and the share of the whole."""
         whole = self.areas.sum(axis=0)
+        if not self.areas[side].any():
+            return self.shape.shares, self.window, 1.0
         kept = 1 - self.areas[side] / np.maximum(whole, 1e-300)
         kept[(kept < 1e-9) | (whole == 0)] = 0
         rows, cols = np.nonzero(kept)
@@ -81,7 +84,7 @@ class Signs:
                 np.clip((each - start) // self.factor, 0, size - 1).astype(np.intp)
                 for each, start, size in zip(window.centres, self.window[:2], kept.shape)
             )
-            return coverage(self.shape.edges, window) * kept[down][:, across]
+            return self.shape.shares(window) * kept[down][:, across]
 
         if not len(rows):
             return shares, Window(0, 0, 0, 0), 0.0
@@ -92,7 +95,10 @@ class Signs:
 
 def _threshold(scores: Array) -> float:
     """The least score of one sign that counts."""
-    high = -np.sort(-scores[scores > -special.ndtri(FALSE_SIGNS)])
+    high = scores[scores > _LEAST_SCORE]
+    if not len(high):
+        return np.inf
+    high = -np.sort(-high)
     passed = np.flatnonzero(special.ndtr(-high) <= FALSE_SIGNS * np.arange(1, len(high) + 1) / len(scores))
     return float(high[passed[-1]]) if len(passed) else np.inf
 
@@ -115,7 +121,7 @@ class Classifier:
     def _scores(self, count: Array, total: Array, gain: Array) -> tuple[Array, Array]:
         """Of means over so many pixels, taken as a square: how many σ they are, and that σ."""
         size = np.log(np.maximum(count, 1)) / 2
-        scaled, unscaled = (np.exp(np.interp(size, np.log(SIDES), each)) for each in self._variances)
+        scaled, unscaled = (np.exp(np.interp(size, _LOG_SIDES, each)) for each in self._variances)
         sigma = np.sqrt(scaled * (gain / count) ** 2 + unscaled + 1e-30)
         return total / count / sigma, sigma
 
@@ -129,7 +135,7 @@ class Classifier:
             found.append(sign)
             if sign.size == 1:
                 break
-            layers = np.array([block_sums(each, 2) for each in layers * (sign == 0)])
+            layers = block_sums(layers * (sign == 0), 2)
         for finer, coarser in zip(found[-2::-1], found[:0:-1]):
             finer += (finer == 0) * coarser.repeat(2, 0).repeat(2, 1)[: len(finer), : finer.shape[1]]
         return found[0] if found else np.zeros(layers.shape[1:], np.int8)
@@ -147,21 +153,17 @@ class Classifier:
                 # What a normal distribution holds on the far side of zero.
                 tail = spread * np.exp(-0.5 * (mean / spread) ** 2) / (2 * np.pi) ** 0.5
                 most = max(most, float(tail - abs(mean) * special.ndtr(-abs(mean) / spread)))
-            layers = np.array([block_sums(each, 2) for each in layers])
+            layers = block_sums(layers, 2)
         return most
 
     def _tile(self, shape: Shape, factor: int, tile: Window) -> Array:
-        values = self._errors.data.read(tile)
-        shares, values = coverage(shape.edges, tile) * np.isfinite(values), np.nan_to_num(values)
-        layers = shares * np.array(
-            np.broadcast_arrays(1, values, np.nan_to_num(self._errors.gain(tile, shares > 0)))
-        )
+        values, valid = known(self._errors.data.read(tile))
+        shares = shape.shares(tile) * valid
+        layers = np.array([shares, shares * values, shares * known(self._errors.gain(tile, shares > 0))[0]])
         signs, areas = self._signs(layers), shares * self._errors.data.grid.pixel_area(tile)
         parts = [areas * (signs == each) for each in (1, -1, 0)]
         hidden = self._hidden(layers * (signs == 0)) * parts[2]
-        return np.array(
-            [block_sums(each, factor) for each in (*parts, *(each * values for each in parts), hidden)]
-        )
+        return block_sums(np.array([*parts, *(each * values for each in parts), hidden]), factor)
 
     def classify(self, shape: Shape, monitor: Monitor) -> Signs:
         """Of a shape that lies on the grid."""

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..grids.grid import Array, Window
-from ..grids.shapes import Shape, ShapeSet, coverage
+from ..grids.shapes import Shape, ShapeSet
 from ..linear.weighted_sums import DIRECT_PIXELS
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
@@ -93,7 +92,7 @@ class Measurer:
 
     def measure(self, shape: Shape, area: float, gap: Gap | None, monitor: Monitor) -> Change:
         """One shape, whose whole area is `area` m². It has a `gap` if it has voids."""
-        steps, shares = monitor.steps(change=5, signs=2, gain=1, loss=1), partial(coverage, shape.edges)
+        steps, shares = monitor.steps(change=5, signs=2, gain=1, loss=1), shape.shares
         change = self.propagator.measure(shape, area, steps["change"])
         if change.sums is None or (gap and not gap.valid):
             return Change(area)
@@ -148,9 +147,7 @@ class Measurer:
         if apart and self.filling.method is not Voids.NONE:
             on_grid = shape.window.clipped(self._data.grid.whole)
             inside = _pixels_in(shape, on_grid)
-            missing = self.void_area(partial(coverage, shape.edges), on_grid, monitor) + area * (
-                1 - inside / shape.pixels
-            )
+            missing = self.void_area(shape.shares, on_grid, monitor) + area * (1 - inside / shape.pixels)
             error = np.sum([each.voids for each in members], axis=0) * min(missing / apart, 1)
             gap = Gap(max(1 - missing / area, 1e-9), VoidError(*error.tolist()), "")
         return Piece(shape, self.measure(shape, area, gap, monitor.quiet()))
@@ -158,13 +155,13 @@ class Measurer:
     def total(self, pieces: Sequence[Piece], monitor: Monitor) -> tuple[Change, Array]:
         """Pieces that do not overlap, together; and the variance of that volume from short ranges, long ranges,
         fitted terms, voids and the outline."""
-        steps, (shapes, changes) = monitor.steps(total=3, sources=1), zip(*pieces)
+        shapes, changes = zip(*pieces)
         counted = np.array([each.area * each.counted for each in changes])
         total = changes[0]
         if len(pieces) > 1:
             areas = [each.area for each in changes]
             found = self.propagator.total(
-                shapes, [replace(each, area=area) for each, area in zip(changes, counted)], steps["total"]
+                shapes, [replace(each, area=area) for each, area in zip(changes, counted)], monitor
             )
             valid = float(np.average([each.valid_fraction for each in changes], weights=areas))
             found = replace(
@@ -177,10 +174,11 @@ class Measurer:
                 total, split=Split.of_sum([each.split for each in changes], sigmas, total.volume_sigma)
             )
         others = np.square([total.voids.sigma, total.outline[0]])
-        members = ShapeSet(shapes, counted / [each.summed_area for each in changes])
         measured = max(total.volume_sigma**2 - others.sum(), 0)
-        return total, np.r_[self.propagator.sources(members, total, measured, steps["sources"]), others]
+        return total, np.r_[
+            self.propagator.sources(total, measured, counted.sum() / total.summed_area), others
+        ]
 
 
 def _pixels_in(shape: Shape, window: Window) -> float:
-    return float(sum(coverage(shape.edges, tile).sum() for tile in window.tiles()))
+    return float(sum(shape.shares(tile).sum() for tile in window.tiles()))

@@ -14,7 +14,7 @@ from scipy import ndimage
 from ..estimation.infill import MOST_SITES, Site, infill, pooled_variogram
 from ..grids.cells import CellGrid
 from ..grids.grid import Array, Window, block_sums
-from ..grids.shapes import Shape, coverage, overlaid
+from ..grids.shapes import Shape, overlaid
 from ..grids.sources import Source, by_cells, held
 from ..model.components import Component
 from ..runtime.monitor import Monitor
@@ -100,7 +100,7 @@ class _Cells:
         factor = window.factor_within(MOST_CELLS, 256)
 
         def reduce(tile: Window) -> Array:
-            shares, values = coverage(shape.edges, tile), data.read(tile)
+            shares, values = shape.shares(tile), data.read(tile)
             inside, valid = np.zeros(tile.shape), shares * np.isfinite(values)
             if (part := tile.clipped(data.grid.whole)).size:
                 inside[part.within(tile)] = shares[part.within(tile)]
@@ -162,7 +162,7 @@ def _survey(data: Source, shape: Shape) -> tuple[bool, bool]:
         if tile == shape.window and not missing.any():
             return True, False
         if missing.any() or not some:
-            inside = coverage(shape.edges, tile) > 0
+            inside = shape.shares(tile) > 0
             some, gaps = some or bool((inside & ~missing).any()), gaps or bool((inside & missing).any())
         if some and gaps:
             break

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..grids.grid import Array, Window
-from ..grids.shapes import Shape, ShapeSet, coverage
+from ..grids.grid import Array, Window, known
+from ..grids.shapes import Shape, ShapeSet
 from ..linear.adjusted_sums import Adjusted, Adjustments, Summary
 from ..linear.corrected_sums import CorrectionTerm
-from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
+from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variances
 from ..model.components import Component
 from ..model.error_model import ErrorModel
 from ..model.errors import Errors
@@ -38,7 +37,8 @@ class Change:
     `sigma_uncorrelated` and `sigma_short` are what assuming no correlation, or the shortest range
     alone, would have given. `plain_mean` and `plain_sigma` are after shift and plane alone. The volume is of the
     `counted` share of the area. `sigma` holds the error of the `voids` and of the `outline`, whose two
-    parts are the σ of the volume, and that of the mean times the area.
+    parts are the σ of the volume, and that of the mean times the area. `short_ranges` is their part of the
+    variance of the summed volume.
     """
 
     area: float
@@ -57,6 +57,7 @@ class Change:
     voids: VoidError = field(default_factory=VoidError)
     outline: tuple[float, float] = (0.0, 0.0)
     split: Split = field(default_factory=Split)
+    short_ranges: float = np.nan
 
     @property
     def summed_area(self) -> float:
@@ -121,25 +122,32 @@ class Propagator:
     ) -> None:
         self.errors, self._grid = errors, errors.data.grid
         self._adjustments = Adjustments(alignment, errors, monitor, correction) if alignment else None
-        self._covariances = (
-            *errors.parts,
-            short_range_only(errors.pixel_model),
-            (Component("nugget", 0, 1.0),),
+        # With no precision raster, the pixels' one variance lies in these and not in their weights.
+        unit = errors.pixel_model.variance if errors.precision is None else 1.0
+        naive = (
+            tuple(each.times(unit) for each in short_range_only(errors.pixel_model)),
+            (Component("nugget", 0, unit),),
         )
+        short = [
+            tuple(c for c in part if c.range <= SHORT_PIXELS * self._grid.pixel) for part in errors.parts
+        ]
+        self._covariances = (*errors.parts, *naive, *short)
 
     def _read(self, shares: Array, window: Window, *, summed: bool = True) -> _Read:
-        values = self.errors.data.read(window)
-        valid = np.isfinite(values)
-        shares = shares * valid
-        gain = np.nan_to_num(self.errors.gain(window, shares > 0))
-        weights = shares * self._grid.pixel_area(window)
-        variance = self.errors.pixel_model.pixel_variance(gain)
-        gained, spread = weights * gain, weights * np.sqrt(variance)
+        values, valid = known(self.errors.data.read(window))
+        shares = shares if valid.all() else shares * valid
+        weights = gained = spread = shares * self._grid.pixel_area(window)
+        variance: Array | float = self.errors.pixel_model.variance
+        if self.errors.precision is not None:
+            gain = known(self.errors.gain(window, shares > 0))[0]
+            variance = self.errors.pixel_model.pixel_variance(gain)
+            gained, spread = weights * gain, weights * np.sqrt(variance)
+        fields = [gained, weights, spread, spread, gained, weights]
         if not summed:
-            return _Read([gained, weights, spread, spread], np.empty(0), None)
-        sums = [shares.sum(), *((weights * each).sum() for each in (1, np.where(valid, values, 0), variance))]
+            return _Read(fields, np.empty(0), None)
+        sums = [shares.sum(), weights.sum(), (weights * values).sum(), (weights * variance).sum()]
         summary = self._adjustments.summary(weights, gained, window) if self._adjustments else None
-        return _Read([gained, weights, spread, spread], np.array(sums), summary)
+        return _Read(fields, np.array(sums), summary)
 
     def _spacing(self, window: Window) -> tuple[float, float]:
         """At the window's latitude, rounded so that neighbouring shapes share their kernels."""
@@ -152,18 +160,19 @@ class Propagator:
         window: Window,
         monitor: Monitor,
         fields: list[Array] | None = None,
-        covariances: Sequence[Sequence[Component]] = (),
+        bounds: Callable[[Window], Window] | None = None,
     ) -> Array:
-        spacing, covariances = self._spacing(window), covariances or self._covariances
+        """Under each of the covariances: the model's two parts, two naive ones, and its two parts' short ranges."""
+        spacing = self._spacing(window)
         if window.size <= DIRECT_PIXELS:
             fields = fields or self._read(shares(window), window, summed=False)[0]
-            return np.array([weighted_variance(w, c, *spacing) for w, c in zip(fields, covariances)])
+            return weighted_variances(fields, self._covariances, *spacing)
 
         def read(tile: Window) -> list[Array] | None:
             covered = shares(tile)
-            return self._read(covered, tile, summed=False)[0][: len(covariances)] if covered.any() else None
+            return self._read(covered, tile, summed=False)[0] if covered.any() else None
 
-        return large_variances(read, window, covariances, spacing, monitor)
+        return large_variances(read, window, self._covariances, spacing, monitor, bounds)
 
     def _change(
         self, area: float, share: float, sums: Array, summary: Summary | None, variances: Array
@@ -174,18 +183,19 @@ class Propagator:
                 each(summary, final.variance) for each in (self._adjustments.final, self._adjustments.plain)
             )
         sigma, plain_sigma, unaligned, short, none = (
-            float(np.sqrt(max(each, 0)) / sums[_AREA])
-            for each in (final.variance, plain.variance, variances[:2].sum(), *variances[2:])
+            float(max(each, 0) ** 0.5 / sums[_AREA])
+            for each in (final.variance, plain.variance, variances[0] + variances[1], *variances[2:4])
         )
         mean, plain_mean = (float((sums[_VOLUME] + each.addition) / sums[_AREA]) for each in (final, plain))
         samples = float(sums[_VARIANCE] / sums[_AREA] / sigma**2) if sigma else np.nan
         return Change(
-            area, share, mean, sigma, none, short, samples, sums, plain_mean, plain_sigma, summary, unaligned
-        )
+            area, share, mean, sigma, none, short, samples, sums, plain_mean, plain_sigma, summary, unaligned,
+            short_ranges=float(variances[4] + variances[5]),
+        )  # fmt: skip
 
     def measure(self, shape: Shape, area: float, monitor: Monitor) -> Change:
         """Change over one shape, whose whole area is `area` m²."""
-        found = self.over(partial(coverage, shape.edges), shape.window, monitor)
+        found = self.over(shape.shares, shape.window, monitor)
         if found.sums is None:
             return Change(area)
         return replace(
@@ -211,15 +221,12 @@ class Propagator:
         summary = self._adjustments.judged(summary) if self._adjustments and summary else None
         return self._change(float(sums[_AREA]), 1.0, sums, summary, variances)
 
-    def sources(self, members: ShapeSet, change: Change, variance: float, monitor: Monitor) -> Array:
-        """The `variance` of a total's volume, parted into short ranges, long ranges and fitted terms."""
-        short = [
-            [each for each in part if each.range <= SHORT_PIXELS * self._grid.pixel]
-            for part in self.errors.parts
-        ]
-        window = members.window.clipped(self._grid.whole)
-        first = min(float(self._variances(members.coverage, window, monitor, None, short).sum()), variance)
-        fitted = 0.0
+    def sources(self, change: Change, variance: float, extension: float) -> Array:
+        """The `variance` of a volume, parted into short ranges, long ranges and fitted terms.
+
+        The volume is `extension` times the one that was summed.
+        """
+        first, fitted = min(change.short_ranges * extension**2, variance), 0.0
         if self._adjustments and change.summary:
             long = max((change.sigma_unaligned * change.summed_area) ** 2 - first, 0)
             fitted = self._adjustments.fitted(change.summary, variance - first, long)
@@ -230,7 +237,8 @@ class Propagator:
         sums = np.array([each.sums for each in changes])
         areas = np.array([each.area for each in changes])
         members = ShapeSet(shapes, areas / sums[:, _AREA])
-        variances = self._variances(members.coverage, members.window.clipped(self._grid.whole), monitor)
+        window = members.window.clipped(self._grid.whole)
+        variances = self._variances(members.coverage, window, monitor, None, members.bounds_in)
         valid_fraction = float(np.average([each.valid_fraction for each in changes], weights=areas))
         summary = _joined([each.summary for each in changes], members.weights.tolist())
         return self._change(float(areas.sum()), valid_fraction, members.weights @ sums, summary, variances)

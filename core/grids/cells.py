@@ -71,9 +71,15 @@ class CellGrid:
         (down, left), (across, right) = self._axis(rows, 0), self._axis(cols, 1)
         return left @ means[..., down, across] @ right.T
 
+    def _axes(self, window: Window) -> list[tuple[slice, Array]]:
+        return [
+            _pixel_axis(self, start, size, n) for n, (start, size) in enumerate(zip(window[:2], window.shape))
+        ]
+
     def read(self, means: Array, window: Window) -> Array:
         """The same at the pixels of a window."""
-        return self.at(means, *window.centres)
+        (down, left), (across, right) = self._axes(window)
+        return left @ means[..., down, across] @ right.T
 
     def source(self, means: Array, grid: Grid, name: str) -> Source:
         """The same as a raster."""
@@ -81,9 +87,15 @@ class CellGrid:
 
     def spread(self, weights: Array, window: Window) -> tuple[Window, Array]:
         """The weights on cells that give what weights on pixels, one layer or a stack, give on `read`."""
-        (down, left), (across, right) = (self._axis(each, n) for n, each in enumerate(window.centres))
+        (down, left), (across, right) = self._axes(window)
         spread = left.T @ weights @ right
         return Window(down.start, across.start, *spread.shape[-2:]), spread
+
+
+@lru_cache(maxsize=256)
+def _pixel_axis(cells: CellGrid, start: int, size: int, axis: int) -> tuple[slice, Array]:
+    """It recurs in every row and column of tiles."""
+    return cells._axis(start + np.arange(size) + 0.5, axis)
 
 
 @lru_cache(maxsize=8)

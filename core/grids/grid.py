@@ -70,6 +70,14 @@ class Window(NamedTuple):
         """The size in pixels of squares of which about `cells` cover it, with at most `side` along each axis."""
         return max(int(np.ceil((self.size / cells) ** 0.5)), -(-max(self.shape) // side))
 
+    def reached(self, whole: Window, side: int = TILE) -> list[Window]:
+        """Those of the `tiles` of a grid's whole window that this window, which lies inside it, meets."""
+        return [
+            Window(row, col, min(side, whole.rows - row), min(side, whole.cols - col))
+            for row in range(self.row // side * side, self.row + self.rows if self.size else 0, side)
+            for col in range(self.col // side * side, self.col + self.cols, side)
+        ]
+
     def tiles(self, side: int = TILE) -> list[Window]:
         """Cut into squares, row by row; those at the far edges are smaller."""
         return [
@@ -140,21 +148,32 @@ class Grid:
 
 
 def block_sums(values: Array, factor: int) -> Array:
-    """Sums over `factor` × `factor` blocks, in float64. Blocks at the far edges may be partial."""
+    """Sums over `factor` × `factor` blocks of the last two axes, in float64. Those at the far edges may be partial."""
     if factor == 1:
         return values.astype(np.float64)
-    rows, cols = values.shape
+    *layers, rows, cols = values.shape
+    # Counting in bytes is several times quicker than in floats.
+    counts = values.dtype == bool
+    values, kind = (
+        (values.view(np.uint8), np.uint8 if factor < 256 else np.uint32) if counts else (values, np.float64)
+    )
+    whole, strips = rows // factor, np.empty((*layers, -(-rows // factor), cols), kind)
+    blocks = values[..., : whole * factor, :].reshape(*layers, whole, factor, cols)
+    np.add.reduce(blocks, -2, kind, strips[..., :whole, :])
     if rows % factor:
-        values = np.pad(values, ((0, -rows % factor), (0, 0)))
-    strips = values.reshape(-1, factor, cols).sum(axis=1, dtype=np.float64)
-    return np.add.reduceat(strips, np.arange(0, cols, factor), axis=1)
+        np.add.reduce(values[..., whole * factor :, :], -2, kind, strips[..., whole, :])
+    return np.add.reduceat(strips, np.arange(0, cols, factor), -1, np.float64)
+
+
+def known(values: Array) -> tuple[Array, Array]:
+    """The values with 0 for any that is not finite, and which are."""
+    valid = np.isfinite(values)
+    return values if valid.all() else np.where(valid, values, 0), valid
 
 
 def block_means(values: Array, factor: int, least_share: float = 0.0) -> Array:
     """Means of the finite values in each block; NaN where under `least_share` of it is finite."""
-    valid = np.isfinite(values)
-    count = block_sums(valid, factor)
-    total = block_sums(np.where(valid, values, 0), factor)
+    total, count = (block_sums(each, factor) for each in known(values))
     return total / np.where(count >= max(least_share * factor**2, 1), count, np.nan)
 
 

@@ -6,6 +6,9 @@ a void never leaks into its neighbours and grows by one pixel at most.
 
 from __future__ import annotations
 
+import functools
+import operator
+
 import numpy as np
 
 from .grid import Array
@@ -61,6 +64,13 @@ def interpolate(values: Array, rows: Array, cols: Array, *, cubic: bool = True) 
     return result
 
 
+def _taken(values: Array, index: Array, axis: int) -> Array:
+    """`take`, as a view where the indices run on, as they do under a shift."""
+    if (np.diff(index) == 1).all():
+        return values[(slice(None),) * axis + (slice(index[0], index[-1] + 1),)]
+    return values.take(index, axis)
+
+
 def interpolate_lattice(
     values: Array, rows: Array, cols: Array, *, cubic: bool = True, snap: float = SNAP
 ) -> Array:
@@ -68,11 +78,12 @@ def interpolate_lattice(
     result = _padded(values)
     for axis, position in enumerate((rows, cols)):
         found = taps(position, values.shape[axis], values.dtype, snap, cubic=cubic)
-        terms = [(index, weight) for index, weight in found if weight.any()]
-        total = np.zeros((), values.dtype)
-        for index, weight in terms:
-            total = total + result.take(index, axis) * np.expand_dims(weight, 1 - axis)
-        result = total
+        terms = (
+            _taken(result, index, axis) * np.expand_dims(weight, 1 - axis)
+            for index, weight in found
+            if weight.any()
+        )
+        result = functools.reduce(operator.iadd, terms)
     if cubic and (missing := np.isnan(result)).any():
         result[missing] = interpolate_lattice(values, rows, cols, cubic=False, snap=snap)[missing]
     return result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,10 @@ from .sources import Computed, Source
 
 # Coverage below this is rounding error left by edges that cancel.
 DUST = 1e-9
+# Edges are few if they touch less than one pixel in so many.
+SPARSE = 30
+# A shape whose bounds hold up to so many pixels remembers its coverage.
+REMEMBERED = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +63,18 @@ class Shape:
         window = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)) + 1, int(np.ptp(cols)))
         return cls(edges, window, float(mask.sum()))
 
+    def shares(self, window: Window) -> Array:
+        """`coverage` of this shape, not to be written to."""
+        if self.window.size <= REMEMBERED and window.clipped(self.window) == window:
+            return self._own_shares[window.within(self.window)]
+        return coverage(self.edges, window)
+
+    @cached_property
+    def _own_shares(self) -> Array:
+        shares = coverage(self.edges, self.window).copy()
+        shares.flags.writeable = False
+        return shares
+
     def on_cells(self, window: Window, factor: int) -> Array:
         """The share that it covers of each cell of `factor` × `factor` pixels, from the window's corner on."""
         edges = (self.edges - (window.col, window.row, window.col, window.row)) / factor
@@ -81,17 +98,36 @@ class ShapeSet:
 
     def touching(self, window: Window) -> Array:
         """Indices of the shapes whose bounds meet the window."""
-        start, stop = (window.row, window.col), (window.row + window.rows, window.col + window.cols)
-        return np.flatnonzero(((self._start < stop) & (self._stop > start)).all(1))
+        near = np.flatnonzero(
+            (self._start[:, 0] < window.row + window.rows) & (self._stop[:, 0] > window.row)
+        )
+        return near[(self._start[near, 1] < window.col + window.cols) & (self._stop[near, 1] > window.col)]
+
+    def bounds_in(self, window: Window) -> Window:
+        """The part of the window that the shapes' bounds reach; its size is 0 if they do not."""
+        return self._bounds(self.touching(window), window)
+
+    def _bounds(self, chosen: Array, window: Window) -> Window:
+        if not len(chosen):
+            return Window(window.row, window.col, 0, 0)
+        start, stop = self._start[chosen].min(0), self._stop[chosen].max(0)
+        return Window(*start.tolist(), *(stop - start).tolist()).clipped(window)
 
     def coverage(self, window: Window) -> Array:
         """Σ weight × share covered, for each pixel. Overlapping shapes add up."""
         chosen = self.touching(window)
-        if not len(chosen):
+        part = self._bounds(chosen, window)
+        if not part.size:
             return np.zeros(window.shape)
         edges = [self.shapes[index].edges for index in chosen]
-        weights = np.repeat(self.weights[chosen], [len(each) for each in edges])
-        return coverage(np.concatenate(edges), window, weights)
+        found = coverage(
+            np.concatenate(edges), part, np.repeat(self.weights[chosen], [len(each) for each in edges])
+        )
+        if part == window:
+            return found
+        shares = np.zeros(window.shape)
+        shares[part.within(window)] = found
+        return shares
 
 
 def coverage(edges: Array, window: Window, weights: Array | None = None) -> Array:
@@ -113,20 +149,37 @@ def coverage(edges: Array, window: Window, weights: Array | None = None) -> Arra
     owner, col, left, right = _cut(west, east, window.cols)
     width = (east - west)[owner]
     height = (sign[edge] * (bottom - top))[owner] * (right - left + (width == 0)) / (width + (width == 0))
-    inside = np.clip((left + right) / 2 - col, 0, 1)
+    inside = np.minimum(np.maximum((left + right) / 2 - col, 0), 1)
     index, size = row[owner] * (window.cols + 3) + col + 1, window.rows * (window.cols + 3)
-    steps = np.bincount(
-        np.concatenate([index, index + 1]), np.concatenate([height * (1 - inside), height * inside]), size
+    index, steps = (
+        np.concatenate([index, index + 1]),
+        np.concatenate([height * (1 - inside), height * inside]),
     )
-    shares = np.cumsum(steps.reshape(window.rows, -1), axis=1, dtype=np.float64)[:, 1:-2]
+    if len(index) * SPARSE < size:
+        return _runs(index, steps, window)
+    shares = np.cumsum(np.bincount(index, steps, size).reshape(window.rows, -1), axis=1, dtype=np.float64)[
+        :, 1:-2
+    ]
     shares[shares < DUST] = 0
     return shares
 
 
+def _runs(index: Array, steps: Array, window: Window) -> Array:
+    """The same running sums along rows where steps are few: each value is worked out once, and repeated."""
+    width = window.cols + 3
+    starts = np.arange(window.rows) * width
+    places, which = np.unique(np.concatenate([index, starts]), return_inverse=True)
+    sums = np.r_[0, np.cumsum(np.bincount(which[: len(index)], steps, len(places)))]
+    values = sums[1:] - sums[np.searchsorted(places, starts)][places // width]
+    values[values < DUST] = 0
+    return np.repeat(values, np.diff(places, append=window.rows * width)).reshape(window.rows, width)[:, 1:-2]
+
+
 def _cut(low: Array, high: Array, size: int) -> tuple[Array, Array, Array, Array]:
     """Cut intervals at the whole numbers 0 to `size`: each piece's interval, cell and two ends."""
-    first = np.clip(np.floor(low), -1, size).astype(np.intp)
-    last = np.maximum(np.clip(np.ceil(high) - 1, -1, size).astype(np.intp), first)
+    # `np.clip` costs more than all the rest for a small shape.
+    first = np.minimum(np.maximum(np.floor(low), -1), size).astype(np.intp)
+    last = np.maximum(np.minimum(np.maximum(np.ceil(high) - 1, -1), size).astype(np.intp), first)
     count = last - first + 1
     owner = np.repeat(np.arange(len(low)), count)
     cell = np.arange(len(owner)) + (first - np.cumsum(count) + count)[owner]

@@ -11,7 +11,7 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from .grid import TILE, Array, Grid, Window, block_sums
+from .grid import TILE, Array, Grid, Window, block_sums, known
 from .motion import Motion
 from .resample import interpolate, interpolate_lattice
 
@@ -162,7 +162,12 @@ def held(source: Source, monitor: Monitor) -> Source:
 
 def by_cells(window: Window, reduce: Callable[[Window], Array], factor: int, monitor: Monitor) -> Array:
     """One pass over a window. `reduce` gives a tile's layers on cells of `factor` × `factor` pixels."""
-    tiles, cells = window.tiles(factor * max(TILE // factor, 1)), np.empty(0)
+    side, cells = factor * max(TILE // factor, 1), np.empty(0)
+    if window.size > 0 and max(window.shape) <= side:
+        cells = reduce(window)
+        monitor.progress(1)
+        return cells
+    tiles = window.tiles(side)
     for tile, part in zip(tiles, run_pieces(reduce, tiles, monitor)):
         if not cells.size:
             cells = np.zeros((len(part), -(-window.rows // factor), -(-window.cols // factor)), part.dtype)
@@ -190,11 +195,6 @@ def factor_for(grid: Grid, side: int) -> int:
 
 def overview(source: Source, monitor: Monitor, side: int = 600) -> Array:
     """The source averaged down to at most `side` cells a side, for maps."""
-
-    def layers(window: Window) -> Sequence[Array]:
-        values = source.read(window)
-        valid = np.isfinite(values)
-        return np.where(valid, values, 0), valid
-
-    total, count = cell_sums(source.grid, layers, factor_for(source.grid, side), monitor)
+    factor = factor_for(source.grid, side)
+    total, count = cell_sums(source.grid, lambda window: known(source.read(window)), factor, monitor)
     return total / np.where(count > 0, count, np.nan)

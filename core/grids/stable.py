@@ -17,6 +17,8 @@ from .sources import HELD_PIXELS, Computed, Source
 
 # A pixel is unstable once this much of it is covered: part of its height then belongs to the change.
 TOUCHED = 0.05
+# What is remembered of each condition on a large grid.
+MOST_BYTES = 64_000_000
 
 Step = tuple[str, Callable[[Window], Array]]
 
@@ -67,6 +69,32 @@ class LeftOut:
         return self.classes[rows][:, cols]
 
 
+class _Bits:
+    """A test whose result is remembered for each tile: as one value where it is the same throughout."""
+
+    def __init__(self, test: Callable[[Window], Array], whole: Window) -> None:
+        self._test, self._whole, self._bytes = test, whole, 0
+        self._tiles: dict[Window, Array] = {}
+
+    def _tile(self, tile: Window) -> Array:
+        if (bits := self._tiles.get(tile)) is None:
+            found = self._test(tile)
+            bits = np.packbits(found, axis=1) if found.any() and not found.all() else np.array(found.flat[0])
+            if self._bytes < MOST_BYTES:
+                self._tiles[tile], self._bytes = bits, self._bytes + bits.nbytes
+        return bits
+
+    def __call__(self, window: Window) -> Array:
+        found, inside = np.ones(window.shape, bool), window.clipped(self._whole)
+        for tile in inside.reached(self._whole):
+            part, bits = tile.clipped(inside), self._tile(tile)
+            rows, cols = part.within(tile)
+            found[part.within(window)] = (
+                np.unpackbits(bits[rows], axis=1).view(bool)[:, cols] if bits.ndim else bits
+            )
+        return found
+
+
 @dataclass(frozen=True)
 class StableMask:
     """Conditions that a stable pixel meets, each with words for it. With none, all terrain is stable.
@@ -105,8 +133,8 @@ class StableMask:
         """The `Ground` of each pixel that has data."""
 
         def read(window: Window) -> Array:
-            found = np.maximum(left_out.read(window), Ground.STABLE) if left_out else Ground.STABLE
-            return np.where(self.read(window), found, Ground.MASKED) + 0 * data.read(window)
+            found = np.maximum(left_out.read(window) if left_out else np.uint8(0), np.uint8(Ground.STABLE))
+            return np.where(self.read(window), found, np.uint8(Ground.MASKED)) + 0 * data.read(window)
 
         return Computed(data.grid, read, "stable ground")
 
@@ -115,9 +143,15 @@ class StableMask:
         return StableMask((*self.steps, (words, test)), self.declared, held)
 
     def held(self, grid: Grid) -> StableMask:
-        """The same mask, worked out once if the grid is small."""
-        if not self.steps or self._held is not None or grid.whole.size > HELD_PIXELS:
+        """The same mask, worked out once."""
+        if not self.steps or self._held is not None:
             return self
+        if grid.whole.size > HELD_PIXELS:
+            tests = [
+                (words, each if isinstance(each, _Bits) else _Bits(each, grid.whole))
+                for words, each in self.steps
+            ]
+            return replace(self, steps=tuple(tests))
         return replace(self, _held=self.read(grid.whole))
 
     def read(self, window: Window) -> Array:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import fft
@@ -22,7 +22,7 @@ from ..runtime.parallel import run_pieces
 DIRECT_PIXELS = 1_100_000
 # Lags under this many coarse cells are near.
 NEAR_CELLS = 10
-SPLIT_TILE = 1024
+SPLIT_TILE, SIZE_STEP = 1024, 128
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,14 @@ class _Kernel:
     part: str = "whole"
     split: float = np.inf
 
-    @property
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.components, self.dx, self.dy, self.part, self.split))
+
+    @cached_property
     def reach(self) -> float:
         reach = max((each.reach for each in self.components), default=0.0)
         return min(reach, self.split) if self.part == "near" else reach
@@ -82,15 +89,47 @@ def _even_size(least: int) -> int:
     return 2 * int(fft.next_fast_len((least + 1) // 2, real=True))
 
 
-def _variance(weights: Array, kernel: _Kernel) -> float:
-    if kernel.part == "whole" and kernel.reach < min(kernel.dx, kernel.dy):
-        return float(
-            sum(each.variance for each in kernel.components) * np.square(weights, dtype=np.float64).sum()
+def _variances(weights: Array, kernels: Sequence[_Kernel]) -> list[float]:
+    """Of one array of weights under several kernels, from one transform."""
+    wide = [each for each in kernels if each.part != "whole" or each.reach >= min(each.dx, each.dy)]
+    found = {}
+    if wide:
+        margins = map(max, zip(*(each.margins(*weights.shape) for each in wide)))
+        shape = [_even_size(size + margin) for size, margin in zip(weights.shape, margins)]
+        transform = fft.rfft2(np.asarray(weights, np.float64), shape)
+        power, spectrum = (
+            transform.real**2 + transform.imag**2,
+            _small_spectrum if transform.size <= 20_000 else _spectrum,
         )
-    shape = [_even_size(size + margin) for size, margin in zip(weights.shape, kernel.margins(*weights.shape))]
-    transform = fft.rfft2(np.asarray(weights, np.float64), shape)
-    spectrum = (_small_spectrum if shape[0] * shape[1] <= 40_000 else _spectrum)(kernel, *shape)
-    return float(np.einsum("ij,ij->", transform.real**2 + transform.imag**2, spectrum))
+        found = {each: float(np.vdot(power, spectrum(each, *shape))) for each in set(wide)}
+    squares = float(np.square(weights, dtype=np.float64).sum()) if len(wide) < len(kernels) else 0.0
+    return [
+        found[each] if each in found else squares * sum(c.variance for c in each.components)
+        for each in kernels
+    ]
+
+
+def _sharing(fields: Sequence[Array]) -> list[list[int]]:
+    """The numbers of the fields, grouped where they are one array."""
+    groups: dict[int, list[int]] = {}
+    for number, each in enumerate(fields):
+        groups.setdefault(id(each), []).append(number)
+    return list(groups.values())
+
+
+@lru_cache(maxsize=64)
+def _kernels(covariances: tuple[tuple[Component, ...], ...], dx: float, dy: float) -> list[_Kernel]:
+    return [_Kernel(each, dx, dy) for each in covariances]
+
+
+def weighted_variances(
+    fields: Sequence[Array], covariances: tuple[tuple[Component, ...], ...], dx: float, dy: float
+) -> Array:
+    """`weighted_variance` of each field under its covariance. One array that is given twice is transformed once."""
+    kernels, found = _kernels(covariances, dx, dy), np.empty(len(fields))
+    for group in _sharing(fields):
+        found[group] = _variances(fields[group[0]], [kernels[n] for n in group])
+    return found
 
 
 def weighted_variance(weights: Array, components: Sequence[Component], dx: float, dy: float) -> float:
@@ -99,7 +138,55 @@ def weighted_variance(weights: Array, components: Sequence[Component], dx: float
     >>> round(weighted_variance(np.full((10, 10), 0.01), [Component("nugget", 0, 4.0)], 30, 30), 6)
     0.04
     """
-    return _variance(weights, _Kernel(tuple(components), dx, dy))
+    return _variances(weights, [_Kernel(tuple(components), dx, dy)])[0]
+
+
+class _NearLags:
+    """The part of some covariances that lies within `split` metres, summed tile by tile at full resolution."""
+
+    def __init__(
+        self, covariances: Sequence[Sequence[Component]], spacing: tuple[float, float], split: float
+    ) -> None:
+        self.kernels = [_Kernel(tuple(each), *spacing, "near", split) for each in covariances]
+        self._spectrum = lru_cache(maxsize=24)(lambda *key: _spectrum(*key).astype(np.float32))
+
+    def sums(self, fields: Sequence[Array], tile: Window, around: Window) -> Array:
+        """Over pairs with one pixel in the tile. A field that is given twice, as one array, is transformed once."""
+        sums = np.zeros(len(fields))
+        for group in _sharing(fields):
+            field, wide = fields[group[0]], []
+            for number in (n for n in group if self.kernels[n].components):
+                kernel = self.kernels[number]
+                if kernel.reach < min(kernel.dx, kernel.dy):
+                    inner = field[tile.within(around)]
+                    sums[number] = float(kernel.at(np.zeros(1), np.zeros(1))[0]) * np.einsum(
+                        "ij,ij->", inner, inner
+                    )
+                else:
+                    wide.append(number)
+            if wide:
+                sums[wide] = self._transformed(field, [self.kernels[n] for n in wide], tile, around)
+        return sums
+
+    def _transformed(
+        self, field: Array, kernels: Sequence[_Kernel], tile: Window, around: Window
+    ) -> list[float]:
+        margins = np.max([each.margins(*around.shape) for each in kernels], axis=0).tolist()
+        reached = tile.grown(*margins).clipped(around)
+        outer = field[reached.within(around)]
+        if not (size := float(max(outer.max(), -outer.min()))):
+            return [0.0] * len(kernels)
+        # Few sizes of transform, so that they share their spectra.
+        shape = [_even_size(-(-(n + 2 * m) // SIZE_STEP) * SIZE_STEP) for n, m in zip(tile.shape, margins)]
+        padded = np.zeros(shape, np.float32)
+        np.multiply(outer, 1 / size, out=padded[: reached.rows, : reached.cols], casting="unsafe")
+        first = second = fft.rfft2(padded)
+        if reached != tile:
+            inner = np.zeros_like(padded)
+            inner[tile.within(reached)] = padded[tile.within(reached)]
+            second = fft.rfft2(inner, overwrite_x=True)
+        power = first.real * second.real + first.imag * second.imag
+        return [(power * self._spectrum(each, *shape)).sum(dtype=np.float64) * size**2 for each in kernels]
 
 
 def large_variances(
@@ -108,48 +195,43 @@ def large_variances(
     covariances: Sequence[Sequence[Component]],
     spacing: tuple[float, float],
     monitor: Monitor,
+    bounds: Callable[[Window], Window] | None = None,
 ) -> Array:
     """`weighted_variance` for supports of any size, in bounded memory.
 
-    `read` gives one array of weights per covariance, or None where all are zero. Near lags are
-    summed tile by tile at full resolution, and far ones on a coarse grid.
+    `read` gives one array of weights per covariance, or None where all are zero. `bounds` gives the part of a window
+    outside which they are. Near lags are summed tile by tile at full resolution, and far ones on a coarse grid.
     """
     factor = max(int(np.ceil((support.size / DIRECT_PIXELS) ** 0.5)), 2)
     split, (dx, dy) = NEAR_CELLS * factor * max(spacing), spacing
-    near = [_Kernel(tuple(each), dx, dy, "near", split) for each in covariances]
-    margins = [kernel.margins(*support.shape) for kernel in near]
-    halo = np.max(margins, axis=0).tolist()
-    side = factor * max(SPLIT_TILE // factor, 1)
-    shapes = [[_even_size(min(side, n) + 2 * m) for n, m in zip(support.shape, each)] for each in margins]
-    spectra = [_spectrum(kernel, *shape).astype(np.float32) for kernel, shape in zip(near, shapes)]
+    near = _NearLags(covariances, spacing, split)
+    halo = np.max([kernel.margins(*support.shape) for kernel in near.kernels], axis=0).tolist()
+    far = [n for n, each in enumerate(covariances) if _Kernel(tuple(each), dx, dy).reach > split]
+    bounded = bounds or (lambda window: window)
 
-    def work(tile: Window) -> tuple[Array, Array] | None:
-        around = tile.grown(*halo).clipped(support)
-        fields = read(around)
-        if fields is None:
+    def work(whole: Window) -> tuple[Array, Window, Array] | None:
+        if not (tile := bounded(whole)).size:
             return None
-        sums = np.zeros(len(fields))
-        for index, field in enumerate(fields):
-            if not (covariances[index] and (size := np.abs(field).max())):
-                continue
-            reached = tile.grown(*margins[index]).clipped(support)
-            outer = (field[reached.within(around)] / size).astype(np.float32)
-            inner = np.zeros_like(outer)
-            inner[tile.within(reached)] = outer[tile.within(reached)]
-            cross = fft.rfft2(inner, shapes[index]).conj() * fft.rfft2(outer, shapes[index])
-            sums[index] = (cross.real * spectra[index]).sum(dtype=np.float64) * float(size) ** 2
-        return sums, np.stack([block_sums(field[tile.within(around)], factor) for field in fields])
+        around = bounded(tile.grown(*halo).clipped(support))
+        if (fields := read(around)) is None:
+            return None
+        # On the coarse cells, which start at the support's corner.
+        before = [(own - start) % factor for own, start in zip(tile[:2], support[:2])]
+        parts = {id(fields[n]): fields[n][tile.within(around)] for n in far}
+        sums = {
+            key: block_sums(np.pad(each, [(n, 0) for n in before]), factor) for key, each in parts.items()
+        }
+        return near.sums(fields, tile, around), tile, np.array([sums[id(fields[n])] for n in far])
 
-    tiles, total = support.tiles(side), np.zeros(len(covariances))
-    coarse = np.zeros((len(covariances), -(-support.rows // factor), -(-support.cols // factor)))
-    for tile, result in zip(tiles, run_pieces(work, tiles, monitor)):
-        if result is not None:
-            total += result[0]
+    tiles, total = support.tiles(factor * max(SPLIT_TILE // factor, 1)), np.zeros(len(covariances))
+    coarse = np.zeros((len(far), -(-support.rows // factor), -(-support.cols // factor)))
+    for sums, tile, cells in filter(None, run_pieces(work, tiles, monitor)):
+        total += sums
+        if far:
             row, col = (tile.row - support.row) // factor, (tile.col - support.col) // factor
-            coarse[(slice(None), *Window(row, col, *result[1].shape[1:]).slices)] = result[1]
-    for index, each in enumerate(covariances):
-        if _Kernel(tuple(each), dx, dy).reach > split:
-            total[index] += _variance(
-                coarse[index], _Kernel(tuple(each), dx * factor, dy * factor, "far", split)
-            )
+            coarse[(slice(None), *Window(row, col, *cells.shape[1:]).slices)] = cells
+    for number, cells in zip(far, coarse):
+        total[number] += _variances(
+            cells, [_Kernel(tuple(covariances[number]), dx * factor, dy * factor, "far", split)]
+        )[0]
     return total

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..grids.grid import TILE, Array, Window, block_sums
+from ..grids.grid import TILE, Array, Window, block_sums, known
 from ..grids.sources import Sink
 from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variance
 from ..model.components import covariance
@@ -59,7 +59,7 @@ class Blocks:
         if factor <= min(DENSE_FACTOR, side):
             rows, cols = np.indices((factor, factor)).reshape(2, -1)
             lags = (cols[:, None] - cols) * grid.dx, (rows - rows[:, None]) * grid.dy
-            self._matrices = [covariance(group, *lags) for group in self._groups]
+            self._matrices = [covariance(group, *lags).astype(np.float32) for group in self._groups]
 
     def pixels(self, blocks: Window) -> Window:
         """The pixels of a window of blocks."""
@@ -70,13 +70,23 @@ class Blocks:
         return self.pixels(tile).tiles(self._side)
 
     def _sums(self, values: Array) -> Array:
-        return block_sums(np.where(np.isnan(values), 0, values), min(self.factor, self._side))
+        return block_sums(values if values.dtype == bool else known(values)[0], min(self.factor, self._side))
 
     def _totals(self, patch: Patch) -> Array:
         """The count, and the sums of heights and of squared gains, in each block."""
         return np.stack([self._sums(x) for x in (np.isfinite(patch.gain), patch.heights, patch.gain**2)])
 
-    def variance(self, window: Window, signs: Sequence[tuple[Window, float]], monitor: Monitor) -> float:
+    def gain(self, window: Window, held: Patch | None = None) -> Array:
+        """From a patch that was read around the window, if there is one."""
+        return held.gain[window.within(held.window)] if held else self.ensemble.patch(window).gain
+
+    def variance(
+        self,
+        window: Window,
+        signs: Sequence[tuple[Window, float]],
+        monitor: Monitor,
+        held: Patch | None = None,
+    ) -> float:
         """The variance of the sum of a window's valid pixels, each times the number given to its part."""
 
         def read(part: Window) -> list[Array]:
@@ -84,38 +94,41 @@ class Blocks:
             for each, sign in signs:
                 if (inside := each.clipped(part)).size:
                     factors[inside.within(part)] = sign
-            return [factors * each for each in _weights(self.ensemble.patch(part).gain)[: len(self._groups)]]
+            return [factors * each for each in _weights(self.gain(part, held))[: len(self._groups)]]
 
         spacing = self.ensemble.grid.dx, self.ensemble.grid.dy
         if window.size > DIRECT_PIXELS:
             return float(large_variances(read, window, self._groups, spacing, monitor.quiet()).sum())
-        return self._direct(read(window))
-
-    def _direct(self, weights: Sequence[Array]) -> float:
-        grid = self.ensemble.grid
         return sum(
-            weighted_variance(w, group, grid.dx, grid.dy) for w, group in zip(weights, self._groups) if group
+            weighted_variance(each, group, *spacing) for each, group in zip(read(window), self._groups)
         )
 
     def _sum_variances(self, tile: Window, gain: Array) -> Array:
-        """The variance of each block's sum. Blocks with equal weights, as most are, are worked out once."""
+        """The variance of each block's sum."""
         f = self.factor
         padded = np.full((tile.rows * f, tile.cols * f), np.nan, np.float32)
         padded[: gain.shape[0], : gain.shape[1]] = gain
         gains = padded.reshape(tile.rows, f, tile.cols, f).swapaxes(1, 2).reshape(tile.size, f * f)
-        unlike = ~(gains == gains[0]).all(axis=1)
+        parts = (
+            self._of_group(number, each) for number, each in enumerate(_weights(gains)[: len(self._groups)])
+        )
+        return np.reshape(sum(parts), tile.shape)
+
+    def _of_group(self, number: int, weights: Array) -> Array:
+        """For a row of weights for each block. Blocks with equal weights, as most are, are worked out once."""
+        unlike, grid = ~(weights == weights[0]).all(axis=1), self.ensemble.grid
         unlike[0] = True
-        weights = _weights(gains[unlike])
+        own = weights[unlike]
         if self._matrices:
-            found = sum(np.einsum("ij,ij->i", w @ matrix, w) for w, matrix in zip(weights, self._matrices))
+            found = np.einsum("ij,ij->i", own @ self._matrices[number], own, dtype=np.float64)
         else:
-            found = [
-                self._direct([w.reshape(f, f) for w in each]) if each[1].any() else 0
-                for each in zip(*weights)
-            ]
-        variances = np.full(tile.size, np.asarray(found)[0], np.float64)
+            blocks, group = own.reshape(-1, self.factor, self.factor), self._groups[number]
+            found = np.array(
+                [weighted_variance(each, group, grid.dx, grid.dy) if each.any() else 0 for each in blocks]
+            )
+        variances = np.full(len(weights), found[0], np.float64)
         variances[unlike] = found
-        return variances.reshape(tile.shape)
+        return variances
 
     def _measure(self, monitor: Monitor, tile: Window) -> tuple[Array, Array]:
         if self.factor <= self._side:
@@ -187,5 +200,4 @@ class Blocks:
 
 def _weights(gain: Array) -> list[Array]:
     """What each pixel counts for in the scaled components, and in the unscaled ones."""
-    valid = np.isfinite(gain)
-    return [np.where(valid, gain, 0).astype(np.float64), valid.astype(np.float64)]
+    return [each.astype(np.float32, copy=False) for each in known(gain)]

@@ -18,6 +18,7 @@ from ..runtime.streams import Stream, generator
 from .levels import Level, plan_levels, spline_filter
 
 NOISE_BLOCK = 64
+SHARED_SIDE, SHARED_WINDOWS = 40, 1000
 # The stride between the streams of noise blocks: 2¹²⁸ over the golden ratio, as in `PCG64.jumped`.
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 
@@ -59,6 +60,7 @@ class RandomField:
         self.levels = plan_levels(components, lattice.east, lattice.north)
         self._seed, self._stream, self._smooth = seed, stream, smooth
         self._response = lru_cache(maxsize=32)(_response)
+        self._remembered = lru_cache(maxsize=SHARED_WINDOWS)(lambda *place: self._from_level(*place).copy())
 
     def read(self, window: Window, realisation: int) -> Array:
         """One realisation in a window, as a new float32 array in metres. Safe in any thread."""
@@ -97,10 +99,18 @@ class RandomField:
         row, col = window.row // row_step, window.col // col_step
         rows = (window.row + window.rows - 1) // row_step - row + 4
         cols = (window.col + window.cols - 1) // col_step - col + 4
-        coarse = self._from_level(index + 1, Window(row, col, rows, cols), realisation)
+        coarse = self._shared(index + 1, Window(row, col, rows, cols), realisation)
         fine = _refined(np.ascontiguousarray(_refined(np.ascontiguousarray(coarse.T), col_step).T), row_step)
         values = fine[window.moved(-row * row_step, -col * col_step).slices]
         return values if self.levels[index].kernel is None else values + self._own(index, window, realisation)
+
+    def _shared(self, index: int, window: Window, realisation: int) -> Array:
+        """`_from_level`. A small window is cut from a remembered one around it, which its neighbours need too."""
+        if max(window.shape) > SHARED_SIDE:
+            return self._from_level(index, window, realisation)
+        row, col = (each // SHARED_SIDE * SHARED_SIDE for each in window[:2])
+        around = Window(row, col, 2 * SHARED_SIDE, 2 * SHARED_SIDE)
+        return self._remembered(index, around, realisation)[window.within(around)]
 
     def _own(self, index: int, window: Window, realisation: int) -> Array:
         level = self.levels[index]

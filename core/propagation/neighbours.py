@@ -94,22 +94,20 @@ def compare_neighbours(blocks: Blocks, tally: BlockTally, tolerance: float, moni
 
 def _measured(blocks: Blocks, tally: BlockTally, monitor: Monitor) -> Array:
     """The exact σ between each sampled block and the whole ones east and south of it."""
-    size = blocks.factor**2
-
-    def is_whole(window: Window) -> bool:
-        return window.size == size and not any(
-            np.isnan(blocks.ensemble.patch(part).gain).any() for part in window.tiles()
-        )
+    size, small = blocks.factor**2, blocks.factor <= EXACT_FACTOR
 
     def measure(block: Sequence[int]) -> list[float]:
         own, variances = Window(block[0], block[1], 1, 1), []
+        held = blocks.ensemble.patch(blocks.pixels(own._replace(rows=2, cols=2))) if small else None
         for rows, cols in ((0, 1), (1, 0)):
-            if is_whole(other := blocks.pixels(own.moved(rows, cols))):
+            other = blocks.pixels(own.moved(rows, cols))
+            if other.size == size and not any(
+                np.isnan(blocks.gain(part, held)).any() for part in other.tiles()
+            ):
                 both = blocks.pixels(own._replace(rows=1 + rows, cols=1 + cols))
-                variances.append(
-                    blocks.variance(both, [(blocks.pixels(own), 1 / size), (other, -1 / size)], monitor)
-                )
+                signs = [(blocks.pixels(own), 1 / size), (other, -1 / size)]
+                variances.append(blocks.variance(both, signs, monitor, held))
         return variances
 
-    found = [each for pair in run_pieces(measure, tally.sample.tolist(), monitor) for each in pair]
-    return np.sqrt(np.maximum(found, 0))
+    pairs = run_pieces(measure, tally.sample.tolist(), monitor, threads=not small)
+    return np.sqrt(np.maximum([each for pair in pairs for each in pair], 0))

@@ -11,6 +11,8 @@ from ..runtime.parallel import run_pieces
 PILOT = 64
 BINS = 96
 _CHUNK = 16_384
+# So few values are sorted sooner by swapping neighbours in all streams at once.
+_BY_SWAPS = 16
 
 
 class Percentiles:
@@ -53,12 +55,21 @@ class Percentiles:
     def at(self, shares: tuple[float, ...]) -> Array:
         """For each share, the value of each stream that so many lie below."""
         work = self._from_histogram if self._count > PILOT else self._from_pilot
-        return np.hstack(list(run_pieces(lambda chunk: work(chunk, shares), self._chunks, self._monitor)))
+        threads = self._count > _BY_SWAPS
+        return np.hstack(
+            list(run_pieces(lambda chunk: work(chunk, shares), self._chunks, self._monitor, threads=threads))
+        )
 
     def _sorted(self, chunk: slice) -> Array:
-        values = self._pilot[:, chunk].T.copy()
-        values.sort()
-        return values.T
+        if len(self._pilot) > _BY_SWAPS:
+            values = self._pilot[:, chunk].T.copy()
+            values.sort()
+            return values.T
+        values = self._pilot[:, chunk].copy()
+        for turn in range(len(values)):
+            low, high = values[turn % 2 : -1 : 2], values[turn % 2 + 1 :: 2]
+            low[:], high[:] = np.minimum(low, high), np.maximum(low, high)
+        return values
 
     def _start_histogram(self, chunk: slice) -> None:
         # Not the extremes, which a long tail would stretch: values beyond the span go in the end bins.

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..grids import terrain
-from ..grids.grid import Array, Window
+from ..grids.grid import TILE, Array, Window
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from .ensemble import Ensemble, by_area
@@ -16,7 +17,7 @@ from .percentiles import Percentiles
 
 BOUNDS = {"slope": (0.0, 90.0), "northness": (-1.0, 1.0), "eastness": (-1.0, 1.0)}
 SHARES = (0.16, 0.84)
-SIDE = 256
+SIDE, FEW = 256, 16
 
 
 @dataclass(frozen=True)
@@ -54,39 +55,54 @@ class _Gradient:
         return east[self.defined].astype(np.float32), north[self.defined].astype(np.float32)
 
 
-def _attributes(east: Array, north: Array) -> tuple[Array, Array, Array]:
-    """Slope in degrees, and the cosine and sine of the direction that it faces (0 where level)."""
+def _attributes(east: Array, north: Array, names: Sequence[str]) -> list[Array]:
+    """Of these: slope in degrees, and the cosine and sine of the direction that it faces (0 where level)."""
     steepness = np.maximum(np.sqrt(east * east + north * north), np.float32(1e-30))
-    return np.arctan(steepness) * np.float32(180 / np.pi), -north / steepness, -east / steepness
+    facing = {"northness": north, "eastness": east}
+    return [
+        -facing[each] / steepness if each in facing else np.arctan(steepness) * np.float32(180 / np.pi)
+        for each in names
+    ]
 
 
 def terrain_spreads(
-    ensemble: Ensemble, count: int, monitor: Monitor, side: int = SIDE
+    ensemble: Ensemble, count: int, monitor: Monitor, side: int = 0, names: Sequence[str] = tuple(BOUNDS)
 ) -> Iterator[tuple[Window, dict[str, Spread]]]:
-    """Each tile with the spread of the attributes in `BOUNDS` over `count` realisations."""
-    for tile, part in by_area(ensemble.grid.whole.tiles(side), monitor):
-        yield tile, _tile_spreads(ensemble, tile, count, part)
+    """Each tile with the spread of these attributes over `count` realisations.
+
+    Few realisations leave room for large tiles, several at a time. Many share the threads within one small tile.
+    """
+    tiles = ensemble.grid.whole.tiles(side or (TILE if count <= FEW else SIDE))
+    if count <= FEW:
+        work = partial(_tile_spreads, ensemble, count=count, names=names, monitor=monitor.quiet())
+        return zip(tiles, run_pieces(work, tiles, monitor))
+    return (
+        (tile, _tile_spreads(ensemble, tile, count, names, part)) for tile, part in by_area(tiles, monitor)
+    )
 
 
-def _tile_spreads(ensemble: Ensemble, tile: Window, count: int, monitor: Monitor) -> dict[str, Spread]:
+def _tile_spreads(
+    ensemble: Ensemble, tile: Window, count: int, names: Sequence[str], monitor: Monitor
+) -> dict[str, Spread]:
     patch = ensemble.patch(tile.grown(1))
     gradient = _Gradient(patch.heights, *ensemble.grid.spacing(tile))
-    maps = np.full((len(BOUNDS), 3, *tile.shape), np.nan, np.float32)
+    maps = np.full((len(names), 3, *tile.shape), np.nan, np.float32)
     east, north = gradient.of(patch.heights.astype(np.float64))
 
-    def realise(number: int) -> tuple[Array, Array, Array]:
+    def realise(number: int) -> list[Array]:
         # Gradients are added, not heights, so that millimetres of error survive on high ground.
         error_east, error_north = gradient.of(ensemble.draw(patch, number))
-        return _attributes(east + error_east, north + error_north)
+        return _attributes(east + error_east, north + error_north, names)
 
     if east.size:
-        streams = [Percentiles(east.size, count, bounds, monitor) for bounds in BOUNDS.values()]
-        for attributes in run_pieces(realise, range(count), monitor):
+        streams = [Percentiles(east.size, count, BOUNDS[each], monitor) for each in names]
+        for attributes in run_pieces(realise, range(count), monitor, threads=count > FEW):
             for stream, values in zip(streams, attributes):
                 stream.add(values)
-        slope, *facing = _attributes(east, north)
-        own = [slope, *(np.where((east == 0) & (north == 0), np.nan, each) for each in facing)]
-        for layers, stream, values in zip(maps, streams, own):
-            layers[:, gradient.defined] = [stream.mean - values, *stream.at(SHARES)]
+        level = (east == 0) & (north == 0)
+        for name, layers, stream, own in zip(names, maps, streams, _attributes(east, north, names)):
+            own[level & (name != "slope")] = np.nan
+            for layer, values in zip(layers, (stream.mean - own, *stream.at(SHARES))):
+                layer[gradient.defined] = values
     monitor.progress(1.0)
-    return {name: Spread(*layers) for name, layers in zip(BOUNDS, maps)}
+    return {name: Spread(*layers) for name, layers in zip(names, maps)}

@@ -32,6 +32,8 @@ class Monitor:
 
     def part(self, start: float, end: float) -> Monitor:
         """A monitor whose 0 to 1 covers `start` to `end` of this one."""
+        if self.on_progress is None:
+            return self
         span = self.end - self.start
         return replace(self, start=self.start + start * span, end=self.start + end * span)
 

@@ -1,0 +1,110 @@
+"""Rasters too large for memory that are read again and again, kept uncompressed in a temporary file."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+
+import numpy as np
+
+from ..runtime.monitor import Monitor
+from .grid import Array, Grid, Window
+from .sources import HELD_PIXELS, ArraySource, Source, Store, held
+
+# A raster is kept only where the disk has room for so many like it: a run keeps several, and writes its outputs.
+ROOM = 10
+_folder: ContextVar[str | None] = ContextVar("folder", default=None)
+
+
+@contextmanager
+def kept_in(folder: str) -> Iterator[None]:
+    """Put the files that this thread starts in a folder other than the system's temporary one."""
+    token = _folder.set(folder)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+
+
+class TileFile(Source):
+    """A `Store` of whole tiles. Given a `source`, it takes each tile from there when it is first read.
+
+    The file has no name, and goes when this object does.
+
+    >>> file = TileFile(Grid(2, 2, 1.0, 1.0), "kept", ArraySource(np.eye(2), Grid(2, 2, 1.0, 1.0)))
+    >>> file.read(Window(1, 0, 1, 3))
+    array([[ 0.,  1., nan]])
+    """
+
+    def __init__(self, grid: Grid, name: str, source: Source | None = None) -> None:
+        self.grid, self.name, self._source, self._whole = grid, name, source, grid.whole
+        self._file = tempfile.TemporaryFile(dir=_folder.get(), buffering=0)  # noqa: SIM115 - closed below
+        self.close = weakref.finalize(self, self._file.close)
+        self._starts: dict[Window, int] = {}
+        self._dtype, self._end = np.dtype(np.float32), 0
+        # The others stop two threads from working out one tile.
+        self._lock, self._fetching = threading.Lock(), [threading.Lock() for _ in range(61)]
+
+    def write(self, window: Window, values: Array, band: int = 0) -> None:
+        """See `Sink.write`. The window is one of the grid's `tiles()`."""
+        data = np.ascontiguousarray(values, self._dtype).data.cast("B")
+        with self._lock:
+            self._file.seek(self._end)
+            while data:
+                data = data[self._file.write(data) :]
+            self._starts[window], self._end = self._end, self._file.tell()
+
+    def finish(self) -> Source:
+        """See `Store.finish`."""
+        return self
+
+    def _part(self, tile: Window, part: Window) -> Array:
+        if self._source is not None and tile not in self._starts:
+            with self._fetching[hash(tile) % len(self._fetching)]:
+                if tile not in self._starts:
+                    values = self._source.read(tile)
+                    self._dtype = values.dtype
+                    # If the disk fills, the tile is simply worked out again.
+                    with suppress(OSError):
+                        self.write(tile, values)
+                    return values[part.within(tile)]
+        rows = np.empty((part.rows, tile.cols), self._dtype)
+        with self._lock:
+            self._file.seek(self._starts[tile] + (part.row - tile.row) * rows.strides[0])
+            self._file.readinto(rows.data)
+        return rows[:, part.col - tile.col : part.col - tile.col + part.cols]
+
+    def read(self, window: Window) -> Array:
+        """See `Source.read`."""
+        inside = window.clipped(self._whole)
+        parts = [
+            (part := tile.clipped(inside), self._part(tile, part)) for tile in inside.reached(self._whole)
+        ]
+        if len(parts) == 1 and inside == window:
+            return np.ascontiguousarray(parts[0][1])
+        values = np.empty(window.shape, self._dtype)
+        if inside != window:
+            values.fill(np.nan)
+        for part, found in parts:
+            values[part.within(window)] = found
+        return values
+
+
+def kept(source: Source, monitor: Monitor) -> Source:
+    """A source that is costly to read, in memory if it is small, and else on disk as it is read."""
+    size = source.grid.whole.size
+    if size <= HELD_PIXELS or isinstance(source, (ArraySource, TileFile)):
+        return held(source, monitor)
+    if shutil.disk_usage(_folder.get() or tempfile.gettempdir()).free < ROOM * 4 * size:
+        return source
+    return TileFile(source.grid, source.name, source)
+
+
+def working(grid: Grid, name: str) -> Store:
+    """A place for a raster that is no output: in memory if it is small."""
+    return ArraySource.empty(grid, name) if grid.whole.size <= HELD_PIXELS else TileFile(grid, name)
