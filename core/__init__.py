@@ -11,6 +11,7 @@ DEFAULT_SEED = 42
 _HOMES = {
     "analyse_arrays": "api",
     "series_arrays": "api",
+    "to_xarray": "grids.labelled",
     "Series": "series.workflow",
     "Analysis": "change.workflow",
     "Options": "change.workflow",

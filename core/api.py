@@ -12,9 +12,11 @@ import numpy as np
 from .change.workflow import Analysis, Comparison, Options, analyse
 from .grids.features import Features
 from .grids.grid import Array, Grid
+from .grids.labelled import BlockSource, Lattice, is_labelled, is_lazy, north_up, was_turned
 from .grids.shapes import Shape, ShapeSet
-from .grids.sources import ArraySource, stored
+from .grids.sources import ArraySource, Source, stored
 from .grids.stable import StableMask
+from .grids.tiles import kept, working
 from .runtime.blas import one_blas_thread
 from .runtime.errors import InputError
 from .runtime.monitor import Monitor
@@ -23,25 +25,46 @@ from .series.workflow import Series, Stack, analyse_series, require_several
 
 
 class _Arrays:
-    """Arrays on the grid of one DEM."""
+    """Arrays on the grid of one DEM. Lazy ones, and the results from them, are kept on disk if they are large."""
 
-    def __init__(self, dem: Array, pixel_size: float | tuple[float, float]) -> None:
-        dx, dy = (float(each) for each in np.broadcast_to(pixel_size, 2))
-        if np.ndim(dem) != 2 or not min(dx, dy) > 0:
+    def __init__(self, dem: Any, pixel_size: float | tuple[float, float] | None) -> None:
+        given, dem = dem, north_up(dem, "dem") if is_labelled(dem) else dem
+        self._turned = is_labelled(dem) and was_turned(given, dem)
+        if np.ndim(dem) != 2 or not np.min(1 if pixel_size is None else pixel_size) > 0:
             raise InputError("The DEM must be a two-dimensional array, and the pixel size positive.")
-        self.grid = Grid(dem.shape[0], dem.shape[1], dx, dy)
-        self.scratch = partial(ArraySource.empty, self.grid)
+        self._lattice = Lattice.of(dem, "dem")
+        if pixel_size is not None:
+            self.grid = Grid(
+                dem.shape[0], dem.shape[1], *np.broadcast_to(pixel_size, 2).astype(float).tolist()
+            )
+        elif self._lattice is not None:
+            self.grid = self._lattice.grid(dem.shape, "dem")
+        else:
+            raise InputError("The DEM has no coordinates to take the pixel size from. Give `pixel_size`.")
+        self.scratch = partial(working if is_lazy(dem) else ArraySource.empty, self.grid)
 
-    def source(self, values: Array, name: str) -> ArraySource:
+    def _blocks(self, values: Any, name: str) -> Source:
+        values = north_up(values, name) if is_labelled(values) else values
+        if self._lattice is not None and (own := Lattice.of(values, name)) is not None:
+            return BlockSource(values, self.grid, name, own.corner_in(self._lattice, name))
         if np.shape(values) != self.grid.whole.shape:
             raise InputError(
                 f"'{name}' has shape {np.shape(values)} and the DEM {self.grid.whole.shape}. Put them on one grid."
             )
+        if self._turned:
+            raise InputError(
+                f"The DEM is not north-up, so '{name}' needs coordinates too. Make it a DataArray."
+            )
+        if is_lazy(values):
+            return BlockSource(values, self.grid, name)
         values = np.ma.filled(np.asanyarray(values).astype(np.float32), np.nan)
         return ArraySource(np.where(np.isinf(values), np.float32(np.nan), values), self.grid, name)
 
-    def _shape(self, values: Array | Shape, name: str) -> Shape:
-        return values if isinstance(values, Shape) else Shape.from_mask(self.source(values, name).values > 0)
+    def source(self, values: Any, name: str) -> Source:
+        return kept(self._blocks(values, name), Monitor())
+
+    def _shape(self, values: Any, name: str) -> Shape:
+        return values if isinstance(values, Shape) else Shape.from_source(self._blocks(values, name))
 
     def ground(
         self, polygons: Sequence[Array | Shape], stable: Array | None, unstable: Array | None
@@ -69,7 +92,7 @@ class _Arrays:
 def analyse_arrays(  # noqa: PLR0913 - released as it is
     dem: Array,
     reference: Array,
-    pixel_size: float | tuple[float, float],
+    pixel_size: float | tuple[float, float] | None = None,
     stable: Array | None = None,
     polygons: Sequence[Array | Shape] = (),
     predictors: Sequence[Array] = (),
@@ -84,6 +107,8 @@ def analyse_arrays(  # noqa: PLR0913 - released as it is
     metres, or (east, north). `stable` is True where the ground did not change; by default that is
     everywhere outside the polygons and `unstable` that passes screening. Each polygon is a boolean
     array, or a `Shape`. They must not overlap.
+
+    xarray and Dask arrays are read by blocks. Coordinates give the pixel size, and place each array on the DEM's grid.
     """
     arrays = _Arrays(dem, pixel_size)
     features, mask = arrays.ground(polygons, stable, unstable)
@@ -101,7 +126,7 @@ def analyse_arrays(  # noqa: PLR0913 - released as it is
 @one_blas_thread()
 def series_arrays(
     dems: Mapping[Any, Array],
-    pixel_size: float | tuple[float, float],
+    pixel_size: float | tuple[float, float] | None = None,
     stable: Array | None = None,
     polygons: Sequence[Array | Shape] = (),
     options: Options | None = None,

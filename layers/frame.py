@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from osgeo import osr
-from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle
 
 from ..core.grids.grid import Array, Grid
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
-from . import compat
+from .plain_crs import PlainCrs
+
+if TYPE_CHECKING:
+    from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle
 
 MOST_PIXELS = 10**10
 # A projection whose scale is this close to 1, as UTM's is in its zone, is taken at face value.
@@ -24,8 +27,12 @@ def spatial_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialReference
     """The CRS for GDAL, with x first; None if there is none."""
     if not crs.isValid():
         return None
+    if isinstance(crs, PlainCrs):
+        return crs.reference.Clone()
+    from .compat import WKT_FOR_GDAL
+
     reference = osr.SpatialReference()
-    reference.ImportFromWkt(crs.toWkt(compat.WKT_FOR_GDAL))
+    reference.ImportFromWkt(crs.toWkt(WKT_FOR_GDAL))
     reference.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
     return reference
 
@@ -102,6 +109,8 @@ class Frame:
     @property
     def extent(self) -> QgsRectangle:
         """The outer edges in map units."""
+        from qgis.core import QgsRectangle
+
         south, east = self.north - self.rows * self.height, self.west + self.cols * self.width
         return QgsRectangle(self.west, south, east, self.north)
 

@@ -5,15 +5,9 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from qgis.core import (
-    QgsCoordinateReferenceSystem,
-    QgsCoordinateTransform,
-    QgsCoordinateTransformContext,
-    QgsCsException,
-    QgsPointXY,
-)
 
 from ..core.grids import resample
 from ..core.grids.grid import Array, Window, block_means
@@ -21,7 +15,11 @@ from ..core.grids.motion import Motion
 from ..core.grids.sources import Source
 from ..core.runtime.errors import InputError
 from .frame import Frame, needs_transform
+from .plain_crs import PlainCrs
 from .raster import Raster
+
+if TYPE_CHECKING:
+    from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransformContext
 
 # A raster whose pixels are this many times finer than the grid's is averaged, not interpolated.
 FINER = 1.2
@@ -41,6 +39,24 @@ def reproject(
     """A few thousand positions in another CRS, by the project's transforms; NaN where they fail."""
     if not needs_transform(source, target):
         return x, y
+    moved = (
+        source.transformed(x, y, target)
+        if isinstance(source, PlainCrs)
+        else _by_qgis(x, y, source, target, context)
+    )
+    moved[~np.isfinite(moved)] = np.nan
+    return moved[:, 0].reshape(x.shape), moved[:, 1].reshape(x.shape)
+
+
+def _by_qgis(
+    x: Array,
+    y: Array,
+    source: QgsCoordinateReferenceSystem,
+    target: QgsCoordinateReferenceSystem,
+    context: QgsCoordinateTransformContext,
+) -> Array:
+    from qgis.core import QgsCoordinateTransform, QgsCsException, QgsPointXY
+
     transform = QgsCoordinateTransform(source, target, context)
     moved = np.full((x.size, 2), np.nan)
     for index, position in enumerate(zip(x.ravel().tolist(), y.ravel().tolist())):
@@ -50,15 +66,14 @@ def reproject(
             continue
         if point is not None:
             moved[index] = point.x(), point.y()
-    moved[~np.isfinite(moved)] = np.nan
-    return moved[:, 0].reshape(x.shape), moved[:, 1].reshape(x.shape)
+    return moved
 
 
 def unwrapped(x: Array, frame: Frame) -> Array:
     """Longitudes on the same side of the antimeridian as the frame; other x unchanged."""
     if not frame.crs.isGeographic():
         return x
-    return x - 360 * np.round((x - frame.extent.center().x()) / 360)
+    return x - 360 * np.round((x - frame.west - frame.cols * frame.width / 2) / 360)
 
 
 def footprint(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext) -> Window:

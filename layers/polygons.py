@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +19,6 @@ from qgis.core import (
     QgsWkbTypes,
 )
 
-from ..core.grids.grid import Array
 from ..core.grids.shapes import Shape
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
@@ -28,6 +26,7 @@ from . import compat
 from .faces import plain_geometry
 from .frame import Frame, is_on_earth, needs_transform
 from .placement import unwrapped
+from .wkb import polygons_in
 
 # Straight edges bend in another CRS, so outlines with few vertices get more before they move.
 FEW_VERTICES = 100
@@ -133,7 +132,7 @@ class PolygonReader:
         frame = self.frame
         shape = Shape.from_polygons(
             [np.column_stack(frame.to_pixels(unwrapped(ring[:, 0], frame), ring[:, 1])) for ring in rings]
-            for rings in _polygons(bytes(geometry.asWkb()))
+            for rings in polygons_in(bytes(geometry.asWkb()))
         )
         if self._ellipsoid is None:
             return shape, shape.pixels * frame.grid.dx * frame.grid.dy
@@ -178,19 +177,3 @@ def _enclosed(lines: QgsGeometry) -> QgsGeometry | None:
         ring = QgsGeometry.fromPolygonXY([part.asPolyline()])
         area = ring if area is None else area.makeValid().symDifference(ring.makeValid())
     return area
-
-
-def _polygons(wkb: bytes) -> Iterator[list[Array]]:
-    """The rings of each polygon in two-dimensional WKB. Lines and points left by a repair are skipped."""
-    position = 0
-    while position < len(wkb):
-        order = "<" if wkb[position] else ">"
-        kind, count = struct.unpack_from(f"{order}II", wkb, position + 1)
-        position += {1: 21, 2: 9 + 16 * count}.get(kind, 9)
-        if kind == 3:
-            rings = []
-            for _ in range(count):
-                (vertices,) = struct.unpack_from(f"{order}I", wkb, position)
-                rings.append(np.frombuffer(wkb, f"{order}f8", 2 * vertices, position + 4).reshape(-1, 2))
-                position += 4 + 16 * vertices
-            yield [ring for ring in rings if len(ring)]

@@ -6,11 +6,10 @@ import copy
 import queue
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from osgeo import gdal
-from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
 
 from ..core.grids.grid import Array, Grid, Window
 from ..core.grids.sources import HELD_PIXELS, Computed, Source
@@ -23,6 +22,9 @@ from .frame import Frame
 from .gdal_calls import failures
 from .settings import Settings, has_mask
 from .units import METRE, Unit, crs_unit, named_unit
+
+if TYPE_CHECKING:
+    from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
 
 # Values that mean "no data" in files that do not say so. Anything beyond HUGE does too.
 FILL_VALUES = (-9999, -10000, -32768, -32767, -99999, -999999)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from osgeo import gdal
-from qgis.core import QgsProviderRegistry, QgsRasterLayer, QgsRasterRange
 
 from ..core.grids.grid import Array, Window
 
-_BOUNDS = QgsRasterRange.BoundsType
+if TYPE_CHECKING:
+    from qgis.core import QgsRasterLayer, QgsRasterRange
 
 
 class Range(NamedTuple):
@@ -25,13 +25,13 @@ class Range(NamedTuple):
     @classmethod
     def of(cls, typed: QgsRasterRange) -> Range:
         """From QGIS's."""
-        kind = typed.bounds()
+        kind, bounds = typed.bounds(), type(typed).BoundsType
         return cls(
             typed.min(),
             typed.max(),
             (
-                kind in (_BOUNDS.IncludeMax, _BOUNDS.Exclusive),
-                kind in (_BOUNDS.IncludeMin, _BOUNDS.Exclusive),
+                kind in (bounds.IncludeMax, bounds.Exclusive),
+                kind in (bounds.IncludeMin, bounds.Exclusive),
             ),
         )
 
@@ -63,6 +63,8 @@ class Settings:
     @classmethod
     def of(cls, layer: QgsRasterLayer) -> Settings:
         """In the main thread."""
+        from qgis.core import QgsProviderRegistry
+
         provider, temporal, bands = (
             layer.dataProvider(),
             layer.temporalProperties(),

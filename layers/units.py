@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from osgeo import osr
-from qgis.core import QgsCoordinateReferenceSystem
 
 from ..core.runtime.errors import InputError
 from .frame import spatial_reference
+
+if TYPE_CHECKING:
+    from qgis.core import QgsCoordinateReferenceSystem
 
 
 class Unit(NamedTuple):

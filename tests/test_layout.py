@@ -11,9 +11,10 @@ import pytest
 from tools.checkout import ROOT
 
 MAY_IMPORT = {
-    "core": {"core", "numpy", "scipy", "numba", "skgstat"},
+    "core": {"core", "numpy", "scipy", "numba", "skgstat", "dask"},
     "report": {"report", "core", "numpy", "matplotlib"},
     "layers": {"layers", "core", "numpy", "qgis", "osgeo"},
+    "region": {"region", "layers", "core", "numpy", "osgeo", "multiprocessing", "distributed"},
     "algorithms": {"algorithms", "layers", "report", "core", "numpy", "qgis", "processing"},
 }
 # From the bottom up. A folder imports only from the floors below its own.

@@ -16,7 +16,7 @@ def link():
     """Link the plugin's parts into a folder that Python and QGIS can load it from."""
     target = PLUGINS / "dem_uncertainty"
     target.mkdir(parents=True, exist_ok=True)
-    for part in PLUGIN_PARTS:
+    for part in (*PLUGIN_PARTS, "region"):
         with contextlib.suppress(FileExistsError):
             (target / part).symlink_to(Path("..", "..", "..", part))
     if str(PLUGINS) not in sys.path:

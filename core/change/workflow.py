@@ -11,6 +11,7 @@ import numpy as np
 from .. import DEFAULT_SEED
 from ..alignment.align import Alignment, align, moved_before
 from ..alignment.pair import AlignOptions
+from ..estimation.borrowing import borrowed
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
 from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
 from ..estimation.precision import PrecisionFit, fit_precision
@@ -21,6 +22,7 @@ from ..grids.shapes import ShapeSet
 from ..grids.sources import Computed, Source, Store, held, stored
 from ..grids.stable import StableMask
 from ..linear.corrected_sums import CorrectionTerm
+from ..model.components import Component
 from ..model.error_model import DEM, DIFFERENCE, ErrorModel
 from ..model.errors import Errors, Given, Precision, Use, as_written, errors_for, of_subject
 from ..model.precision_function import precision_map
@@ -90,7 +92,8 @@ class Comparison:
     """Two DEMs on one grid, their stable terrain, the features to measure, and other rasters that σ may depend on.
 
     Voids are filled by the heights of `terrain`, or else of the DEMs. `shift_covariance`, in m², is that of
-    a shift by which they were put on top of each other beforehand.
+    a shift by which they were put on top of each other beforehand. A `variogram` from `estimation.borrowing` takes
+    the place of the pair's own.
     """
 
     dem: Source
@@ -100,6 +103,7 @@ class Comparison:
     rasters: Sequence[Source] = ()
     terrain: Source | None = None
     shift_covariance: Array | None = None
+    variogram: Sequence[Component] = ()
 
 
 @dataclass(frozen=True)
@@ -281,6 +285,10 @@ def analyse(
     scores, correlation = correlation_stage(
         stable, Given(base, precision), record, options.correlation, seed, steps["correlation"]
     )
+    if pair.variogram:
+        correlation = replace(
+            correlation, model=borrowed(correlation.model, pair.variogram, difference.grid, monitor)
+        )
     errors = errors_for(
         DIFFERENCE, difference, Given(correlation.model, precision), Use.MEANS, steps["errors"]
     )

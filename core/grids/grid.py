@@ -70,12 +70,12 @@ class Window(NamedTuple):
         """The size in pixels of squares of which about `cells` cover it, with at most `side` along each axis."""
         return max(int(np.ceil((self.size / cells) ** 0.5)), -(-max(self.shape) // side))
 
-    def reached(self, whole: Window, side: int = TILE) -> list[Window]:
-        """Those of the `tiles` of a grid's whole window that this window, which lies inside it, meets."""
+    def reached(self, whole: Window, down: int = TILE, across: int = TILE) -> list[Window]:
+        """The tiles of a grid's whole window that this window, which lies inside it, meets."""
         return [
-            Window(row, col, min(side, whole.rows - row), min(side, whole.cols - col))
-            for row in range(self.row // side * side, self.row + self.rows if self.size else 0, side)
-            for col in range(self.col // side * side, self.col + self.cols, side)
+            Window(row, col, min(down, whole.rows - row), min(across, whole.cols - col))
+            for row in range(self.row // down * down, self.row + self.rows if self.size else 0, down)
+            for col in range(self.col // across * across, self.col + self.cols, across)
         ]
 
     def tiles(self, side: int = TILE) -> list[Window]:

@@ -63,6 +63,21 @@ class Shape:
         window = Window(int(rows.min()), int(cols.min()), int(np.ptp(rows)) + 1, int(np.ptp(cols)))
         return cls(edges, window, float(mask.sum()))
 
+    @classmethod
+    def from_source(cls, source: Source) -> Shape:
+        """From the pixels above zero, read tile by tile."""
+        found = ((tile, cls.from_mask(source.read(tile) > 0)) for tile in source.grid.whole.tiles())
+        parts = [
+            cls(each.edges + np.tile((tile.col, tile.row), 2), each.window.moved(*tile[:2]), each.pixels)
+            for tile, each in found
+            if each.pixels
+        ]
+        if not parts:
+            return cls.from_mask(np.zeros((1, 1), bool))
+        return cls(
+            np.concatenate([p.edges for p in parts]), ShapeSet(parts).window, sum(p.pixels for p in parts)
+        )
+
     def shares(self, window: Window) -> Array:
         """`coverage` of this shape, not to be written to."""
         if self.window.size <= REMEMBERED and window.clipped(self.window) == window:

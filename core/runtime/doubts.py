@@ -44,6 +44,7 @@ KINDS_OF_DOUBT = {
     "not-stable": Kind(CAUTION, "some stable ground seems to have changed"),
     "polygons-stable": Kind(CAUTION, "the polygons served as stable ground"),
     "little-stable": Kind(CAUTION, "little stable ground"),
+    "borrowed": Kind(CAUTION, "the variogram is that of other pairs"),
     "unlike-terrain": Kind(CAUTION, "terrain unlike that where errors were measured"),
     "shift-unmeasured": Kind(NOTE, "the shift could not be measured"),
     "alignment-weak": Kind(CAUTION, "the alignment is weakly known"),

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,10 @@ from osgeo import gdal
 from qgis.core import QgsProcessingException
 
 from dem_uncertainty.core import load_model
+from dem_uncertainty.region import analyse_region
 from support.files import read_features, read_raster, real, write_model, write_raster
 from support.pair import CORRECTION, scene
+from support.regions import read_table
 
 FIELDS = [
     "area_m2",
@@ -253,3 +256,19 @@ def test_without_the_offset_heights_stay_and_their_bias_is_warned_of(run, pair, 
     result = run("analyse", **{**pair, "DEM": dem}, SHIFT=False, OFFSET=False, OUTPUT_REPORT=None)
     np.testing.assert_allclose(read_raster(result["OUTPUT_DIFFERENCE"]), scene().error + 9, atol=1e-3)
     assert "differs by +" in result.warnings and not load_model(result["OUTPUT_MODEL"]).alignment.offset
+
+
+def test_a_region_of_one_real_pair_gives_what_analyse_gives(run, tmp_path):
+    files = {"DEM": real("chillan/LasTermas_2024.tif"), "REFERENCE": real("chillan/IGM_1954.tif")}
+    outlines = sorted(Path(real("chillan")).glob("*2000*.shp"))[0]
+    ours = read_features(run("analyse", **files, POLYGONS=str(outlines), OUTPUT_REPORT=None)["OUTPUT"])
+    pair = {"dem": files["DEM"], "reference": files["REFERENCE"], "dem_date": 2024, "reference_date": 1954}
+    with ThreadPoolExecutor(1) as alone:
+        theirs = read_table(analyse_region([pair], outlines, tmp_path, executor=alone).files["outlines"])
+    measured = [(a, b) for a, b in zip(ours, theirs) if b["pair"]]
+    assert len(measured) == sum(bool(each["dh_sigma"]) for each in ours) > 3
+    for a, b in measured:
+        assert float(b["area_m2"]) == pytest.approx(a["area_m2"], rel=1e-3)
+        assert [float(b[key]) for key in ("dh_mean", "dh_sigma")] == pytest.approx(
+            [a["dh_mean"], a["dh_sigma"]], abs=0.02 * a["dh_sigma"]
+        )

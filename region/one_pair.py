@@ -1,0 +1,164 @@
+"""The work on one pair. Its task and its outcome are small, and travel between processes."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from ..core.change.shares import pair_shares
+from ..core.change.workflow import Analysis, Comparison, Options, analyse
+from ..core.estimation.borrowing import to_lend
+from ..core.grids.features import Features
+from ..core.grids.sources import Source
+from ..core.grids.stable import StableMask
+from ..core.grids.tiles import working
+from ..core.model.components import Component
+from ..core.runtime.blas import one_blas_thread
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
+from ..layers.frame import Frame
+from ..layers.gdal_calls import failures, return_freed_memory, small_cache
+from ..layers.heights import screen_heights
+from ..layers.placement import Placed, common_frame
+from ..layers.plain_crs import PlainCrs
+from ..layers.raster import Raster
+from ..layers.settings import Settings
+from .outlines import Outlines
+from .pairs import Pair
+
+# An outcome is plain data, as JSON can hold it. One with a "reason" is a failure.
+Outcome = dict[str, Any]
+# Outlines that overlap by more than this share of their area are warned of.
+OVERLAP = 0.002
+
+
+@dataclass(frozen=True)
+class Task:
+    """A pair, and a `variogram` if it borrows one.
+
+    Without `links`, every outline that it measures is its own. With them, those listed belong to other pairs: each
+    with that pair's share of this one's errors, over that pair's years.
+    """
+
+    pair: Pair
+    outlines: Outlines
+    options: Options
+    variogram: Sequence[Component] = ()
+    links: Mapping[int, float] = field(default_factory=dict)
+
+
+def run_task(task: Task) -> Outcome:
+    """Whatever goes wrong with the pair becomes its outcome."""
+    try:
+        with small_cache(), one_blas_thread():
+            return _outcome(task, Monitor())
+    except InputError as error:
+        return {"reason": str(error)}
+    except Exception as error:
+        return {"reason": f"It stopped with {type(error).__name__}: {error}"}
+    finally:
+        return_freed_memory()
+
+
+def _raster(path: str, monitor: Monitor) -> Raster:
+    name, settings = os.path.basename(path), Settings(path)
+    with failures(
+        f"'{name}' cannot be read", "Check its path in the table, and that every worker can reach it."
+    ):
+        dataset = settings.open()
+        crs = PlainCrs(dataset.GetSpatialRef())
+    raster = Raster(settings, name, crs, monitor)
+    if not crs.isValid():
+        like_degrees = abs(raster.transform[1]) < 0.01 and abs(raster.transform[3]) <= 90
+        key = "scale-unknown" if like_degrees else "crs-assumed"
+        monitor.warn(
+            f"'{name}' has no CRS, so its coordinates are taken as metres, in any CRS that the others have.",
+            key,
+        )
+    if raster.data_bands > 1:
+        monitor.warn(f"'{name}' has {raster.data_bands} bands; the first is used.", "reading")
+    raster.settle_unit(None)
+    screen_heights(raster, monitor)
+    raster.keep()
+    return raster
+
+
+@contextmanager
+def _on_one_grid(pair: Pair, monitor: Monitor) -> Iterator[tuple[Source, Source, Frame]]:
+    if pair.dem == pair.reference:
+        raise InputError("The DEM and the reference are one file. Correct the table of pairs.")
+    with ExitStack() as opened:
+        dem, reference = (opened.enter_context(closing(_raster(each, monitor))) for each in pair[1:3])
+        frame, chosen = common_frame([reference, dem], None)
+        frame.announce(f"from '{chosen.name}'", monitor)
+        yield Placed(dem, frame, None), Placed(reference, frame, None), frame
+
+
+def _warn_of_overlaps(features: Features, frame: Frame, monitor: Monitor) -> None:
+    shapes, twice = features.measurable, 0.0
+    for tile in shapes.window.clipped(frame.grid.whole).tiles():
+        twice += float((shapes.coverage(tile) - 1).clip(0).sum())
+    if (share := twice / sum(each.pixels for each in shapes.shapes)) > OVERLAP:
+        monitor.warn(
+            f"The outlines overlap, so totals count {share:.1%} of their area twice.", remedy="Trim them."
+        )
+
+
+def _outcome(task: Task, monitor: Monitor) -> Outcome:
+    period, reference_is_newer = task.pair.timing(monitor)
+    options = replace(task.options, period=period, reference_is_newer=reference_is_newer)
+    if task.variogram:
+        # Kriging and the check would lean on the very ground that is too scarce.
+        options = replace(options, remove_correlated=False, check=False)
+    with _on_one_grid(task.pair, monitor) as (dem, reference, frame):
+        fids, groups, features = task.outlines.on(frame, monitor)
+        if not fids:
+            raise InputError(
+                "No outline lies where the two DEMs overlap. Check their CRS, or leave the pair out."
+            )
+        _warn_of_overlaps(features, frame, monitor)
+        mask = StableMask().outside(features.measurable, "the outlines").held(frame.grid)
+        comparison = Comparison(dem, reference, mask, features, variogram=task.variogram)
+        result = analyse(
+            comparison,
+            replace(options, check=options.check and not task.links),
+            partial(working, frame.grid),
+            monitor,
+        )
+        if (inventory := result.inventory) is None:
+            raise InputError("No outline could be measured.")
+        links = {n: task.links[fid] for n, fid in enumerate(fids) if fid in task.links}
+        shares = pair_shares(inventory, features, groups, links, monitor)
+    columns = inventory.columns(inventory.features)
+    rows = [
+        {"fid": fid, **{name: values[n] for name, values in columns.items()}}
+        for n, fid in enumerate(fids)
+        if inventory.features[n].change.sums is not None
+    ]
+    return {
+        **_about(result, frame),
+        "years": period.years,
+        "sign": -1 if reference_is_newer else 1,
+        "rows": rows,
+        "shares": shares,
+    }
+
+
+def _about(result: Analysis, frame: Frame) -> Outcome:
+    alignment, lent = result.alignment, to_lend(result.model, frame.grid.pixel)
+    serious = sorted((each for each in result.doubts if each.severity), key=lambda each: -each.severity)
+    return {
+        "verdict": result.verdict,
+        "doubts": list(dict.fromkeys(each.key for each in serious)),
+        "warnings": " ".join(map(str, serious)),
+        "pixel": frame.grid.pixel,
+        "stable_pixels": alignment.stable_pixels,
+        "nmad": float(alignment.nmad_after),
+        "shift": list(alignment.record.shift),
+        "coverage": result.validation and float(result.validation.coverage),
+        "variogram": [(each.model, each.range, each.variance, each.scaled) for each in lent],
+    }

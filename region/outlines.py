@@ -1,0 +1,177 @@
+"""The region's one layer of outlines, read a part at a time."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from osgeo import gdal, ogr
+
+from ..core.grids.features import Features
+from ..core.grids.shapes import Shape
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
+from ..layers.frame import Frame, ground_scale, is_on_earth, needs_transform
+from ..layers.gdal_calls import failures
+from ..layers.placement import reproject, unwrapped
+from ..layers.plain_crs import PlainCrs
+from ..layers.wkb import polygons_in
+
+BATCH = 1000
+# Straight edges bend in another CRS, so an outline is cut into at least so many before it moves.
+LEAST_EDGES = 100
+
+
+class Outline(NamedTuple):
+    """Its feature's id in the file, its label, its group or nothing, and its area in m²."""
+
+    fid: int
+    label: str
+    group: str
+    area: float
+
+
+def _valid(geometry: Any) -> Any:
+    """Flat, straight-edged and repaired; None if it has no area."""
+    if geometry is None or geometry.IsEmpty() or geometry.GetDimension() < 2:
+        return None
+    geometry = geometry.GetLinearGeometry()
+    geometry.FlattenTo2D()
+    geometry = geometry if geometry.IsValid() else geometry.MakeValid()
+    return (
+        geometry if geometry is not None and geometry.GetDimension() == 2 and geometry.GetArea() > 0 else None
+    )
+
+
+@dataclass(frozen=True)
+class Outlines:
+    """A vector file. `id_field` labels the outlines, and `group_field` gives each part of the region its own total."""
+
+    path: str | os.PathLike[str]
+    id_field: str = ""
+    group_field: str = ""
+    layer: str = ""
+
+    @contextmanager
+    def _opened(self) -> Iterator[Any]:
+        name = os.path.basename(self.path)
+        with failures(f"The outlines '{name}' cannot be read", "Check the path."):
+            dataset = gdal.OpenEx(os.fspath(self.path), gdal.OF_VECTOR | gdal.OF_VERBOSE_ERROR)
+            layers = {each.GetName(): each for each in map(dataset.GetLayer, range(dataset.GetLayerCount()))}
+            shaped = [key for key, each in layers.items() if each.GetGeomType() != ogr.wkbNone]
+            if (self.layer not in shaped) if self.layer else len(shaped) != 1:
+                raise InputError(
+                    f"Say which layer of '{name}' holds the outlines: {', '.join(shaped) or 'it has none'}."
+                )
+            layer = layers[self.layer or shaped[0]]
+            for field in (each for each in (self.id_field, self.group_field) if each):
+                if layer.GetLayerDefn().GetFieldIndex(field) < 0:
+                    fields = ", ".join(each.GetName() for each in layer.schema)
+                    raise InputError(f"'{name}' has no field '{field}'. Choose one of: {fields}.")
+            yield layer
+
+    def _group(self, feature: Any) -> str:
+        return (feature.GetFieldAsString(self.group_field) or "(no value)") if self.group_field else ""
+
+    def require_polygons(self) -> None:
+        """Raise `InputError` unless the layer and its fields can be read, and it holds a polygon."""
+        with self._opened() as layer:
+            if not any(_valid(each.GetGeometryRef()) for each in layer):
+                raise InputError(
+                    f"'{os.path.basename(self.path)}' holds no polygons. Choose the layer of outlines."
+                )
+
+    def every(self) -> Iterator[list[Outline]]:
+        """All of them in the layer's order, a batch at a time."""
+        for start in itertools.count(0, BATCH):
+            if not (batch := self._batch(start)):
+                return
+            yield batch
+
+    def _batch(self, start: int) -> list[Outline]:
+        with self._opened() as layer:
+            if start >= layer.GetFeatureCount():
+                return []
+            layer.SetNextByIndex(start)
+            features = list(itertools.islice(iter(layer.GetNextFeature, None), BATCH))
+            shapes = {n: found for n, each in enumerate(features) if (found := _valid(each.GetGeometryRef()))}
+            areas = np.zeros(len(features))
+            if shapes:
+                centres = np.array([each.Centroid().GetPoint_2D() for each in shapes.values()])
+                scales = np.prod(ground_scale(PlainCrs(layer.GetSpatialRef()), *centres.T), axis=0)
+                areas[list(shapes)] = scales * [each.GetArea() for each in shapes.values()]
+            labels = [
+                each.GetFieldAsString(self.id_field) if self.id_field else str(each.GetFID())
+                for each in features
+            ]
+            return [
+                Outline(f.GetFID(), label, self._group(f), area)
+                for f, label, area in zip(features, labels, areas.tolist())
+            ]
+
+    def on(self, frame: Frame, monitor: Monitor) -> tuple[list[int], list[str], Features]:
+        """Those that reach a frame: their ids, their groups, and their shapes."""
+        found: dict[int, tuple[str, Shape]] = {}
+        with self._opened() as layer:
+            crs = PlainCrs(layer.GetSpatialRef())
+            if is_on_earth(crs) != is_on_earth(frame.crs):
+                monitor.warn(
+                    "Only one of the DEMs and the outlines has a CRS. The other is taken to share it.",
+                    "crs-assumed",
+                )
+            _filter(layer, crs, frame)
+            for feature in layer:
+                monitor.check()
+                shape = _shape(_valid(feature.GetGeometryRef()), crs, frame)
+                if shape is not None and shape.window.clipped(frame.grid.whole).size:
+                    found[feature.GetFID()] = self._group(feature), shape
+        fids = sorted(found)
+        groups, shapes = [found[each][0] for each in fids], [found[each][1] for each in fids]
+        return (
+            fids,
+            groups,
+            Features(shapes, [_area(each, frame) for each in shapes], [""] * len(fids), list(map(str, fids))),
+        )
+
+
+def _filter(layer: Any, crs: PlainCrs, frame: Frame) -> None:
+    """Let the layer pass only what may reach the frame."""
+    cols, rows = np.meshgrid(np.linspace(-2, frame.cols + 2, 17), np.linspace(-2, frame.rows + 2, 17))
+    x, y = reproject(*frame.to_map(cols, rows), frame.crs, crs, None)
+    if np.isnan(x).any():
+        return
+    wraps = crs.isGeographic() and (np.ptp(x) > 180 or np.abs(x).max() > 180)
+    west, east = (-360, 360) if wraps else (x.min(), x.max())
+    margin = 0.01 * np.ptp(y)
+    layer.SetSpatialFilterRect(
+        *map(float, (west - margin, y.min() - margin, east + margin, y.max() + margin))
+    )
+
+
+def _shape(geometry: Any, crs: PlainCrs, frame: Frame) -> Shape | None:
+    if geometry is None:
+        return None
+    if needs_transform(crs, frame.crs):
+        west, east, south, north = geometry.GetEnvelope()
+        geometry.Segmentize(2 * (east - west + north - south) / LEAST_EDGES)
+    polygons = list(polygons_in(bytes(geometry.ExportToIsoWkb())))
+    vertices = np.concatenate([ring for rings in polygons for ring in rings])
+    x, y = reproject(vertices[:, 0], vertices[:, 1], crs, frame.crs, None)
+    if np.isnan(x).any():
+        return None
+    ends = np.cumsum([len(ring) for rings in polygons for ring in rings])
+    moved = iter(np.split(np.column_stack(frame.to_pixels(unwrapped(x, frame), y)), ends))
+    return Shape.from_polygons([[next(moved) for _ in rings] for rings in polygons])
+
+
+def _area(shape: Shape, frame: Frame) -> float:
+    """In m², with the pixels at its centroid."""
+    x0, y0, x1, y1 = (shape.edges - np.tile(shape.window[1::-1], 2)).T
+    cross = x0 * y1 - x1 * y0
+    row = shape.window.row + np.sum((y0 + y1) * cross) / (3 * cross.sum())
+    return float(shape.pixels * np.prod(frame.grid.spacing_at(np.array(row))))

@@ -1,0 +1,122 @@
+"""What makes large rasters quick gives what the plain way gives."""
+
+import errno
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from dem_uncertainty.core import Component, Monitor, Options, Shape, analyse_arrays, weighted_variance
+from dem_uncertainty.core.grids import shapes, stable, tiles
+from dem_uncertainty.core.grids.grid import Grid, Window, block_sums
+from dem_uncertainty.core.grids.sources import ArraySource, Computed, stored
+from dem_uncertainty.core.linear.weighted_sums import large_variances
+from dem_uncertainty.core.propagation.percentiles import Percentiles
+from dem_uncertainty.core.runtime import parallel
+from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
+
+GRID = Grid(700, 1100, 1.0, 1.0)
+PLAIN = ArraySource(np.random.default_rng(0).normal(size=(700, 1100)).astype(np.float32), GRID)
+windows = st.builds(
+    Window, st.integers(-50, 750), st.integers(-50, 1150), st.integers(1, 700), st.integers(1, 700)
+)
+KEPT, STORED = tiles.TileFile(GRID, "", PLAIN), stored(PLAIN, tiles.TileFile(GRID, ""), Monitor())
+ABOVE = stable._Bits(lambda window: (PLAIN.read(window) > 0) | (window.col == 512), GRID.whole)
+
+
+@given(windows)
+def test_any_window_comes_back_as_it_was_and_can_be_written_to(window):
+    for source in (KEPT, STORED):
+        np.testing.assert_array_equal(values := source.read(window), PLAIN.read(window))
+        values[:] = 0
+    inside = window.clipped(GRID.whole)
+    wanted = (PLAIN.read(inside) > 0) | (inside.centres[1] // 512 == 1)
+    assert not inside.size or (ABOVE(window)[inside.within(window)] == wanted).all()
+
+
+def test_threads_work_each_tile_out_once_and_a_full_disk_only_costs_time(monkeypatch):
+    reads = []
+    source = Computed(GRID, lambda window: reads.append(window) or PLAIN.read(window).astype(float), "")
+    with ThreadPoolExecutor(4) as pool:
+        found = list(pool.map(tiles.TileFile(GRID, "", source).read, [GRID.whole] * 4))
+    assert (
+        sorted(reads) == GRID.whole.tiles() and found[3].dtype == float and (found[3] == PLAIN.values).all()
+    )
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(tiles.TileFile, "write", full)
+    file = tiles.TileFile(GRID, "", source)
+    assert all((file.read(GRID.whole) == PLAIN.values).all() for _ in range(2))
+
+
+@given(st.integers(0, 10**6), st.sampled_from([2, 7, 300]))
+def test_block_sums_of_stacks_and_of_truths(seed, factor):
+    rng = np.random.default_rng(seed)
+    values = rng.normal(1, 1, (2, *rng.integers(1, 2.5 * factor, 2)))
+    for each in (values, values > -2):
+        starts = [np.arange(0, size, factor) for size in each.shape[1:]]
+        wanted = np.add.reduceat(np.add.reduceat(each * 1.0, starts[0], 1), starts[1], 2)
+        np.testing.assert_allclose(block_sums(each, factor), wanted, atol=1e-9)
+
+
+def test_coverage_by_runs_is_coverage_by_pixels(monkeypatch):
+    shape = Shape.from_polygons(
+        [
+            [
+                np.array([[-40.2, 3.3], [650.7, 90.1], [300.4, 480.9]]),
+                np.array([[200, 200], [300, 210.5], [280, 300]]),
+            ]
+        ]
+    )
+    found = []
+    for sparse in (0, 10**9):
+        monkeypatch.setattr(shapes, "SPARSE", sparse)
+        found.append(shapes.coverage(shape.edges, Window(-5, 10, 460, 600)))
+    np.testing.assert_allclose(*found, atol=1e-11)
+    assert ((found[0] == 0) == (found[1] == 0)).all()
+
+
+def test_a_large_sum_is_the_same_within_bounds_and_with_shared_fields():
+    members = shapes.ShapeSet(
+        [
+            Shape.from_polygons([[np.array([[0, 0], [60, 5], [30, 70]]) + at]])
+            for at in ((3, 4), (990, 600), (1500, 700))
+        ]
+    )
+    parts = [
+        [Component("nugget", 0, 2.0)],
+        [Component("gaussian", 6, 1.0)],
+        [Component("exponential", 900, 0.3)],
+    ]
+    whole = members.coverage(members.window)
+    found = large_variances(
+        lambda tile: [members.coverage(tile)] * 3, members.window, parts, (1, 1), Monitor(), members.bounds_in
+    )
+    assert found == pytest.approx([weighted_variance(whole, each, 1, 1) for each in parts], rel=1e-4)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 16, 17])
+def test_few_values_are_sorted_as_many_are(count):
+    values, streams = (
+        np.random.default_rng(count).random((count, 50), np.float32),
+        Percentiles(50, count, (0, 1), Monitor()),
+    )
+    for each in values:
+        streams.add(each)
+    np.testing.assert_array_equal(streams._sorted(slice(None)), np.sort(values, axis=0))
+
+
+def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
+    rng = np.random.default_rng(1)
+    ground, glacier = fractal_terrain(Grid(90, 1100, 10.0, 10.0), rng), np.zeros((90, 1100), bool)
+    glacier[20:60, 300:700], found = True, []
+    dem = np.roll(ground, 1, 1) + rng.normal(size=ground.shape) - glacier
+    for workers in (1, 3):
+        monkeypatch.setattr(parallel, "WORKERS", workers)
+        result = analyse_arrays(dem, ground, 10, polygons=[glacier], options=Options(check=False))
+        found.append((result.inventory.total_columns(), result.difference.values.tobytes()))
+    assert found[0] == found[1]
