@@ -6,7 +6,6 @@ The files go to build/size: about 10 GB for the default sizes.
 import argparse
 import json
 import os
-import re
 import signal
 import subprocess
 import time
@@ -24,6 +23,7 @@ from .large_files import PIXEL, write_pair, write_rings
 from .measuring import machine, peak_of, print_table
 
 FOLDER = ROOT / "build" / "size"
+STOPWATCH = ROOT / "benchmarks" / "stopwatch"
 PARTS = (
     Component("gaussian", 9, 2.0),
     Component("exponential", 300, 0.1, False),
@@ -32,25 +32,25 @@ PARTS = (
 
 
 def run(algorithm, parameters, cancel_after=None):
-    """Seconds, peak bytes, and the longest wait between progress marks (or from Cancel to the end)."""
+    """Seconds, peak bytes, and the longest wait for the progress to move (or from Cancel to the end)."""
     command = [each for each in headless.command(algorithm, parameters) if each != "--json"]
-    start = time.perf_counter()
-    variables = headless.environment(FOLDER / "profile", stock=True)
-    process = subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
-    watcher = ThreadPoolExecutor(1)
-    peak = watcher.submit(peak_of, process)
-    if cancel_after:
-        time.sleep(cancel_after)
-        process.send_signal(signal.SIGINT)
-    marks, output = [time.perf_counter()], b""
-    while chunk := os.read(process.stdout.fileno(), 4096):
-        output += chunk
-        if not cancel_after and re.fullmatch(rb"[\d.]+", chunk.strip()):
-            marks.append(time.perf_counter())
-    watcher.shutdown()
+    start, stamps = time.perf_counter(), FOLDER / "progress.txt"
+    variables = {
+        **headless.environment(FOLDER / "profile", stock=True),
+        "PYTHONPATH": str(STOPWATCH),
+        "STAMPS": str(stamps),
+    }
+    with ThreadPoolExecutor(1) as watcher:
+        process = subprocess.Popen(command, env=variables, stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+        peak = watcher.submit(peak_of, process)
+        if cancel_after:
+            time.sleep(cancel_after)
+            process.send_signal(signal.SIGINT)
+        asked, output = time.perf_counter(), process.stdout.read()
+    end = time.perf_counter()
     if bool(process.returncode) != bool(cancel_after) or (cancel_after and b"Cancelled" not in output):
         raise RuntimeError(output.decode())
-    return time.perf_counter() - start, peak.result(), np.diff([*marks, time.perf_counter()]).max()
+    return end - start, peak.result(), end - asked if cancel_after else np.diff(np.loadtxt(stamps)).max()
 
 
 def gdal_alone(inputs, outputs):
@@ -102,9 +102,9 @@ def analyse_sizes(sizes):
             [
                 f"{size:,}²",
                 f"{seconds:.0f} s",
-                f"{seconds / size**2 * 1e6:.2f} s",
                 f"{peak / 1e9:.2f} GB",
-                f"{seconds / bare:.0f}×",
+                f"{bare:.1f} s",
+                f"{seconds / bare:.1f}×",
                 f"{wait:.1f} s",
                 f"{cancel:.1f} s",
             ]
@@ -113,9 +113,9 @@ def analyse_sizes(sizes):
         [
             "analyse",
             "Time",
-            "Per million pixels",
             "Peak",
-            "Of GDAL alone",
+            "GDAL alone",
+            "Ratio",
             "Longest wait for progress",
             "Cancel",
         ],
@@ -175,11 +175,11 @@ def large_polygons(size):
             "POLYGONS": write_rings(FOLDER / "shapes.gpkg", size, rings),
             "DIFFERENCE": FOLDER / f"dem {size}.tif",
         }
-        seconds, peak, _ = run("polygons", {**inputs, "MODEL": model, **outputs})
+        seconds, peak, wait = run("polygons", {**inputs, "MODEL": model, **outputs})
         totals = ogr.Open(str(outputs["OUTPUT_TOTALS"]))
         error = totals.GetLayer(0).GetNextFeature()["dh_sigma"] / exact() - 1
-        rows.append([title, f"{seconds:.0f} s", f"{peak / 1e9:.2f} GB", f"{error:+.4%}"])
-    print_table(["polygons", "Time", "Peak", "σ against exact"], rows)
+        rows.append([title, f"{seconds:.0f} s", f"{peak / 1e9:.2f} GB", f"{wait:.1f} s", f"{error:+.4%}"])
+    print_table(["polygons", "Time", "Peak", "Longest wait for progress", "σ against exact"], rows)
 
 
 def other_algorithms(size):

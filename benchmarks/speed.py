@@ -1,13 +1,16 @@
-"""Each stage's time and peak memory beside xDEM's, on the same scene in the same run."""
+"""Time and peak memory beside xDEM's in the same run: of each stage, and from files to files."""
 
 import statistics
+import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
+from qgis.core import QgsApplication
 
 from dem_uncertainty.core.alignment.align import AlignOptions, align
-from dem_uncertainty.core.api import analyse_arrays
 from dem_uncertainty.core.change.volumes import Propagator
-from dem_uncertainty.core.change.workflow import Options, correlation_stage
+from dem_uncertainty.core.change.workflow import correlation_stage
 from dem_uncertainty.core.estimation.correlation import CorrelationOptions
 from dem_uncertainty.core.estimation.differences import stable_differences
 from dem_uncertainty.core.estimation.precision import fit_precision
@@ -19,18 +22,21 @@ from dem_uncertainty.core.model.support import Support
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
+from tools import headless
+from tools.checkout import ROOT
 
+from .large_files import circle, write_pair, write_rings
 from .measuring import machine, measured, print_table
-from .xdem_peer import run_xdem
+from .xdem_peer import run_xdem, xdem_python
 
 SEED, REPEATS = 7, 5
+# A fifth of the scene is inside the outlines.
+SIDE, RADII = 1000, (60, 90, 110, 130, 150)
 TITLES = {
     "align": "Alignment (shift and tilt)",
     "precision": "Terrain attributes and precision",
     "correlation": "Variogram and fit",
     "polygon": "One polygon of about 10,000 pixels",
-    "whole": "Whole workflow, 40 outlines",
-    "checked": "The same, with the check of the error bars",
 }
 
 
@@ -68,29 +74,47 @@ def ours(scene, stable, polygon):
     )
     propagator = Propagator(Errors(difference, fit.model, sigma, Use.MEANS), record, monitor)
     timed("polygon", lambda: propagator.measure(scene.shapes[polygon], 1.0, monitor))
-    for name, check in (("whole", False), ("checked", True)):
-        options = Options(check=check)
-        timed(
-            name,
-            lambda options=options: analyse_arrays(
-                dem.values, reference.values, grid.dx, stable, scene.shapes, options=options
-            ),
-        )
     return figures
 
 
-def main():
-    print(machine())
+def files_to_files():
+    """Whole processes, from GeoTIFFs and outlines to the two rasters and the outlines' errors."""
+    application = QgsApplication([], False)
+    application.initQgis()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        pair = {
+            key: write_pair(folder, SIDE)[key].rename(folder / f"{key.lower()}.tif")
+            for key in ("DEM", "REFERENCE")
+        }
+        rings = [circle(200 + 150 * n, 300 + 400 * (n % 2), radius) for n, radius in enumerate(RADII)]
+        outputs = {
+            "OUTPUT": "out.gpkg",
+            "OUTPUT_DIFFERENCE": "difference.tif",
+            "OUTPUT_PRECISION": "precision.tif",
+        }
+        given = {**pair, "POLYGONS": write_rings(folder / "outlines.gpkg", SIDE, rings)}
+        given.update({name: folder / file for name, file in outputs.items()})
+        variables = headless.environment(folder / "profile", stock=True)
+        mine = statistics.median(
+            measured(lambda: headless.run("analyse", given, variables))[1] for _ in range(3)
+        )
+        command = [xdem_python(), "-m", "benchmarks.xdem_side", "files", scratch]
+        peer = measured(lambda: subprocess.run(command, cwd=ROOT, stdout=subprocess.DEVNULL, check=True))[1]
+    title = f"{SIDE:,}² pixels, {len(RADII)} outlines of {np.pi * np.square(RADII).sum():,.0f} pixels in all"
+    print_table(
+        ["Files to files", "Ours", "xDEM", "Faster"],
+        [[title, f"{mine:.1f} s", f"{peer:.0f} s", f"{peer / mine:.0f}×"]],
+    )
+
+
+def stages():
     scene = make_scene(Recipe(correction=(13.0, -8.0, 2.0), tilt=(2e-4, -1e-4)), SEED)
     stable, pixels = scene.covered == 0, np.array([shape.pixels for shape in scene.shapes])
     polygon = int(np.argmin(np.abs(pixels - 10_000)))
     with one_blas_thread():
         mine = ours(scene, stable, polygon)
     peer = run_xdem("speed", scene, scene.dem, stable, polygon)
-    # xDEM's cost for a polygon is proportional to its pixels, so all 40 are extrapolated from the one.
-    seconds = sum(peer[name][0] for name in ("align", "precision", "correlation"))
-    seconds += peer["polygon"][0] * pixels.sum() / pixels[polygon]
-    peer["whole"] = peer["checked"] = seconds, max(memory for _, memory in peer.values())
     rows = []
     for name, title in TITLES.items():
         (time, memory), (peer_time, peer_memory) = mine[name], peer[name]
@@ -109,4 +133,6 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    print(machine())
+    stages()
+    files_to_files()

@@ -68,8 +68,32 @@ class Workflow:
         return [float(np.nanmean(values[mask])) for mask in masks]
 
 
+class FromFiles(Workflow):
+    """The same from the files of `analyse`, to its files."""
+
+    def __init__(self, dem, reference, outlines):
+        self.dem, self.reference = (xdem.DEM(each, load_data=True) for each in (dem, reference))
+        self.outlines = geopandas.read_file(outlines)
+        self.stable = ~spatialstats.Vector(self.outlines).create_mask(self.reference, as_array=True).squeeze()
+        self.polygons = [self.outlines.iloc[[n]] for n in range(len(self.outlines))]
+
+    def write(self, folder):
+        self.align()
+        self.precision()
+        self.correlation()
+        self.difference.save(f"{folder}/xdem difference.tif")
+        self.sigma.save(f"{folder}/xdem precision.tif")
+        sigma = list(map(float, self.errors(self.polygons)))
+        self.outlines.assign(dh_mean=self.means(), dh_sigma=sigma).to_file(f"{folder}/xdem.gpkg")
+        return sigma
+
+
 def main(task, path, polygon=0):
     warnings.simplefilter("ignore")
+    if task == "files":
+        return FromFiles(*(f"{path}/{each}" for each in ("dem.tif", "reference.tif", "outlines.gpkg"))).write(
+            path
+        )
     work = Workflow(path)
     if task == "calibration":
         work.align(shift=False)

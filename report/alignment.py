@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.alignment.align import Alignment
-from ..core.grids.sources import Computed, Source, overview
+from ..core.grids.sources import Computed, Source, picture
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import rounded
 from .figures import BLUE, GREY, INK, draw_map, new_figure
@@ -23,8 +23,8 @@ def alignment_plot(result: Alignment, difference: Source, monitor: Monitor) -> t
     )
     steps = monitor.steps(before=2, after=2, mask=1)
     maps = (
-        overview(result.unaligned, steps["before"], MAP_SIDE),
-        overview(difference, steps["after"], MAP_SIDE),
+        picture(result.unaligned, steps["before"], MAP_SIDE),
+        picture(difference, steps["after"], MAP_SIDE),
     )
     aspect = np.clip(grid.rows * grid.dy / (grid.cols * grid.dx), 0.45, 1.3)
     record = result.record
@@ -51,7 +51,7 @@ def alignment_plot(result: Alignment, difference: Source, monitor: Monitor) -> t
     figure.colorbar(image, ax=after, label="Difference (m)", extend="both", shrink=0.8)
     if mask.steps:
         stable = Computed(grid, lambda window: mask.read(window).astype(np.float32), "stable")
-        share = overview(stable, steps["mask"], MAP_SIDE)
+        share = picture(stable, steps["mask"], MAP_SIDE)
         if share.min() < 0.5 < share.max() and min(share.shape) > 1:
             after.contour(share, [0.5], colors=INK, linewidths=0.4, extent=image.get_extent(), origin="upper")
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.change.correction import Corrected
-from ..core.grids.sources import Source, overview
+from ..core.grids.sources import Source, picture
 from ..core.grids.stable import StableMask, on_stable
 from ..core.runtime.monitor import Monitor
 from .alignment import MAP_SIDE
@@ -19,7 +19,7 @@ def correction_plot(
 ) -> tuple[Any, str]:
     """The figure and its caption. `aligned` is the difference before the correction."""
     grid, check, term = aligned.grid, result.check, result.term
-    shown = overview(on_stable(aligned, mask), monitor, MAP_SIDE // 2)
+    shown = picture(on_stable(aligned, mask), monitor, MAP_SIDE // 2)
     reach = float(f"{max(np.nanpercentile(np.abs(shown), 96), 1e-3):.2g}")
     aspect = np.clip(grid.rows * grid.dy / (grid.cols * grid.dx), 0.6, 1.3)
     figure, (known, kriged, patches) = new_figure(

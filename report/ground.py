@@ -8,9 +8,11 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch as Swatch
 
-from ..core.grids.sources import Source, by_cells, factor_for
+from ..core.grids.grid import Window
+from ..core.grids.sources import Source, factor_for
 from ..core.grids.stable import Ground
 from ..core.runtime.monitor import Monitor
+from ..core.runtime.parallel import run_pieces
 from ..core.runtime.wording import area_words
 from .figures import draw_map, new_figure
 
@@ -20,7 +22,8 @@ MAP_SIDE = 500
 def ground_plot(classes: Source, monitor: Monitor) -> tuple[Any, str]:
     """The figure and its caption."""
     grid, step = classes.grid, factor_for(classes.grid, MAP_SIDE)
-    (values,) = by_cells(grid.whole, lambda tile: classes.read(tile)[None, ::step, ::step], step, monitor)
+    rows = [Window(row, 0, 1, grid.cols) for row in range(0, grid.rows, step)]
+    values = np.vstack([each[:, ::step] for each in run_pieces(classes.read, rows, monitor, threads=False)])
     figure, (axes,) = new_figure(
         1 + 3.4 * float(np.clip(grid.rows * grid.dy / (grid.cols * grid.dx), 0.4, 1.1))
     )

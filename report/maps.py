@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 
 from ..core.grids.grid import Array, Grid, Window
 from ..core.grids.shapes import Shape, ShapeSet
-from ..core.grids.sources import Computed, Source, factor_for, overview
+from ..core.grids.sources import Computed, Source, factor_for, picture
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import round_number
 from .figures import INK, PALE, WIDTH
@@ -73,12 +73,12 @@ class Map:
         self._window = window = _around(shapes, sources[0].grid)
         self._grid = grid = sources[0].grid.local(window)
 
-        def picture(whole: Source, part: Monitor) -> Array:
-            return overview(
+        def part_of(whole: Source, part: Monitor) -> Array:
+            return picture(
                 Computed(grid, lambda tile: whole.read(tile.moved(*window[:2])), ""), part, MAP_SIDE
             )
 
-        pictures = list(map(picture, sources, monitor.split([1] * len(sources))))
+        pictures = list(map(part_of, sources, monitor.split([1] * len(sources))))
         cell, width, height = factor_for(grid, MAP_SIDE), grid.cols * grid.dx, grid.rows * grid.dy
         light = (
             shaded(pictures[0], cell * grid.dx, cell * grid.dy)

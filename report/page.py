@@ -120,7 +120,8 @@ class Page:
         One that has that is a map, and shrinks to fit a phone. The others would be unreadable, and scroll.
         """
         image = io.BytesIO()
-        figure.savefig(image, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+        # `savefig` would draw it twice.
+        figure.canvas.print_png(image, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
         self._parts.append(
             f'<figure><div class="{"map" if alt else "wide"}"><img alt="{escape(alt or _described(figure, caption))}" '
             f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"></div>'

@@ -76,13 +76,15 @@ def read_features(job: Job, frame: Frame, monitor: Monitor) -> tuple[Features | 
     return features, originals
 
 
-def read_stable(job: Job, frame: Frame, features: Features | None, data: Source) -> StableMask:
+def read_stable(
+    job: Job, frame: Frame, features: Features | None, data: Source, monitor: Monitor
+) -> StableMask:
     """The masks, without the polygons unless they may count as stable. `data` shows where anything is known."""
     mask = job.read.stable(frame)
     if features is None or job.read.flag("POLYGONS_STABLE"):
         return mask
     return outside_measured(
-        mask, features.measurable, job.read.source("POLYGONS").sourceName(), data, job.monitor
+        mask, features.measurable, job.read.source("POLYGONS").sourceName(), data, monitor
     )
 
 

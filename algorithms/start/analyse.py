@@ -87,7 +87,7 @@ class Analyse(Algorithm):
 
         steps, read = (
             job.monitor.steps(
-                features=2, analyse=70, difference=7, precision=7, stable=2, tables=2, report=10
+                features=1, mask=2, analyse=70, difference=9, precision=9, stable=2, tables=1, report=6
             ),
             job.read,
         )
@@ -101,7 +101,7 @@ class Analyse(Algorithm):
         )
 
         features, originals = read_features(job, frame, steps["features"])
-        mask = read_stable(job, frame, features, combined(np.add, dem, reference))
+        mask = read_stable(job, frame, features, combined(np.add, dem, reference), steps["mask"])
         result = analyse(
             Comparison(dem, reference, mask, features, read.predictors(frame), read_terrain(job, frame)),
             options,

@@ -99,7 +99,9 @@ class SeriesOfDems(Algorithm):
             density=read_density(job),
         )
         features, originals = read_features(job, frame, steps["features"])
-        stack = Stack(dems, dates, read_stable(job, frame, features, seen_twice(dems)), features)
+        stack = Stack(
+            dems, dates, read_stable(job, frame, features, seen_twice(dems), job.monitor.still()), features
+        )
         series = analyse_series(stack, options, partial(working, frame.grid), steps["series"])
 
         write_surveys(job, series)

@@ -225,18 +225,19 @@ def measure_shift(dem: Source, reference: Source, seed: int, monitor: Monitor) -
     """The shift, from coarse to fine. `reference` is NaN off stable terrain."""
     factor = factor_for(dem.grid, OVERVIEW_SIDE)
     grid = _coarse_grid(dem.grid, factor)
-    parts = zip((dem, reference), monitor.split([2, 2, 1]))
+    parts = zip((dem, reference), monitor.split([9, 9, 2]))
     small = [ArraySource(overview(each, part, OVERVIEW_SIDE), grid) for each, part in parts]
     match = _best_match(small[0].values, small[1].values)
     tiles = _Tiles(small[0], small[1], TILES // 2, seed, monitor)
     starts = [match, np.zeros(2)] if np.abs(match).max() > 1 else [match]
     coarse = min((_refined(tiles, start, TILE, 0.02) for start in starts), key=lambda shift: shift.spread)
     pixels = coarse.pixels * factor
+    monitor.progress(0.92)
     while (factor := factor // 4) > 1:
         tiles = _Tiles(_reduced(dem, factor), _reduced(reference, factor), TILES // 4, seed, monitor)
         finer = _refined(tiles, pixels / factor, TILE, 0.02)
         pixels = finer.pixels * factor if finer.directions else pixels
-    monitor.progress(0.9)
+    monitor.progress(0.95)
 
     tiles, fits = _Tiles(dem, reference, TILES, seed, monitor), []
     for block in BLOCKS:

@@ -205,7 +205,8 @@ def polygon_stage(
 ) -> Inventory:
     """Change and its error for each feature, each group and all, after a look for blunders and voids in them."""
     steps, errors = monitor.steps(blunders=2, voids=2, plane=1, measure=17), difference.errors
-    batches = [features.shapes[start : start + 200] for start in range(0, len(features.shapes), 200)]
+    size = len(features.shapes) // 200 + 1
+    batches = [features.shapes[start : start + size] for start in range(0, len(features.shapes), size)]
     looked = run_pieces(
         lambda batch: [find_suspects(errors, each, monitor) if each else None for each in batch],
         batches,
@@ -234,7 +235,7 @@ def outside_measured(
 ) -> StableMask:
     """The mask without the ground that is being measured, unless that leaves next to nothing with data."""
     without = mask.outside(shapes, name).held(data.grid)
-    windows, values = sample(data, 0, monitor.still())
+    windows, values = sample(data, 0, monitor)
     stable, left = (
         sum(np.count_nonzero(np.isfinite(v) & each.read(w)) for w, v in zip(windows, values))
         for each in (mask, without)

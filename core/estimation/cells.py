@@ -16,6 +16,7 @@ from ..grids.grid import Array, block_sums
 from ..grids.plane import plane_basis
 from ..model.components import Component, covariance, signed_covariance
 from ..model.record import AlignmentRecord
+from ..runtime.blas import product
 from .bands import Bands
 from .fit import Observations, block_kernels, radii_between, spread
 from .scores import Scores
@@ -178,8 +179,8 @@ class Cells:
         absorbed = (
             self.trend @ np.linalg.pinv(self.trend * np.sqrt(self._count)[:, None]) * np.sqrt(self._count)
         )
-        left = matrix - absorbed @ matrix
-        change = matrix - (left - left @ absorbed.T)
+        left = matrix - product(absorbed, matrix)
+        change = matrix - (left - product(left, absorbed.T))
         change = (np.diag(change)[:, None] + np.diag(change)) / 2 - change
         classes = np.rint(self._distance.ravel() / self.size).astype(int)
         count = np.bincount(classes)

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..runtime.blas import product
 from .grid import Array, Grid, Window
 from .resample import taps
 from .sources import Computed, Source
@@ -69,7 +70,7 @@ class CellGrid:
     def at(self, means: Array, rows: Array, cols: Array) -> Array:
         """One layer of means, or a stack, at every crossing of these positions in pixels."""
         (down, left), (across, right) = self._axis(rows, 0), self._axis(cols, 1)
-        return left @ means[..., down, across] @ right.T
+        return product(left, means[..., down, across], right.T)
 
     def _axes(self, window: Window) -> list[tuple[slice, Array]]:
         return [
@@ -79,7 +80,7 @@ class CellGrid:
     def read(self, means: Array, window: Window) -> Array:
         """The same at the pixels of a window."""
         (down, left), (across, right) = self._axes(window)
-        return left @ means[..., down, across] @ right.T
+        return product(left, means[..., down, across], right.T)
 
     def source(self, means: Array, grid: Grid, name: str) -> Source:
         """The same as a raster."""
@@ -88,7 +89,7 @@ class CellGrid:
     def spread(self, weights: Array, window: Window) -> tuple[Window, Array]:
         """The weights on cells that give what weights on pixels, one layer or a stack, give on `read`."""
         (down, left), (across, right) = self._axes(window)
-        spread = left.T @ weights @ right
+        spread = product(left.T, weights, right)
         return Window(down.start, across.start, *spread.shape[-2:]), spread
 
 

@@ -16,6 +16,7 @@ from .motion import Motion
 from .resample import interpolate, interpolate_lattice
 
 HELD_PIXELS = 4_200_000
+PICTURE_ROWS = 4
 
 
 class Source(ABC):
@@ -194,7 +195,23 @@ def factor_for(grid: Grid, side: int) -> int:
 
 
 def overview(source: Source, monitor: Monitor, side: int = 600) -> Array:
-    """The source averaged down to at most `side` cells a side, for maps."""
+    """The source averaged down to at most `side` cells a side."""
     factor = factor_for(source.grid, side)
     total, count = cell_sums(source.grid, lambda window: known(source.read(window)), factor, monitor)
     return total / np.where(count > 0, count, np.nan)
+
+
+def picture(source: Source, monitor: Monitor, side: int = 600) -> Array:
+    """An `overview` that is only to be looked at: of a large source, from a few rows in the middle of each cell."""
+    grid, factor = source.grid, factor_for(source.grid, side)
+    if factor < 3 * PICTURE_ROWS or grid.whole.size <= HELD_PIXELS:
+        return overview(source, monitor, side)
+    starts = np.arange(0, grid.cols, factor)
+
+    def line(top: int) -> Array:
+        middle = (top + min(top + factor, grid.rows)) // 2
+        layers = known(source.read(Window(middle - PICTURE_ROWS // 2, 0, PICTURE_ROWS, grid.cols)))
+        total, count = (np.add.reduceat(each.sum(axis=0, dtype=np.float64), starts) for each in layers)
+        return total / np.where(count > 0, count, np.nan)
+
+    return np.array(list(run_pieces(line, range(0, grid.rows, factor), monitor)))

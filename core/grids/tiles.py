@@ -82,8 +82,10 @@ class TileFile(Source):
     def read(self, window: Window) -> Array:
         """See `Source.read`."""
         inside = window.clipped(self._whole)
+        # From the last, since the thread with the window before this one may be busy with the first.
         parts = [
-            (part := tile.clipped(inside), self._part(tile, part)) for tile in inside.reached(self._whole)
+            (part := tile.clipped(inside), self._part(tile, part))
+            for tile in inside.reached(self._whole)[::-1]
         ]
         if len(parts) == 1 and inside == window:
             return np.ascontiguousarray(parts[0][1])

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..grids.grid import Array, Window
+from ..runtime.blas import product
 
 # This share of each mean's variance is added to it, to cover the rounding of single precision.
 JITTER = 2e-6
@@ -193,7 +194,7 @@ class Kriging:
 
     def solved(self, vectors: Array) -> Array:
         """Jv. Its first `count` rows are the means' weights."""
-        return self._inverse @ vectors
+        return product(self._inverse, vectors)
 
     def trend_variance(self, vector: Array) -> float:
         """The part of a sum's remaining variance that comes of not knowing the basis's coefficients."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..grids.grid import Array
 from ..grids.resample import interpolate
+from ..runtime.blas import product
 from ..runtime.errors import InputError
 from ..runtime.wording import rounded
 from .support import Support, lag_shares
@@ -184,9 +185,11 @@ def _quadrants(
     (down, row_shares), (across, col_shares) = (lag_shares(factor, size) for size in shape)
     signs = (-1, 1) if any(each.directed for each in components) else (1,)
     tables = [
-        row_shares
-        @ covariance(components, across * spacing[0], sign * down[:, None] * spacing[1])
-        @ col_shares.T
+        product(
+            row_shares,
+            covariance(components, across * spacing[0], sign * down[:, None] * spacing[1]),
+            col_shares.T,
+        )
         for sign in signs
     ]
     return tables[0], tables[-1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -83,7 +82,10 @@ class PrecisionFunction:
 
     def sigma(self, variables: Sequence[Array]) -> Array:
         """σ for one array per predictor. A constant gives a scalar array."""
-        known = [np.where(np.isnan(x), p.typical, x) for p, x in zip(self.predictors, variables)]
+        known = [
+            np.where(gaps, p.typical, x) if (gaps := np.isnan(x)).any() else x
+            for p, x in zip(self.predictors, variables)
+        ]
         if self.form == "table":
             return np.exp(self._log_table(known))
         held = [np.clip(x, p.low, p.high) for p, x in zip(self.predictors, known)]
@@ -101,25 +103,36 @@ class PrecisionFunction:
 
     def _log_table(self, variables: Sequence[Array]) -> Array:
         table = np.log(np.array(self.values, np.float32))
-        start, stride, axes = np.zeros((), np.intp), len(table), []
+        start, stride, axes = np.zeros((), np.int32), len(table), []
         for predictor, x in zip(self.predictors, variables):
             nodes = np.array(predictor.nodes)
             stride //= len(nodes)
             if predictor.classes:
                 x = np.where(np.isin(x, nodes), x, predictor.typical)
-            position = np.interp(x, nodes, np.arange(len(nodes))).astype(np.float32)
-            below = np.minimum(np.floor(position), max(len(nodes) - 2, 0))
-            start = start + below.astype(np.intp) * stride
-            if len(nodes) > 1:
-                share = position - below
-                axes.append(((0, 1 - share), (stride, share)))
-        total = np.zeros(start.shape, np.float32)
-        for corner in itertools.product(*axes):
-            value = table.take(start + sum(step for step, _ in corner))
-            for _, weight in corner:
-                value *= weight
-            total += value
-        return total
+            below, share = _between(np.asarray(x), nodes)
+            start = start + below * np.int32(stride)
+            axes += [(stride, share)] * (len(nodes) > 1)
+        index = start.astype(np.intp)
+
+        def blended(offset: int, left: list[tuple[int, Array]]) -> Array:
+            if not left:
+                return table[offset:].take(index)
+            (step, share), low = left[0], blended(offset, left[1:])
+            return low + (blended(offset + step, left[1:]) - low) * share
+
+        return blended(0, axes)
+
+
+def _between(values: Array, nodes: Array) -> tuple[Array, Array]:
+    """The node below each value, and its share of the way to the next. Counting nodes beats searching a few."""
+    counts: Array = np.zeros(values.shape, np.uint8 if len(nodes) < 256 else np.int32)
+    if len(nodes) < 2:
+        return counts.astype(np.int32), counts
+    for node in nodes[1:-1].tolist():
+        counts += values >= node
+    below, kind = counts.astype(np.intp), np.result_type(values, np.float32)
+    share = (values - nodes.astype(kind).take(below)) * (1 / np.diff(nodes)).astype(kind).take(below)
+    return counts.astype(np.int32), np.clip(share, 0, 1).astype(np.float32, copy=False)
 
 
 def read_variables(
@@ -146,6 +159,6 @@ def precision_map(function: PrecisionFunction, dem: Source, rasters: Sequence[So
 
     def read(window: Window) -> Array:
         variables, heights = read_variables(function.predictors, dem, rasters, window)
-        return np.where(np.isnan(heights), np.nan, function.sigma(variables)).astype(np.float32)
+        return np.where(np.isnan(heights), np.nan, function.sigma(variables)).astype(np.float32, copy=False)
 
     return Computed(dem.grid, read, "precision")

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from ..grids.grid import Array
 from ..model.components import Component, covariance
+from ..runtime.blas import product
 
 # The paper's patch, and one for DEMs whose voids or ridges lie closer than that.
 SIDE, SMALL_SIDE = 11, 7
@@ -57,8 +58,11 @@ def _lag_maps(side: int) -> tuple[Array, ...]:
 
 
 def _blocks(lags: Array, side: int) -> list[Array]:
-    flat = lags[..., :side, :side].reshape(*lags.shape[:-2], side * side)
-    return [np.tensordot(flat, each, 1) for each in _lag_maps(side)]
+    flat = lags[..., :side, :side].reshape(-1, side * side)
+    return [
+        product(flat, each.reshape(len(each), -1)).reshape(*lags.shape[:-2], *each.shape[1:])
+        for each in _lag_maps(side)
+    ]
 
 
 def noise_blocks(

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..grids.grid import Array
+from ..runtime.blas import product
 
 # ln of terrain amplitude over noise variance. The steps widen where either hides the other.
 _RUNS = ((-5, -1, 0.5), (-1, 1, 0.2), (1, 5.5, 0.1), (5.5, 8, 0.25), (8, 22, 0.5))
@@ -59,11 +60,13 @@ class Diagonalised:
 
     def project(self, contrasts: Array) -> Array:
         """Patches in the diagonal basis of each Hurst exponent."""
-        return np.concatenate([contrasts[:, p] @ v for p, v in zip(self._parts, self._vectors)], axis=2)
+        return np.concatenate(
+            [product(contrasts[:, p], v) for p, v in zip(self._parts, self._vectors)], axis=2
+        )
 
     def log_likelihood(self, projected: Array) -> Array:
         """ln L (eq. 6), indexed by Hurst exponent, patch and amplitude."""
-        return -0.5 * (projected**2 @ self._inverse + self._constant)
+        return -0.5 * (product(projected**2, self._inverse) + self._constant)
 
     def scores(self, projected: Array, posterior: Array) -> Array:
         """Σ over amplitudes of posterior × derivative of ln L, indexed by change, Hurst exponent and patch.
@@ -76,7 +79,7 @@ class Diagonalised:
         posterior[posterior < 1e-8] = 0
         terms = []
         for first_table, second_table in self._moments:
-            first, diagonal = posterior @ first_table, posterior @ second_table
+            first, diagonal = product(posterior, first_table), product(posterior, second_table)
             diagonal *= projected
             diagonal *= projected
             diagonal -= first
@@ -86,7 +89,7 @@ class Diagonalised:
         for number, of_terrain in enumerate(self._of_terrain.tolist()):
             weighted, diagonal = terms[of_terrain]
             for part, changes, couplings in zip(self._parts, self._changes, self._couplings):
-                coupled = projected[:, :, part] @ couplings[number]
+                coupled = product(projected[:, :, part], couplings[number])
                 scores[number] += np.einsum("hpk,hpk->hp", coupled, weighted[:, :, part])
                 own = np.einsum("hkk->hk", changes[number]).astype(np.float32) / 2
                 scores[number] += (diagonal[:, :, part] @ own[:, :, None])[..., 0]

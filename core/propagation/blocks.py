@@ -14,6 +14,7 @@ from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_vari
 from ..model.components import covariance
 from ..model.error_model import ErrorModel
 from ..model.support import Support
+from ..runtime.blas import product
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
@@ -120,7 +121,7 @@ class Blocks:
         unlike[0] = True
         own = weights[unlike]
         if self._matrices:
-            found = np.einsum("ij,ij->i", own @ self._matrices[number], own, dtype=np.float64)
+            found = np.einsum("ij,ij->i", product(own, self._matrices[number]), own, dtype=np.float64)
         else:
             blocks, group = own.reshape(-1, self.factor, self.factor), self._groups[number]
             found = np.array(

@@ -1,4 +1,4 @@
-"""Keeping OpenBLAS to one thread while we work.
+"""Keeping OpenBLAS to one thread while we work, and reaching it where QGIS hides it.
 
 Our matrices are small and our own threads fill the cores. OpenBLAS's threads then spend their time
 waiting for each other, which can make a fit many times slower.
@@ -11,9 +11,15 @@ import itertools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, reduce
 from importlib import import_module
 from typing import Any
+
+import numpy as np
+
+# A product with fewer multiplications than this is not worth the detour.
+LARGE_PRODUCT = 50_000
+_ROW_MAJOR, _AS_IT_IS = 101, 111
 
 _lock = threading.Lock()
 _earlier: list[list[int]] = []
@@ -49,3 +55,58 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             for (_, put), count in zip(_controls(), _earlier.pop()):
                 put(count)
+
+
+def _own_products() -> dict[Any, Any]:
+    """By type of float: the matrix product of the BLAS that numpy was built with."""
+    library, found = ctypes.CDLL(import_module("numpy.linalg._umath_linalg").__file__), {}
+    for kind, real, name in (
+        (np.float32, ctypes.c_float, "cblas_sgemm"),
+        (np.float64, ctypes.c_double, "cblas_dgemm"),
+    ):
+        found[kind] = function = getattr(library, name)
+        matrix = [ctypes.c_void_p, ctypes.c_int]
+        function.argtypes, function.restype = (
+            [*[ctypes.c_int] * 6, real, *matrix, *matrix, real, *matrix],
+            None,
+        )
+    return found
+
+
+@cache
+def _hidden_products() -> dict[Any, Any]:
+    """`_own_products`, if numpy calls another library's in their place; else nothing.
+
+    On Linux, QGIS loads GSL first. Its plain loops have the same names, and are ten to thirty times slower.
+    """
+    with suppress(AttributeError, ImportError, OSError, TypeError):
+        own = _own_products()
+        first, second = (
+            ctypes.cast(each, ctypes.c_void_p) for each in (own[np.float64], ctypes.CDLL(None).cblas_dgemm)
+        )
+        return own if first.value != second.value else {}
+    return {}
+
+
+def product(*factors: Any) -> Any:
+    """`a @ b @ …`, for where large matrices make that slow inside QGIS."""
+    return reduce(_product, factors)
+
+
+def _product(left: Any, right: Any) -> Any:
+    kind = np.result_type(left, right).type
+    multiply = _hidden_products().get(kind)
+    if multiply is None or min(left.ndim, right.ndim) < 2 or left.shape[-1] != right.shape[-2]:
+        return left @ right
+    rows, inner, cols = *left.shape[-2:], right.shape[-1]
+    if rows * inner * cols < LARGE_PRODUCT:
+        return left @ right
+    stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    left, right = (
+        np.broadcast_to(np.ascontiguousarray(x, kind), (*stack, *x.shape[-2:])) for x in (left, right)
+    )
+    result = np.empty((*stack, rows, cols), kind)
+    for index in np.ndindex(*stack):
+        a, b, c = (each[index].ctypes.data for each in (left, right, result))
+        multiply(_ROW_MAJOR, _AS_IT_IS, _AS_IT_IS, rows, cols, inner, 1, a, inner, b, cols, 0, c, cols)
+    return result

@@ -1,6 +1,8 @@
 """What makes large rasters quick gives what the plain way gives."""
 
 import errno
+import functools
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,7 +16,7 @@ from dem_uncertainty.core.grids.grid import Grid, Window, block_sums
 from dem_uncertainty.core.grids.sources import ArraySource, Computed, stored
 from dem_uncertainty.core.linear.weighted_sums import large_variances
 from dem_uncertainty.core.propagation.percentiles import Percentiles
-from dem_uncertainty.core.runtime import parallel
+from dem_uncertainty.core.runtime import blas, parallel
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 
 GRID = Grid(700, 1100, 1.0, 1.0)
@@ -120,3 +122,24 @@ def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
         result = analyse_arrays(dem, ground, 10, polygons=[glacier], options=Options(check=False))
         found.append((result.inventory.total_columns(), result.difference.values.tobytes()))
     assert found[0] == found[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="QGIS hides numpy's BLAS on Linux alone")
+@pytest.mark.parametrize("kinds", [(np.float32, np.float32), (np.float32, np.float64), (np.int64, np.int64)])
+def test_products_by_the_hidden_blas_are_numpys(monkeypatch, kinds):
+    try:
+        own = blas._own_products()
+    except AttributeError:
+        pytest.skip("this numpy brings a BLAS of its own, which nothing can hide")
+    monkeypatch.setattr(blas, "_hidden_products", lambda: own)
+    rng = np.random.default_rng(0)
+    left, right = (
+        rng.integers(-9, 9, shape).astype(kind) for shape, kind in zip(((3, 50, 140), (60, 70)), kinds)
+    )
+    for factors in (
+        (left[:, :, ::2], right.T, right),
+        (right, left[:, :, :70].swapaxes(1, 2)),
+        (right, right[0]),
+    ):
+        found, wanted = blas.product(*factors), functools.reduce(np.matmul, factors)
+        assert found.dtype == wanted.dtype and np.array_equal(found, wanted)
