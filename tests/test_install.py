@@ -112,7 +112,7 @@ def test_every_algorithm_runs_from_the_zip_on_stock_qgis(plugins, tmp_path):
     run("aligntopoints", "OUTPUT", "controlled.tif", DEM=example / "dem.tif", POINTS=example / "points.gpkg")
     run("series", "OUTPUT_REPORT", "series.html", DEMS=list(dems.values()), DATES="2020,2010")
     run("stockpile", "OUTPUT_REPORT", "piles.html", DEM=example / "yard.tif", POLYGONS=example / "piles.gpkg")
-    run("noreference", "OUTPUT_MODEL", "noise.json", DEM=pair["DEM"])
+    run("noreference", "OUTPUT_MODEL", "noise.json", DEM=pair["DEM"], MOST_PATCHES=100, CORRELATION=3)
     preset = {
         "DEM": pair["DEM"],
         "MODEL": run("definemodel", "OUTPUT_MODEL", "srtm.json", PRESET=0),
@@ -174,8 +174,10 @@ def test_pip_gives_core_outside_the_checkout_and_without_qgis(tmp_path, route):
         check=True,
     )
     assert {p.relative_to(target / "dem_uncertainty") for p in target.rglob("*.py")} == {
-        Path("__init__.py"), Path("provider.py"), *(p.relative_to(ROOT) for p in (ROOT / "core").rglob("*.py"))
+        Path("__init__.py"), Path("provider.py"),
+        *(p.relative_to(ROOT) for part in ("core", "layers", "region") for p in (ROOT / part).rglob("*.py")),
     }  # fmt: skip
+    assert (target / "bin" / "dem-uncertainty-region").exists()
     shutil.rmtree(source)
     snippet = (ROOT / "docs" / "python.md").read_text().split("```python")[1].split("```")[0]
     paths = f"{target}:{hiding(tmp_path / 'none', 'qgis', 'osgeo', 'matplotlib')}"

@@ -98,7 +98,7 @@ def _product(left: Any, right: Any) -> Any:
     multiply = _hidden_products().get(kind)
     if multiply is None or min(left.ndim, right.ndim) < 2 or left.shape[-1] != right.shape[-2]:
         return left @ right
-    rows, inner, cols = *left.shape[-2:], right.shape[-1]
+    (rows, inner), cols = left.shape[-2:], right.shape[-1]
     if rows * inner * cols < LARGE_PRODUCT:
         return left @ right
     stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
