@@ -2,6 +2,8 @@ VENV ?= .venv
 PYTHON = $(VENV)/bin/python
 export VENV
 export QT_QPA_PLATFORM = offscreen
+# Tests and benchmarks start many processes, and each would compile the plugin again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test zip lint setup reference test-3.22 test-3.40 test-oldest test-newest benchmark calibration benchmark-size mutation
 

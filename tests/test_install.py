@@ -65,7 +65,23 @@ def hiding(folder, *names):
     return str(folder)
 
 
-def test_every_algorithm_runs_from_the_zip_on_stock_qgis(plugins, tmp_path):
+# Runs one algorithm for each line that it reads, which spares starting QGIS for each.
+SESSION = """
+import json, sys
+from qgis.core import QgsApplication, QgsProcessingContext, QgsProcessingFeedback
+application = QgsApplication([], False)
+application.initQgis()
+import dem_uncertainty
+plugin = dem_uncertainty.classFactory(None)
+plugin.initProcessing()
+for line in sys.stdin:
+    name, parameters = json.loads(line)
+    algorithm, feedback = application.processingRegistry().createAlgorithmById(name), QgsProcessingFeedback()
+    print(json.dumps([algorithm.run(parameters, QgsProcessingContext(), feedback)[1], feedback.textLog()]), flush=True)
+"""
+
+
+def test_every_algorithm_runs_from_the_zip_on_stock_qgis(plugins, tmp_path, request):
     variables = {
         **headless.environment(plugins.parents[3], "", stock=True),
         "PYTHONPATH": hiding(tmp_path / "none", "numba", "skgstat"),
@@ -77,9 +93,23 @@ def test_every_algorithm_runs_from_the_zip_on_stock_qgis(plugins, tmp_path):
     )
     remaining = {name.split(":")[1] for name in listed["providers"]["demuncertainty"]["algorithms"]}
 
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    session = subprocess.Popen([STOCK_PYTHON, "-B", "-c", SESSION], cwd=plugins, env=variables, **pipes)
+    request.addfinalizer(session.communicate)
+
     def run(name, output, file, **inputs):
         remaining.discard(name)
-        path = Path(headless.run(name, {**inputs, output: tmp_path / file}, variables)[output])
+        parameters = {**inputs, output: (path := tmp_path / file)}
+        if name in ("analyse", "pointvariogram"):
+            headless.run(name, parameters, variables)
+        else:
+            print(
+                json.dumps([f"demuncertainty:{name}", parameters], default=str),
+                file=session.stdin,
+                flush=True,
+            )
+            done, log = json.loads(session.stdout.readline())
+            assert done, log
         assert path.stat().st_size > 100
         return path
 

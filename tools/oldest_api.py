@@ -23,7 +23,7 @@ CLASSES = (
 
 
 def sources():
-    return sorted(path for part in PLUGIN_PARTS for path in (ROOT / part).rglob("*.py"))
+    return sorted(path for part in (*PLUGIN_PARTS, "region") for path in (ROOT / part).rglob("*.py"))
 
 
 def resolved(name):
