@@ -33,7 +33,10 @@ class Table:
         kinds: Mapping[str, type] | None = None,
     ) -> None:
         self._features, self.fields = features, QgsFields()
-        self._columns = [[_plain(value) for value in column] for column in columns.values()]
+        self._steps, self._columns = monitor.steps(columns=1, rows=3), []
+        for column in columns.values():
+            self._columns.append([_plain(value) for value in column])
+            self._steps["columns"].progress(len(self._columns) / len(columns))
         self._taken = {each.name().lower() for each in fields or ()}
         self.names: dict[str, str] = {}
         for index, old in enumerate(fields or ()):
@@ -71,6 +74,10 @@ class Table:
             for name, column in zip(self.names.values(), self._columns)
             if any(each is not None for each in column)
         ]
+
+    def written(self, count: int) -> None:
+        """Report that so many rows are done, and stop if cancelled."""
+        self._steps["rows"].progress(count / len(self))
 
     def __len__(self) -> int:
         return len(self._columns[0])

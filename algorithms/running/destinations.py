@@ -152,9 +152,9 @@ class Destinations:
             raise InputError(f"{action}: {str(error).rstrip('. ')}. {remedy}") from error
         self.results.setdefault(name, source)
         written = sink is not None
-        for row in table.rows(Path(self.paths.get(name, "")).suffix.lower()):
+        for count, row in enumerate(table.rows(Path(self.paths.get(name, "")).suffix.lower())):
             if name not in self._waiting:
-                self._inputs.monitor.check()
+                table.written(count)
             written = written and sink.addFeature(row, QgsFeatureSink.Flag.FastInsert)
         fault = "" if written and sink.flushBuffer() else (sink and sink.lastError()) or "it was refused"
         del sink

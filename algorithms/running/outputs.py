@@ -6,7 +6,8 @@ import math
 import os
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -56,7 +57,7 @@ class Outputs:
         self._styles: dict[str, list[Style]] = {}
         self._levels: dict[str, int] = {}
         self._noise: dict[str, float] = {}
-        self._headline = ""
+        self._headline, self._of_tables = "", self._monitor.still()
         self._scratch: str | None = None
 
     def reserve(self) -> None:
@@ -198,6 +199,15 @@ class Outputs:
         if self.wanted(name):
             Path(self._paths[name]).write_text(html, encoding="utf-8")
 
+    @contextmanager
+    def tables_under(self, monitor: Monitor) -> Iterator[None]:
+        """Let a long table move this monitor's progress as it is written."""
+        earlier, self._of_tables = self._of_tables, monitor
+        try:
+            yield
+        finally:
+            self._of_tables = earlier
+
     def table(
         self,
         name: str,
@@ -213,7 +223,7 @@ class Outputs:
         """
         if not self.wanted(name):
             return
-        table = Table(columns, self._monitor, features, None if source is None else source.fields(), kinds)
+        table = Table(columns, self._of_tables, features, None if source is None else source.fields(), kinds)
         geometry = (compat.NO_GEOMETRY, QgsCoordinateReferenceSystem())
         if source is not None:
             geometry = plain_type(source.wkbType()), source.sourceCrs()

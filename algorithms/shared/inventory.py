@@ -171,12 +171,13 @@ def write_inventory(
     monitor: Monitor,
 ) -> None:
     """`OUTPUT`, `OUTPUT_TOTALS`, `OUTPUT_FILLED` and `OUTPUT_BANDS`."""
-    columns, steps = inventory.columns(inventory.features), monitor.steps(filled=1, bands=3)
+    columns, steps = inventory.columns(inventory.features), monitor.steps(table=4, filled=1, bands=3)
 
     def style(names: Mapping[str, str]) -> Style:
         return signed_style(names["dh_mean"], np.array(columns["dh_mean"]), ("Loss", "Gain"), names["signif"])
 
-    job.write.table("OUTPUT", columns, job.read.source("POLYGONS"), originals, KINDS, style)
+    with job.write.tables_under(steps["table"]):
+        job.write.table("OUTPUT", columns, job.read.source("POLYGONS"), originals, KINDS, style)
     job.write.table("OUTPUT_TOTALS", inventory.total_columns(), kinds=KINDS)
     job.write.raster("OUTPUT_FILLED", inventory.measurer.filling.filled, frame, "difference", steps["filled"])
     if job.write.wanted("OUTPUT_BANDS") and terrain is not None:
