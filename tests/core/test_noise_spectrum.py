@@ -29,7 +29,10 @@ def spectrum(heights, *spacing):
 
 
 def enlarged(heights, factor, order):
-    return ndimage.zoom(heights, factor, order=order, grid_mode=True, mode="nearest")
+    centres = [
+        ((np.arange(round(size * factor)) + 0.5) / factor - 0.5).clip(0, size - 1) for size in heights.shape
+    ]
+    return ndimage.map_coordinates(heights, np.meshgrid(*centres, indexing="ij"), order=order, mode="nearest")
 
 
 @given(st.floats(1 / 64, 0.9))
