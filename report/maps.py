@@ -114,6 +114,8 @@ class Map:
             lines = LineCollection(
                 self.placed(edges.reshape(-1, 2, 2)), colors=INK, linewidths=0.7 if len(shapes) < 300 else 0.2
             )
+            # Edges shorter than a pixel of the picture would be snapped to nothing.
+            lines.set(snap=False, capstyle="round")
             self.axes.add_collection(lines, autolim=False)
         _scale_bar(self.axes, width, height)
         self.axes.set(xlim=(0, width), ylim=(0, height))
