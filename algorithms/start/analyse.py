@@ -9,6 +9,7 @@ from ..shared import parameters as p
 from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
+    from ...core.runtime.monitor import Monitor
     from ..running.job import Job
 
 
@@ -73,6 +74,7 @@ class Analyse(Algorithm):
         from ...core.change.workflow import Comparison, Options, analyse
         from ...core.grids.sources import combined
         from ...core.grids.tiles import working
+        from ...core.runtime.parallel import run_together
         from ..shared.inventory import (
             read_features,
             read_reporting,
@@ -85,12 +87,7 @@ class Analyse(Algorithm):
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.analysis import analysis_report
 
-        steps, read = (
-            job.monitor.steps(
-                features=1, mask=2, analyse=70, difference=9, precision=9, stable=2, tables=1, report=6
-            ),
-            job.read,
-        )
+        steps, read = job.monitor.steps(features=1, mask=2, analyse=72, tables=1, files=24), job.read
         dem, reference, frame, _ = stage.read_pair(job)
         options = Options(
             **asdict(stage.read_alignment_options(job)),
@@ -110,12 +107,8 @@ class Analyse(Algorithm):
         )
 
         record = result.corrected.record or result.alignment.record
-        job.write.difference("OUTPUT_DIFFERENCE", result.difference, record, frame, steps["difference"])
-        job.write.precision("OUTPUT_PRECISION", result.precision_raster, frame, steps["precision"])
         job.write.model(replace(result.model, alignment=record.on(frame.georeference)))
         job.write.noise("OUTPUT_DIFFERENCE", result.alignment.nmad_after)
-        ground = mask.classes(record.left_out, result.aligned)
-        stage.write_stable(job, ground, frame, steps["stable"])
         if result.inventory is not None:
             write_inventory(job, result.inventory, originals, result.terrain, frame, steps["tables"])
         elif (
@@ -124,5 +117,16 @@ class Analyse(Algorithm):
             job.monitor.warn(
                 "Rates, masses, filled voids and height bands need polygons to measure.", "unused"
             )
-        if job.write.wanted("OUTPUT_REPORT"):
-            job.write.report(analysis_report(result, (dem.name, reference.name), ground, steps["report"]))
+        ground = mask.classes(record.left_out, result.aligned)
+
+        def report(monitor: Monitor) -> None:
+            if job.write.wanted("OUTPUT_REPORT"):
+                job.write.report(analysis_report(result, (dem.name, reference.name), ground, monitor))
+
+        def rasters(monitor: Monitor) -> None:
+            difference, precision, stable = monitor.split([4, 4, 1])
+            job.write.difference("OUTPUT_DIFFERENCE", result.difference, record, frame, difference)
+            job.write.precision("OUTPUT_PRECISION", result.precision_raster, frame, precision)
+            stage.write_stable(job, ground, frame, stable)
+
+        run_together([(1, report), (2, rasters)], steps["files"])

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 
 from ..grids.cells import CellGrid
-from ..grids.grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window, only
 from ..grids.plane import plane_terms
 from ..grids.sources import Source, cell_sums, factor_for
 from ..grids.stable import StableMask
@@ -100,7 +100,7 @@ class StableCells:
         def layers(window: Window) -> Sequence[Array]:
             values, heights, stable = difference.read(window), older.read(window), mask.read(window)
             used = stable & (np.abs(values) < limit)
-            return used, np.where(used, values, 0), np.where(used, heights, 0), np.isfinite(values) & ~stable
+            return used, only(values, used), only(heights, used), np.isfinite(values) & ~stable
 
         count, total, heights, masked = cell_sums(grid, layers, factor, monitor)
         width = np.sqrt(count.sum())

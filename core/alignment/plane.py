@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..grids.grid import Array, Window
+from ..grids.grid import Array, Window, only
 from ..grids.plane import plane_basis, plane_over
 from ..grids.sources import Source, cell_sums, factor_for
 from ..runtime.monitor import Monitor
@@ -82,7 +82,7 @@ def _cell_heights(
     def layers(window: Window) -> Sequence[Array]:
         residual = difference.read(window) - plane_over(start, difference.grid, window)
         used = np.abs(residual) < limit
-        residual[~used] = 0
+        residual = only(residual, used)
         square = (residual / np.float32(limit)) ** 2
         return used, (1 - square) * (1 - 5 * square) * used, residual * (1 - square) ** 2
 

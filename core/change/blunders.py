@@ -15,6 +15,7 @@ from scipy import ndimage
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape
 from ..grids.sources import HELD_PIXELS, Computed, Source, by_cells
+from ..grids.stacks import Stack, by_groups
 from ..model.errors import Errors
 from ..runtime.doubts import Doubt
 from ..runtime.monitor import Monitor
@@ -54,16 +55,39 @@ def _thinned(data: Source, shape: Shape, monitor: Monitor) -> tuple[Array, Windo
         return np.where(shape.shares(tile) > 0, data.read(tile), np.nan)[None, ::stride, ::stride]
 
     return (
-        by_cells(window, read, stride, monitor.quiet())[0] if window.size else np.empty((0, 0)),
+        by_cells(window, read, stride, monitor)[0] if window.size else np.empty((0, 0)),
         window,
         stride,
     )
 
 
-def find_suspects(errors: Errors, shape: Shape, monitor: Monitor) -> Suspects | None:
-    """None if the polygon has none."""
+def find_suspects(errors: Errors, shapes: Sequence[Shape | None], monitor: Monitor) -> list[Suspects | None]:
+    """For each polygon; None if it has none."""
+
+    def look(group: dict[int, Shape], part: Monitor) -> dict[int, Suspects | None]:
+        if len(group) > 1:
+            # Most small polygons vary too little to hold any.
+            stack = Stack.of_shapes(list(group.values()))
+            values = np.where(stack.shares > 0, stack.read(errors.data), np.nan)
+            spans = np.fmax.reduce(values, (1, 2)) - np.fmin.reduce(values, (1, 2))
+            group = {n: group[n] for n, span in zip(group, spans.tolist()) if span >= _least(errors)}
+        return {n: _suspects(errors, shape, part) for n, shape in group.items()}
+
+    found: dict[int, Suspects | None] = {}
+    for each in by_groups(
+        look, {n: shape for n, shape in enumerate(shapes) if shape}, errors.data.grid, monitor
+    ):
+        found.update(each)
+    return [found.get(n) for n in range(len(shapes))]
+
+
+def _least(errors: Errors) -> float:
+    return float(APART * errors.pixel_model.variance**0.5)
+
+
+def _suspects(errors: Errors, shape: Shape, monitor: Monitor) -> Suspects | None:
     values, window, stride = _thinned(errors.data, shape, monitor)
-    valid, least = np.isfinite(values), APART * errors.pixel_model.variance**0.5
+    valid, least = np.isfinite(values), _least(errors)
     known = values[valid]
     if len(known) < 2 * SPIKE or np.ptp(known) < least:
         return None

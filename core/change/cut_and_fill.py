@@ -6,20 +6,21 @@ is summed as measured, with no threshold taken off. What never stands out goes w
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ..grids.grid import TILE, Array, Window, block_sums, known
+from ..grids.grid import TILE, Array, Window, block_sums, summed
 from ..grids.shapes import Shape
 from ..grids.sources import by_cells
+from ..grids.stacks import Shares
 from ..model.components import block_covariance
 from ..model.errors import Errors
 from ..runtime.monitor import Monitor
+from .pixels import Pixels
 
 # Of the squares that get a sign, this share may get it by chance (Benjamini and Hochberg), at each size.
 FALSE_SIGNS = 0.003
@@ -59,6 +60,14 @@ class Split(NamedTuple):
         return cls(float(gain.sum()), float(loss.sum()), joined[0], joined[1], float(hidden.sum()))
 
 
+class Part(NamedTuple):
+    """Of a polygon: its pixels' shares, their bounds, and its share of the whole."""
+
+    shares: Shares
+    window: Window
+    share: float
+
+
 @dataclass(frozen=True)
 class Signs:
     """A polygon on cells of `factor` pixels: the `areas` and `volumes` of its gain, its loss and the rest."""
@@ -67,14 +76,16 @@ class Signs:
     window: Window
     factor: int
     areas: Array
-    volumes: Array
+    volumes: Sequence[float]
     hidden: float
 
-    def without(self, side: int) -> tuple[Callable[[Window], Array], Window, float]:
-        """The polygon less its clear gain (0) or loss (1): pixels' shares, the bounds, and the share of the whole."""
-        whole = self.areas.sum(axis=0)
+    def without(self, side: int) -> Part:
+        """The polygon less its clear gain (0) or loss (1)."""
         if not self.areas[side].any():
-            return self.shape.shares, self.window, 1.0
+            return Part(self.shape.shares, self.window, 1.0)
+        if not (self.areas[2].any() or self.areas[1 - side].any()):
+            return Part(self.shape.shares, Window(0, 0, 0, 0), 0.0)
+        whole = self.areas.sum(axis=0)
         kept = 1 - self.areas[side] / np.maximum(whole, 1e-300)
         kept[(kept < 1e-9) | (whole == 0)] = 0
         rows, cols = np.nonzero(kept)
@@ -87,20 +98,30 @@ class Signs:
             return self.shape.shares(window) * kept[down][:, across]
 
         if not len(rows):
-            return shares, Window(0, 0, 0, 0), 0.0
+            return Part(shares, Window(0, 0, 0, 0), 0.0)
         box = np.array([rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1]) * self.factor
         bounds = Window(*box.tolist()).moved(*self.window[:2]).clipped(self.window)
-        return shares, bounds, float(np.sum(kept * whole) / whole.sum())
+        return Part(shares, bounds, float(np.sum(kept * whole) / whole.sum()))
 
 
-def _threshold(scores: Array) -> float:
-    """The least score of one sign that counts."""
-    high = scores[scores > _LEAST_SCORE]
-    if not len(high):
-        return np.inf
-    high = -np.sort(-high)
-    passed = np.flatnonzero(special.ndtr(-high) <= FALSE_SIGNS * np.arange(1, len(high) + 1) / len(scores))
-    return float(high[passed[-1]]) if len(passed) else np.inf
+def _standing_out(scores: Array, counts: Array) -> Array:
+    """The scores that count as positive, in each layer of a stack that holds so many."""
+    places = np.flatnonzero(scores > _LEAST_SCORE)
+    layer, high = places // scores[0].size, scores.take(places)
+    # Those that would pass even as a layer's highest need no sorting.
+    least = -special.ndtri(FALSE_SIGNS / np.maximum(counts, 1))
+    sure = high >= least[layer]
+    above, layer, high = np.bincount(layer[sure], minlength=len(scores)), layer[~sure], high[~sure]
+    order = np.lexsort((-high, layer))
+    layer, high = layer[order], high[order]
+    ranks = above[layer] + np.arange(1, len(layer) + 1) - np.searchsorted(layer, layer)
+    passed = special.ndtr(-high) <= FALSE_SIGNS * ranks / counts[layer]
+    np.minimum.at(least, layer[passed], high[passed])
+    return scores >= least[:, None, None]
+
+
+def _nonzero(stack: Array) -> Array:
+    return np.array([np.count_nonzero(stack)]) if len(stack) == 1 else np.count_nonzero(stack, axis=(1, 2))
 
 
 class Classifier:
@@ -118,56 +139,80 @@ class Classifier:
             for part in errors.parts
         ]
 
-    def _scores(self, count: Array, total: Array, gain: Array) -> tuple[Array, Array]:
-        """Of means over so many pixels, taken as a square: how many σ they are, and that σ."""
+    def _sigma(self, count: Array | float, gain: Array) -> Array:
+        """Of means over so many pixels, taken as a square, with this mean gain."""
         size = np.log(np.maximum(count, 1)) / 2
         scaled, unscaled = (np.exp(np.interp(size, _LOG_SIDES, each)) for each in self._variances)
-        sigma = np.sqrt(scaled * (gain / count) ** 2 + unscaled + 1e-30)
-        return total / count / sigma, sigma
+        return np.sqrt(scaled * gain**2 + (unscaled + 1e-30))
+
+    def _means(self, layers: Array) -> tuple[Array, Array]:
+        """Of squares, from their count and their sums of values and of gains: each mean, and its σ."""
+        count, full = layers[0], float(layers[0].max())
+        mean, gain = layers[1:] / (count + (count == 0))
+        # Most squares are full, or empty.
+        sigma, partly = self._sigma(full, gain), (count > 0) & (count < (1 - 1e-9) * full)
+        sigma[partly] = self._sigma(count[partly], gain[partly])
+        return mean, sigma
 
     def _signs(self, layers: Array) -> Array:
-        """Each pixel's sign, or 0, from its share and that times its value and its gain."""
+        """Each pixel's sign, or 0, from stacks of its share and of that times its value and its gain."""
         found = []
         while layers[0].any():
-            sign, there = np.zeros(layers.shape[1:], np.int8), layers[0] > 0
-            scores = self._scores(*layers[:, there])[0]
-            sign[there] = 1 * (scores >= _threshold(scores)) - (-scores >= _threshold(-scores))
+            scores, tested = np.divide(*self._means(layers)), _nonzero(layers[0])
+            sign = _standing_out(scores, tested).astype(np.int8) - _standing_out(-scores, tested)
             found.append(sign)
-            if sign.size == 1:
+            if sign[0].size == 1:
                 break
-            layers = block_sums(layers * (sign == 0), 2)
+            layers = block_sums(layers * (sign == 0) if sign.any() else layers, 2)
         for finer, coarser in zip(found[-2::-1], found[:0:-1]):
-            finer += (finer == 0) * coarser.repeat(2, 0).repeat(2, 1)[: len(finer), : finer.shape[1]]
+            finer += (finer == 0) * coarser.repeat(2, 1).repeat(2, 2)[:, : finer.shape[1], : finer.shape[2]]
         return found[0] if found else np.zeros(layers.shape[1:], np.int8)
 
-    def _hidden(self, layers: Array) -> float:
-        """The mean gain, and loss, in metres, that cancel in the rest, if it varies more than its errors do."""
-        most = 0.0
-        while np.count_nonzero(layers[0]) >= 12:
-            count, total, gain = layers[:, layers[0] > 0]
-            mean = float(total.sum() / count.sum())
-            scores, sigma = self._scores(count, total - mean * count, gain)
-            ratio, samples = np.average(scores**2, weights=count), count.sum() ** 2 / np.sum(count**2)
-            if ratio > HIDDEN * (1 + 3 * (2 / samples) ** 0.5):
-                spread = float(np.sqrt(ratio - 1) * np.average(sigma, weights=count))
+    def _hidden(self, layers: Array) -> Array:
+        """The mean gain, and loss, in metres, that cancel in each rest, if it varies more than its errors do."""
+        most, pixels = np.zeros(layers.shape[1]), np.maximum(layers[0].sum(axis=(1, 2)), 1e-300)
+        means = layers[1].sum(axis=(1, 2)) / pixels
+        while (enough := _nonzero(layers[0]) >= 12).any():
+            count, (own, sigma) = layers[0], self._means(layers)
+            ratios = summed(((own - means[:, None, None]) / sigma) ** 2, count) / pixels
+            for n in np.flatnonzero(
+                enough & (ratios > HIDDEN * (1 + 3 * np.sqrt(2 * summed(count, count)) / pixels))
+            ):
+                spread = np.sqrt(ratios[n] - 1) * summed(sigma[n], count[n]) / pixels[n]
                 # What a normal distribution holds on the far side of zero.
-                tail = spread * np.exp(-0.5 * (mean / spread) ** 2) / (2 * np.pi) ** 0.5
-                most = max(most, float(tail - abs(mean) * special.ndtr(-abs(mean) / spread)))
+                tail = spread * np.exp(-0.5 * (means[n] / spread) ** 2) / (2 * np.pi) ** 0.5
+                most[n] = max(most[n], tail - abs(means[n]) * special.ndtr(-abs(means[n]) / spread))
             layers = block_sums(layers, 2)
         return most
 
-    def _tile(self, shape: Shape, factor: int, tile: Window) -> Array:
-        values, valid = known(self._errors.data.read(tile))
-        shares = shape.shares(tile) * valid
-        layers = np.array([shares, shares * values, shares * known(self._errors.gain(tile, shares > 0))[0]])
-        signs, areas = self._signs(layers), shares * self._errors.data.grid.pixel_area(tile)
-        parts = [areas * (signs == each) for each in (1, -1, 0)]
-        hidden = self._hidden(layers * (signs == 0)) * parts[2]
-        return block_sums(np.array([*parts, *(each * values for each in parts), hidden]), factor)
+    def _parted(self, pixels: Pixels) -> tuple[Array, Array]:
+        """Stacks of the areas of gain, loss and the rest; and for each layer, their volumes and the hidden one."""
+        _, shares, areas, values, gain = pixels
+        layers = np.array([shares, shares * values, shares if gain is None else shares * gain])
+        signs = self._signs(layers)
+        parts = areas * np.array([signs == each for each in (1, -1, 0)])
+        hidden = self._hidden(layers * (signs == 0) if signs.any() else layers) * parts[2].sum(axis=(1, 2))
+        return parts, np.column_stack([*summed(parts, values), hidden])
 
     def classify(self, shape: Shape, monitor: Monitor) -> Signs:
         """Of a shape that lies on the grid."""
-        window = shape.window.clipped(self._errors.data.grid.whole)
+        window, volumes = shape.window.clipped(self._errors.data.grid.whole), {}
         factor = 2 ** int(np.ceil(np.log2(max(max(window.shape) / TILE, 1))))
-        sums = by_cells(window, partial(self._tile, shape, factor), factor, monitor)
-        return Signs(shape, window, factor, sums[:3], sums[3:6].sum(axis=(1, 2)), float(sums[6].sum()))
+
+        def areas(tile: Window) -> Array:
+            parts, (volumes[tile],) = self._parted(Pixels.in_window(self._errors, shape.shares, tile))
+            return block_sums(parts[:, 0], factor)
+
+        cells = by_cells(window, areas, factor, monitor)
+        *sums, hidden = np.sum([volumes[tile] for tile in sorted(volumes)], axis=0).tolist()
+        return Signs(shape, window, factor, cells, sums, hidden)
+
+    def classify_each(self, shapes: Sequence[Shape], pixels: Pixels) -> list[Signs]:
+        """Of the shapes of a stack."""
+        parts, volumes = self._parted(pixels)
+        return [
+            Signs(shape, window, 1, parts[:, n, : window.rows, : window.cols], sums, hidden)
+            for n, (shape, window, (*sums, hidden)) in enumerate(
+                zip(shapes, pixels.windows, volumes.tolist())
+            )
+        ]

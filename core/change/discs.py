@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
 from ..estimation.differences import StableDifferences
-from ..grids.grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window, only
 from ..grids.sources import Source, cell_sums, factor_for
 from ..linear.aligned_sums import AlignmentTerm
 from ..model.components import Component, block_covariance
@@ -45,17 +46,27 @@ class Discs:
         """m²."""
         return float(self.disc.sum() * self.factor**2 * self.grid.dx * self.grid.dy)
 
+    @cached_property
+    def _pairs(self) -> Array:
+        """The share of its pairs of cells at each lag."""
+        side = len(self.disc)
+        size = (fft.next_fast_len(2 * side, real=True),) * 2
+        power, twice = (
+            np.abs(fft.rfft2(self.disc / self.disc.sum(), size)) ** 2,
+            np.where(np.arange(side), 2, 1),
+        )
+        return fft.irfft2(power, size)[:side, :side] * twice * twice[:, None]
+
     def _variances(self, components: Sequence[Component]) -> list[Array]:
         """Of each patch's mean, for each component. Gaps in a patch leave fewer short ranges to average."""
-        side = len(self.disc)
-        power = np.abs(fft.rfft2(self.disc / self.disc.sum(), (2 * side, 2 * side))) ** 2
-        twice = np.where(np.arange(side), 2, 1)
-        pairs = fft.irfft2(power)[:side, :side] * twice * twice[:, None]
-        return [
-            np.sum(pairs * block_covariance([each], self.grid.dx, self.grid.dy, self.factor, side, side))
-            / self.fill ** (each.range**2 < self.area / 4)
-            for each in components
-        ]
+        grid, found = self.grid, []
+        for each in components:
+            side = min(int(each.limit / min(grid.dx, grid.dy) / self.factor) + 2, len(self.disc))
+            table = block_covariance([each], grid.dx, grid.dy, self.factor, side, side)
+            found.append(
+                np.sum(self._pairs[:side, :side] * table) / self.fill ** (each.range**2 < self.area / 4)
+            )
+        return found
 
     def _gain(self, model: ErrorModel) -> Array:
         return np.ones(len(self.means)) if self.precision is None else model.gain(self.precision)
@@ -85,7 +96,7 @@ def draw_discs(
         values = stable.source.read(window) if values is None else values
         sigma = np.ones(window.shape, np.float32) if precision is None else precision.read(window)
         valid = np.isfinite(values + sigma)
-        return [valid, np.where(valid, values, 0), np.where(valid, sigma, 0)]
+        return [valid, only(values, valid), only(sigma, valid)]
 
     # Running sums along each row, after a column of zeros, give a disc's sum in two look-ups a row.
     tiles, height, width = stable.values.shape

@@ -11,7 +11,7 @@ from scipy import ndimage
 from ..estimation.differences import StableDifferences
 from ..estimation.scores import OUTLIER_NMADS
 from ..grids.cells import CellGrid
-from ..grids.grid import Array, Window
+from ..grids.grid import Array, Window, known, only
 from ..linear.conditioning import Kriging
 from ..linear.corrected_sums import cell_noise
 from ..model.errors import Errors
@@ -61,7 +61,7 @@ class KnownGround:
     ) -> KnownGround:
         """In one pass. Only ground that changed, or is too small to tell, gets a margin."""
         sums, margin = _sums(stable, errors, cells, monitor), MARGIN / cells.cell[0]
-        every, rim, (moving, inside, valid, gain) = sums[:3], sums[3:6], sums[6:]
+        (valid, gain), every, rim, (moving, inside) = np.split(sums, (2, 5, 8))
         gain = as_stored(np.where(valid > 0, gain / np.maximum(valid, 1), gain.sum() / valid.sum()))
         regions = ndimage.label(moving > valid / 2)[0]
         distance, nearest = ndimage.distance_transform_edt(regions == 0, return_indices=True)
@@ -93,27 +93,38 @@ class KnownGround:
 
 
 def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: Monitor) -> Array:
-    """The count, sum and clipped sum of the stable pixels, then of those in the margin; the count and sum of the
-    others; and the count and gain of all."""
+    """The count and gain of all pixels; the count, sum and clipped sum of the stable ones, then of those in the
+    margin; and the count and sum of the others."""
     centre = median(stable.values[np.isfinite(stable.values)][::7])
 
     def summed(window: Window) -> tuple[tuple[Array, Array], list[Array]]:
         padded = window.grown(MARGIN)
         inner, values = window.within(padded), stable.unmasked.read(padded)
         moving = np.isfinite(values) & ~stable.holds(padded, values)
-        near = ndimage.maximum_filter(moving, 2 * MARGIN + 1) if moving.any() else moving
-        values, moving, valid = values[inner], moving[inner], np.isfinite(values[inner])
-        used, gain = valid & ~moving, np.where(valid, errors.gain(window, valid), 0).astype(np.float32)
-        reach, rim = CLIPPED * np.sqrt(errors.pixel_model.pixel_variance(gain)), used & near[inner]
-        values = np.where(valid, values, 0)
-        clipped = np.clip(values, centre - reach, centre + reach)
-        stable_sums = [each for where in (used, rim) for each in (where, values * where, clipped * where)]
-        return cells.sums([*stable_sums, moving, values * moving, valid, gain], window)
+        near = _grown(moving)[inner] if moving.any() else None
+        (values, valid), moving = known(values[inner]), moving[inner]
+        used, gain = valid & ~moving, only(errors.gain(window, valid).astype(np.float32, copy=False), valid)
+        reach = CLIPPED * np.sqrt(errors.pixel_model.pixel_variance(gain))
+        clipped = np.minimum(np.maximum(values, centre - reach), centre + reach)
+        layers = [valid, gain, used, values * used, clipped * used]
+        if near is not None:
+            layers += [*(each * near for each in layers[2:]), moving, values * moving]
+        return cells.sums(layers, window)
 
     sums = np.zeros((10, *cells.shape))
     for index, parts in run_pieces(summed, errors.data.grid.whole.tiles(), monitor):
-        sums[(slice(None), *index)] += parts
+        sums[(slice(len(parts)), *index)] += parts
     return sums
+
+
+def _grown(marked: Array) -> Array:
+    """By the `MARGIN`, in every direction."""
+    grown = marked.copy()
+    for _ in range(MARGIN):
+        for lines in (grown, grown.T):
+            lines[1:] |= lines[:-1].copy(order="K")
+            lines[:-1] |= lines[1:].copy(order="K")
+    return grown
 
 
 def _changes(errors: Errors, owner: Array, inside: Sequence[Array], around: Array, gain: Array) -> Array:

@@ -10,16 +10,15 @@ import numpy as np
 
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape, ShapeSet
-from ..linear.weighted_sums import DIRECT_PIXELS
+from ..grids.stacks import Shares, Stack, by_groups
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from .cut_and_fill import Classifier, Signs, Split
+from .cut_and_fill import Classifier, Part, Signs, Split
 from .outline_error import outline_effects
+from .pixels import Pixels
 from .voids import Filling, Gap, VoidError, Voids
-from .volumes import Change, Propagator, Shares
+from .volumes import Change, Propagator
 
-# Measuring a shape costs as much as this many pixels, whatever its size.
-_OVERHEAD = 3000
 # A side that may hold this share of the polygon has the polygon's error.
 NEARLY_ALL = 0.98
 
@@ -40,6 +39,7 @@ class Measurer:
         self.propagator, self._data, self.outline_sigma = propagator, propagator.errors.data, outline_sigma
         self.filling = filling or Filling(self._data, self._data)
         self._classifier = Classifier(propagator.errors)
+        self._least_variance = propagator.errors.model.variance * (3 * self._data.grid.pixel**2) ** 2
 
     def void_area(self, shares: Shares, window: Window, monitor: Monitor) -> float:
         """The m² that these shares cover of the voids on the grid."""
@@ -67,79 +67,102 @@ class Measurer:
             change, sigma=sigma, plain_sigma=plain, effective_samples=samples, voids=voids, outline=outline
         )
 
-    def _side_error(self, signs: Signs, other: int, change: Change, monitor: Monitor) -> float:
-        """Of all that may belong to one side: everything but the clear part of the `other`."""
-        shares, window, share = signs.without(other)
-        if share > NEARLY_ALL:
+    def _side_error(
+        self, part: Part, found: Change | None, volume: float, change: Change, monitor: Monitor
+    ) -> float:
+        """Of the part that may belong to one side, with the change `found` over it and this clear `volume`."""
+        if part.share > NEARLY_ALL:
             return change.volume_sigma
         # A side that shows nowhere could still hide in a pixel.
-        variance = self.propagator.errors.model.variance * (3 * self._data.grid.pixel**2) ** 2
-        if share:
-            part, extended = self.propagator.over(shares, window, monitor), change.area * change.counted
-            variance += (np.nan_to_num(part.volume_sigma) * extended / change.summed_area) ** 2
+        variance, extended = self._least_variance, change.area * change.counted
+        if found is not None:
+            variance += (np.nan_to_num(found.volume_sigma) * extended / change.summed_area) ** 2
             if change.voids.sigma:
-                voids = self.void_area(shares, window, monitor) + share * max(
-                    extended - change.summed_area, 0
-                )
+                voids = self.void_area(part.shares, part.window, monitor)
+                voids += part.share * max(extended - change.summed_area, 0)
                 variance += change.voids.sigma**2 * min(
                     voids / (change.area * (1 - change.valid_fraction) + 1e-9), 1
                 )
             if self.outline_sigma:
-                variance += (
-                    change.outline[0] ** 2 * min(abs(signs.volumes[1 - other] / (change.volume or 1)), 1) ** 2
-                )
-        return float(np.sqrt(variance))
+                variance += change.outline[0] ** 2 * min(abs(volume / (change.volume or 1)), 1) ** 2
+        return float(variance**0.5)
 
-    def measure(self, shape: Shape, area: float, gap: Gap | None, monitor: Monitor) -> Change:
-        """One shape, whose whole area is `area` m². It has a `gap` if it has voids."""
-        steps, shares = monitor.steps(change=5, signs=2, gain=1, loss=1), shape.shares
-        change = self.propagator.measure(shape, area, steps["change"])
+    def _with_sides(
+        self, changes: Sequence[Change], signs: Sequence[Signs], monitor: Monitor
+    ) -> list[Change]:
+        """Of one shape, or those of a stack. All that may be gain is everything but the clear loss, and the reverse."""
+        parts = {(n, side): each.without(1 - side) for n, each in enumerate(signs) for side in (0, 1)}
+        wanted = {key: part[:2] for key, part in parts.items() if 0 < part.share <= NEARLY_ALL}
+        if len(signs) > 1 and wanted:
+            over = self.propagator.over_each(
+                Pixels.read(self.propagator.errors, Stack.of(list(wanted.values())))
+            )
+        else:
+            over = [
+                self.propagator.over(*each, own) for each, own in zip(wanted.values(), monitor.split([1, 1]))
+            ]
+        found, results = dict(zip(wanted, over)), []
+        for n, (change, each) in enumerate(zip(changes, signs)):
+            gain, loss = (
+                volume * change.area * change.counted / change.summed_area for volume in each.volumes[:2]
+            )
+            errors = [
+                self._side_error(parts[n, side], found.get((n, side)), each.volumes[side], change, monitor)
+                for side in (0, 1)
+            ]
+            results.append(replace(change, split=Split(gain, loss, errors[0], errors[1], each.hidden)))
+        return results
+
+    def _whole(self, found: Change, shape: Shape, area: float, gap: Gap | None, monitor: Monitor) -> Change:
+        """From what was `found` over its pixels with data: with its voids and its outline."""
+        change = found.of_shape(shape, area)
         if change.sums is None or (gap and not gap.valid):
             return Change(area)
         if self.filling.method is Voids.NONE:
             change = replace(change, counted=change.valid_fraction)
         if gap:
             change = replace(change, valid_fraction=gap.valid)
-        change = self._widened(change, gap.error if gap else VoidError(), shares, shape.window, monitor)
-        signs = self._classifier.classify(shape, steps["signs"])
-        gain, loss, _ = (signs.volumes * area * change.counted / change.summed_area).tolist()
-        errors = (
-            self._side_error(signs, 1, change, steps["gain"]),
-            self._side_error(signs, 0, change, steps["loss"]),
-        )
-        return replace(change, split=Split(gain, loss, *errors, signs.hidden))
+        return self._widened(change, gap.error if gap else VoidError(), shape.shares, shape.window, monitor)
+
+    def measure(self, shape: Shape, area: float, gap: Gap | None, monitor: Monitor) -> Change:
+        """One shape, whose whole area is `area` m². It has a `gap` if it has voids."""
+        steps = monitor.steps(change=5, signs=2, sides=2)
+        found = self.propagator.over(shape.shares, shape.window, steps["change"])
+        if (change := self._whole(found, shape, area, gap, monitor)).sums is None:
+            return change
+        return self._with_sides([change], [self._classifier.classify(shape, steps["signs"])], steps["sides"])[
+            0
+        ]
+
+    def _measure_group(
+        self, shapes: Mapping[int, Shape], areas: Sequence[float], monitor: Monitor
+    ) -> dict[int, Change]:
+        """Shapes that are `stackable`, by their index."""
+        gaps, members = self.filling.gaps, list(shapes.values())
+        if len(shapes) == 1:
+            return {n: self.measure(shape, areas[n], gaps.get(n), monitor) for n, shape in shapes.items()}
+        pixels = Pixels.read(self.propagator.errors, Stack.of_shapes(members))
+        changes = {
+            n: self._whole(found, shapes[n], areas[n], gaps.get(n), monitor)
+            for n, found in zip(shapes, self.propagator.over_each(pixels))
+        }
+        classified = zip(shapes, self._classifier.classify_each(members, pixels))
+        signs = {n: each for n, each in classified if changes[n].sums is not None}
+        return {
+            **changes,
+            **dict(zip(signs, self._with_sides([changes[n] for n in signs], list(signs.values()), monitor))),
+        }
 
     def measure_all(
         self, shapes: Mapping[int, Shape], areas: Sequence[float], monitor: Monitor
     ) -> dict[int, Change]:
-        """Many, by their index, visited in an order that reads each part of the rasters once."""
-        sizes = {
-            n: shape.window.clipped(self._data.grid.whole).size + _OVERHEAD for n, shape in shapes.items()
-        }
-        small = [n for n, size in sizes.items() if size <= DIRECT_PIXELS]
-        small.sort(key=lambda n: (shapes[n].window.row // 256, shapes[n].window.col))
-        work = np.cumsum([sizes[n] for n in small])
-        batches = [
-            each.tolist()
-            for each in np.split(np.array(small, int), np.flatnonzero(np.diff(work // 200_000)) + 1)
-        ]
-        large, done = sorted(set(shapes) - set(small)), sum(sizes[n] for n in small)
-        first, *parts = monitor.split([done, *(sizes[n] for n in large)])
-
-        def one(n: int, part: Monitor) -> Change:
-            return self.measure(shapes[n], areas[n], self.filling.gaps.get(n), part)
-
-        quiet = monitor.quiet()
+        """Many, by their index."""
         results: dict[int, Change] = {}
-        pieces = run_pieces(
-            lambda batch: [one(n, quiet) for n in batch],
-            batches,
-            first,
-            threads=done > 3 * _OVERHEAD * len(small),
-        )
-        for batch, changes in zip(batches, pieces):
-            results.update(zip(batch, changes))
-        return {**results, **{n: one(n, part) for n, part in zip(large, parts)}}
+        for changes in by_groups(
+            lambda group, part: self._measure_group(group, areas, part), shapes, self._data.grid, monitor
+        ):
+            results.update(changes)
+        return results
 
     def merged(self, shape: Shape, area: float, members: Sequence[Change], monitor: Monitor) -> Piece:
         """The union of overlapping shapes. They may share their voids, whose errors therefore add up."""

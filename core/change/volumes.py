@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from ..grids.grid import Array, Window, known
+from ..grids.grid import Array, Window, summed
 from ..grids.shapes import Shape, ShapeSet
+from ..grids.stacks import Shares, Stack, rounded_spacing
 from ..linear.adjusted_sums import Adjusted, Adjustments, Summary
 from ..linear.corrected_sums import CorrectionTerm
 from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variances
@@ -20,14 +21,13 @@ from ..model.record import AlignmentRecord
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from .cut_and_fill import Split
+from .pixels import Pixels
 from .voids import VoidError
 
 # Where `Change.sums` keeps Σ share, Σw, Σw·dh and Σw·σ², with w the valid area.
 _PIXELS, _AREA, _VOLUME, _VARIANCE = range(4)
 # In an error budget, ranges up to this many pixels are short.
 SHORT_PIXELS = 20
-
-Shares = Callable[[Window], Array]
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,14 @@ class Change:
         """The m² that had a value."""
         return 0.0 if self.sums is None else float(self.sums[_AREA])
 
+    def of_shape(self, shape: Shape, area: float) -> Change:
+        """For a change over the pixels with data: that of the shape that holds them, whose whole area is `area` m²."""
+        if self.sums is None:
+            return Change(area)
+        return replace(
+            self, area=area, valid_fraction=min(round(float(self.sums[_PIXELS]) / shape.pixels, 9), 1.0)
+        )
+
     @property
     def gain_and_loss(self) -> tuple[float, float, float, float]:
         """In m³: the gain, its σ, the loss, which is negative, and its σ."""
@@ -97,17 +105,25 @@ def short_range_only(model: ErrorModel) -> tuple[Component, ...]:
     return tuple(replace(each, variance=each.variance / sum(c.variance for c in kept)) for each in kept)
 
 
-class _Read(NamedTuple):
-    """Of one window: the weights that go with each covariance, the `Change.sums`, and the summary."""
-
-    fields: list[Array]
-    sums: Array
-    summary: Summary | None
-
-
 def _joined(summaries: Sequence[Summary | None], factors: Sequence[float] = ()) -> Summary | None:
     known = [each for each in summaries if each]
     return Summary.joined(known, factors or [1.0] * len(known)) if known else None
+
+
+def _change(
+    sums: Array, summary: Summary | None, variances: list[float], final: Adjusted, plain: Adjusted
+) -> Change:
+    _, area, volume, squares = sums.tolist()
+    sigma, plain_sigma, unaligned, short, none = (
+        max(each, 0) ** 0.5 / area
+        for each in (final.variance, plain.variance, variances[0] + variances[1], *variances[2:4])
+    )
+    mean, plain_mean = ((volume + each.addition) / area for each in (final, plain))
+    samples = squares / area / sigma**2 if sigma else np.nan
+    return Change(
+        area, 1.0, mean, sigma, none, short, samples, sums, plain_mean, plain_sigma, summary, unaligned,
+        short_ranges=variances[4] + variances[5],
+    )  # fmt: skip
 
 
 class Propagator:
@@ -133,93 +149,100 @@ class Propagator:
         ]
         self._covariances = (*errors.parts, *naive, *short)
 
-    def _read(self, shares: Array, window: Window, *, summed: bool = True) -> _Read:
-        values, valid = known(self.errors.data.read(window))
-        shares = shares if valid.all() else shares * valid
-        weights = gained = spread = shares * self._grid.pixel_area(window)
-        variance: Array | float = self.errors.pixel_model.variance
-        if self.errors.precision is not None:
-            gain = known(self.errors.gain(window, shares > 0))[0]
-            variance = self.errors.pixel_model.pixel_variance(gain)
-            gained, spread = weights * gain, weights * np.sqrt(variance)
-        fields = [gained, weights, spread, spread, gained, weights]
-        if not summed:
-            return _Read(fields, np.empty(0), None)
-        sums = [shares.sum(), weights.sum(), (weights * values).sum(), (weights * variance).sum()]
-        summary = self._adjustments.summary(weights, gained, window) if self._adjustments else None
-        return _Read(fields, np.array(sums), summary)
+    def _fields(self, pixels: Pixels) -> list[Array]:
+        """The weights that go with each of the covariances."""
+        weights = gained = spread = pixels.areas
+        if pixels.gain is not None:
+            gained, spread = (
+                weights * pixels.gain,
+                weights * np.sqrt(self.errors.pixel_model.pixel_variance(pixels.gain)),
+            )
+        return [gained, weights, spread, spread, gained, weights]
 
-    def _spacing(self, window: Window) -> tuple[float, float]:
-        """At the window's latitude, rounded so that neighbouring shapes share their kernels."""
-        local = self._grid.local(window)
-        return float(f"{local.dx:.4g}"), float(f"{local.dy:.4g}")
+    def _sums(self, pixels: Pixels) -> tuple[Array, list[Summary | None]]:
+        """The `Change.sums` of each layer, and its summary."""
+        (windows, shares, weights, values, gain), model = pixels, self.errors.pixel_model
+        area = weights.sum(axis=(1, 2))
+        variance = area * model.variance if gain is None else summed(weights, model.pixel_variance(gain))
+        sums = np.column_stack([shares.sum(axis=(1, 2)), area, summed(weights, values), variance])
+        if self._adjustments is None:
+            return sums, [None] * len(windows)
+        return sums, [
+            self._adjustments.summary(
+                own[: window.rows, : window.cols], gained[: window.rows, : window.cols], window
+            )
+            for window, own, gained in zip(windows, weights, weights if gain is None else weights * gain)
+        ]
 
     def _variances(
         self,
         shares: Shares,
         window: Window,
         monitor: Monitor,
-        fields: list[Array] | None = None,
         bounds: Callable[[Window], Window] | None = None,
     ) -> Array:
         """Under each of the covariances: the model's two parts, two naive ones, and its two parts' short ranges."""
-        spacing = self._spacing(window)
         if window.size <= DIRECT_PIXELS:
-            fields = fields or self._read(shares(window), window, summed=False)[0]
-            return weighted_variances(fields, self._covariances, *spacing)
+            return self._variances_of(Pixels.in_window(self.errors, shares, window))[0]
 
         def read(tile: Window) -> list[Array] | None:
-            covered = shares(tile)
-            return self._read(covered, tile, summed=False)[0] if covered.any() else None
-
-        return large_variances(read, window, self._covariances, spacing, monitor, bounds)
-
-    def _change(
-        self, area: float, share: float, sums: Array, summary: Summary | None, variances: Array
-    ) -> Change:
-        final = plain = Adjusted(0.0, float(variances[0] + variances[1]))
-        if self._adjustments and summary:
-            final, plain = (
-                each(summary, final.variance) for each in (self._adjustments.final, self._adjustments.plain)
+            if not (stack := Stack.of([(shares, tile)])).shares.any():
+                return None
+            pixels = Pixels.read(self.errors, stack)
+            return self._fields(
+                pixels._replace(areas=pixels.areas[0], gain=None if pixels.gain is None else pixels.gain[0])
             )
-        sigma, plain_sigma, unaligned, short, none = (
-            float(max(each, 0) ** 0.5 / sums[_AREA])
-            for each in (final.variance, plain.variance, variances[0] + variances[1], *variances[2:4])
+
+        return large_variances(
+            read, window, self._covariances, rounded_spacing(self._grid, window), monitor, bounds
         )
-        mean, plain_mean = (float((sums[_VOLUME] + each.addition) / sums[_AREA]) for each in (final, plain))
-        samples = float(sums[_VARIANCE] / sums[_AREA] / sigma**2) if sigma else np.nan
-        return Change(
-            area, share, mean, sigma, none, short, samples, sums, plain_mean, plain_sigma, summary, unaligned,
-            short_ranges=float(variances[4] + variances[5]),
-        )  # fmt: skip
+
+    def _variances_of(self, pixels: Pixels) -> Array:
+        """The same, as a row for each layer."""
+        spacing = rounded_spacing(self._grid, pixels.windows[0])
+        return weighted_variances(self._fields(pixels), self._covariances, *spacing).T
+
+    def _changes(self, sums: Array, summaries: Sequence[Summary | None], variances: Array) -> list[Change]:
+        """One for each row, over the area that was summed."""
+        unaligned = (variances[:, 0] + variances[:, 1]).tolist()
+        finals = plains = [Adjusted(0.0, each) for each in unaligned]
+        if self._adjustments:
+            known = [each for each in summaries if each]
+            finals, plains = (
+                self._adjustments.final(known, unaligned),
+                list(map(self._adjustments.plain, known, unaligned)),
+            )
+        return list(map(_change, sums, summaries, variances.tolist(), finals, plains))
+
+    def _judged(self, summary: Summary | None) -> Summary | None:
+        return self._adjustments.judged(summary) if self._adjustments and summary else None
 
     def measure(self, shape: Shape, area: float, monitor: Monitor) -> Change:
         """Change over one shape, whose whole area is `area` m²."""
-        found = self.over(shape.shares, shape.window, monitor)
-        if found.sums is None:
-            return Change(area)
-        return replace(
-            found, area=area, valid_fraction=min(round(float(found.sums[_PIXELS]) / shape.pixels, 9), 1.0)
-        )
+        return self.over(shape.shares, shape.window, monitor).of_shape(shape, area)
 
     def over(self, shares: Shares, window: Window, monitor: Monitor) -> Change:
         """Change over the pixels with data, each by its share, which is zero outside the window."""
-        window, fields = window.clipped(self._grid.whole), None
-        if not window.size:
-            return Change(0.0)
-        steps = monitor.steps(sums=3, variances=7)
+        window, read = window.clipped(self._grid.whole), partial(Pixels.in_window, self.errors, shares)
         if window.size <= DIRECT_PIXELS:
-            fields, sums, summary = self._read(shares(window), window)
-        else:
-            parts = list(
-                run_pieces(lambda tile: self._read(shares(tile), tile)[1:], window.tiles(), steps["sums"])
-            )
-            sums, summary = np.sum([each[0] for each in parts], axis=0), _joined([each[1] for each in parts])
-        if not sums[_AREA] > 0:
+            return self.over_each(read(window))[0] if window.size else Change(0.0)
+        steps = monitor.steps(sums=3, variances=7)
+        parts = list(run_pieces(lambda tile: self._sums(read(tile)), window.tiles(), steps["sums"]))
+        sums = np.sum([each for each, _ in parts], axis=0)
+        if not sums[0, _AREA] > 0:
             return Change(0.0)
-        variances = self._variances(shares, window, steps["variances"], fields)
-        summary = self._adjustments.judged(summary) if self._adjustments and summary else None
-        return self._change(float(sums[_AREA]), 1.0, sums, summary, variances)
+        summary = self._judged(_joined([each for _, (each,) in parts]))
+        return self._changes(sums, [summary], self._variances(shares, window, steps["variances"])[None])[0]
+
+    def over_each(self, pixels: Pixels) -> list[Change]:
+        """The same for every layer of a stack."""
+        sums, summaries = self._sums(pixels)
+        some = np.flatnonzero(sums[:, _AREA] > 0).tolist()
+        found = self._changes(
+            sums[some], [self._judged(summaries[n]) for n in some], self._variances_of(pixels)[some]
+        )
+        changes = dict(zip(some, found))
+        return [changes.get(n) or Change(0.0) for n in range(len(sums))]
 
     def sources(self, change: Change, variance: float, extension: float) -> Array:
         """The `variance` of a volume, parted into short ranges, long ranges and fitted terms.
@@ -238,7 +261,8 @@ class Propagator:
         areas = np.array([each.area for each in changes])
         members = ShapeSet(shapes, areas / sums[:, _AREA])
         window = members.window.clipped(self._grid.whole)
-        variances = self._variances(members.coverage, window, monitor, None, members.bounds_in)
+        variances = self._variances(members.coverage, window, monitor, members.bounds_in)
         valid_fraction = float(np.average([each.valid_fraction for each in changes], weights=areas))
         summary = _joined([each.summary for each in changes], members.weights.tolist())
-        return self._change(float(areas.sum()), valid_fraction, members.weights @ sums, summary, variances)
+        (total,) = self._changes((members.weights @ sums)[None], [summary], variances[None])
+        return replace(total, area=float(areas.sum()), valid_fraction=valid_fraction)

@@ -32,7 +32,7 @@ from ..model.support import Support
 from ..runtime.doubts import Doubt, verdict
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import run_pieces
+from ..runtime.parallel import run_together
 from ..statistics.density import Density
 from ..statistics.sampling import sample
 from .blunders import find_suspects, report_suspects, without_blunders
@@ -205,15 +205,7 @@ def polygon_stage(
 ) -> Inventory:
     """Change and its error for each feature, each group and all, after a look for blunders and voids in them."""
     steps, errors = monitor.steps(blunders=2, voids=2, plane=1, measure=17), difference.errors
-    size = len(features.shapes) // 200 + 1
-    batches = [features.shapes[start : start + size] for start in range(0, len(features.shapes), size)]
-    looked = run_pieces(
-        lambda batch: [find_suspects(errors, each, monitor) if each else None for each in batch],
-        batches,
-        steps["blunders"],
-        threads=False,
-    )
-    suspects = [each for batch in looked for each in batch]
+    suspects = find_suspects(errors, features.shapes, steps["blunders"])
     if options.drop_blunders:
         errors = replace(errors, data=without_blunders(errors.data, suspects))
     filling = fill_voids(
@@ -268,8 +260,7 @@ def analyse(
     `scratch` is asked, by a name, for a place to keep a raster that is read again and again.
     """
     steps = monitor.steps(
-        align=28, difference=8, sample=1, precision=2, sigma=12, correlation=10, errors=1, correct=8, polygons=18,
-        terrain=2, check=10,
+        align=28, difference=8, sample=1, precision=2, sigma=12, correlation=10, errors=1, correct=8, results=22,
     )  # fmt: skip
     seed, reference = options.seed, held(pair.reference, monitor.still())
     alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])
@@ -301,21 +292,25 @@ def analyse(
         sigma, precision = remaining.sigma(errors), remaining.as_written(errors)
         correlation = replace(correlation, model=replace(correlation.model, alignment=corrected.record))
 
-    inventory = validation = representation = None
     terrain = pair.terrain or _either(reference, alignment.dem)
-    if pair.features is not None:
-        left = Difference(
-            replace(errors, data=corrected.difference), corrected.record, terrain, corrected.term
-        )
-        inventory = polygon_stage(pair.features, left, options, steps["polygons"])
-        representation = compare_terrain(stable, reference, pair.features.measurable, seed, steps["terrain"])
-    if options.check:
+    left = Difference(replace(errors, data=corrected.difference), corrected.record, terrain, corrected.term)
+
+    def measured(own: Monitor) -> tuple[Inventory | None, Representation | None]:
+        if pair.features is None:
+            return None, None
+        polygons, unlike = own.split([9, 1])
+        inventory = polygon_stage(pair.features, left, options, polygons)
+        return inventory, compare_terrain(stable, reference, pair.features.measurable, seed, unlike)
+
+    def checked(own: Monitor) -> Validation | None:
         try:
-            validation = validate(stable, scores, errors, record, seed, steps["check"])
-            if remaining:
-                validation = validation.after(corrected.check, monitor)
+            validation = validate(stable, scores, errors, record, seed, own) if options.check else None
         except InputError as error:
-            monitor.warn(str(error), "unchecked")
+            own.warn(str(error), "unchecked")
+            return None
+        return validation.after(corrected.check, own) if validation and remaining else validation
+
+    (inventory, representation), validation = run_together([(2, measured), (1, checked)], steps["results"])
     return Analysis(
         alignment, corrected.difference, sigma, fit, correlation, inventory and inventory.noting(monitor.doubts),
         validation, representation, options, monitor.warnings, monitor.doubts, corrected, difference, precision,

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..grids.grid import Array, Grid, Window
+from ..grids.grid import Array, Grid, Window, only
 from ..grids.sources import Source, cell_sums, factor_for
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
@@ -72,7 +72,8 @@ def _inverse(precision: Source | None, window: Window) -> Array:
     if precision is None:
         return np.ones(window.shape, np.float32)
     sigma = precision.read(window).astype(np.float32, copy=False)
-    return 1 / np.where(sigma > 1e-9, sigma, np.float32(np.nan))
+    sigma[sigma <= 1e-9] = np.nan
+    return 1 / sigma
 
 
 def standardise(stable: StableDifferences, precision: Source | None, seed: int, monitor: Monitor) -> Scores:
@@ -118,7 +119,7 @@ def standardise(stable: StableDifferences, precision: Source | None, seed: int, 
             place = Window(-(-window.row // stride), -(-window.col // stride), *picked.shape[1:])
             thinned[(slice(None), 0, *place.slices)] = picked
         used = np.abs(z) < OUTLIER_NMADS * spread
-        z, b = np.where(used, z, 0), np.where(used, b, 0)
+        z, b = only(z, used), only(b, used)
         return used, z, b, b * b, z * b
 
     factor = factor_for(grid, CELLS)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..grids.grid import Array, Grid, Window, block_means
+from ..grids.grid import Array, Grid, Window, block_means, block_sums
 from ..grids.sources import Source, by_cells, cell_sums, factor_for
 from ..grids.stable import Ground, LeftOut, StableMask
 from ..runtime.doubts import Doubt
@@ -93,7 +93,8 @@ def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -
         if not stable.any():
             return np.full((3, *shape), np.nan)
         heights = reference.read(whole)
-        differences = np.where(stable, dem.read(whole) - heights, np.nan)
+        differences = dem.read(whole) - heights
+        differences[~stable] = np.nan
         means, ground = (
             block_means(each, size // parts, 0.5) if size > parts else each for each in (differences, heights)
         )
@@ -104,9 +105,7 @@ def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -
         ).mean(axis=2)
         rise = np.hypot(*(ground[1::2, ::2] - ground[::2, ::2], ground[::2, 1::2] - ground[::2, ::2]))
         middle[count[..., 0] < parts**2 / 2] = np.nan
-        filled = (
-            np.isfinite(differences).reshape(shape[0], size, -1).sum(axis=1).reshape(*shape, size).sum(axis=2)
-        )
+        filled = block_sums(np.isfinite(differences), size)
         return np.array([middle, block_means(rise, parts // 2), filled / size**2], float)
 
     found = by_cells(dem.grid.whole, reduced, size, monitor)

@@ -16,6 +16,8 @@ else:
     Array = np.ndarray
 
 TILE = 512
+# Up to so many columns are quicker to add one by one than by `reduceat`.
+FEW_COLUMNS = 8
 
 
 class Window(NamedTuple):
@@ -162,13 +164,28 @@ def block_sums(values: Array, factor: int) -> Array:
     np.add.reduce(blocks, -2, kind, strips[..., :whole, :])
     if rows % factor:
         np.add.reduce(values[..., whole * factor :, :], -2, kind, strips[..., whole, :])
-    return np.add.reduceat(strips, np.arange(0, cols, factor), -1, np.float64)
+    if factor > FEW_COLUMNS:
+        return np.add.reduceat(strips, np.arange(0, cols, factor), -1, np.float64)
+    sums: Array = strips[..., ::factor].astype(np.float64)
+    for start in range(1, factor):
+        sums[..., : len(range(start, cols, factor))] += strips[..., start::factor]
+    return sums
+
+
+def summed(first: Array, second: Array) -> Array:
+    """Σ first × second over the last two axes, in float64."""
+    return np.einsum("...ij,...ij->...", first, second, dtype=np.float64)
+
+
+def only(values: Array, where: Array) -> Array:
+    """`np.where(where, values, 0)` for floats, several times faster. It multiplies their bits, so NaN becomes 0 too."""
+    return (values.view(f"i{values.itemsize}") * where).view(values.dtype)
 
 
 def known(values: Array) -> tuple[Array, Array]:
     """The values with 0 for any that is not finite, and which are."""
     valid = np.isfinite(values)
-    return values if valid.all() else np.where(valid, values, 0), valid
+    return values if valid.all() else only(values, valid), valid
 
 
 def block_means(values: Array, factor: int, least_share: float = 0.0) -> Array:

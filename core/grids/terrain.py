@@ -50,7 +50,7 @@ def horn_gradient(z: list[Array], dx: Array | float, dy: Array | float) -> tuple
 
 def slope_degrees(east: Array, north: Array) -> Array:
     """Slope from the gradient."""
-    return np.degrees(np.arctan(np.sqrt(east * east + north * north)))
+    return np.arctan(np.sqrt(east * east + north * north)) * (180 / np.pi)
 
 
 def maximum_curvature(rise: list[Array], dx: Array | float, dy: Array | float) -> Array:
@@ -60,9 +60,10 @@ def maximum_curvature(rise: list[Array], dx: Array | float, dy: Array | float) -
     zxy = (rise[2] - rise[0] + rise[6] - rise[8]) / (4 * width * height)
     east, north = (rise[5] - rise[3]) / width, (rise[1] - rise[7]) / height
     steepness = east * east + north * north
-    level = steepness == 0
     profile = zxx * east * east + zyy * north * north + 2 * zxy * east * north
-    profile = np.where(level, zxx, profile / (steepness + level))
+    if (level := steepness == 0).any():
+        profile, steepness = np.where(level, zxx, profile), steepness + level
+    profile /= steepness
     return 100 * np.maximum(np.abs(profile), np.abs(zxx + zyy - profile))
 
 

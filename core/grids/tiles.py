@@ -13,11 +13,13 @@ from contextvars import ContextVar
 import numpy as np
 
 from ..runtime.monitor import Monitor
-from .grid import Array, Grid, Window
+from .grid import TILE, Array, Grid, Window
 from .sources import HELD_PIXELS, ArraySource, Source, Store, held
 
 # A raster is kept only where the disk has room for so many like it: a run keeps several, and writes its outputs.
 ROOM = 10
+# So many columns at each side of a tile are kept twice, as its neighbours' margins need no more.
+RIM, FILES = 8, 3
 _folder: ContextVar[str | None] = ContextVar("folder", default=None)
 
 
@@ -31,10 +33,32 @@ def kept_in(folder: str) -> Iterator[None]:
         _folder.reset(token)
 
 
+class _File:
+    """Arrays one after another, in a file that has no name and goes when this object does. Safe in any thread."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.TemporaryFile(dir=_folder.get(), buffering=0)  # noqa: SIM115 - closed below
+        weakref.finalize(self, self._file.close)
+        self._lock, self._end = threading.Lock(), 0
+
+    def append(self, values: Array) -> int:
+        """Returns where they start, in bytes."""
+        data = np.ascontiguousarray(values).data.cast("B")
+        with self._lock:
+            start = self._file.seek(self._end)
+            while data:
+                data = data[self._file.write(data) :]
+            self._end = self._file.tell()
+        return start
+
+    def fill(self, values: Array, start: int) -> None:
+        with self._lock:
+            self._file.seek(start)
+            self._file.readinto(values.data)
+
+
 class TileFile(Source):
     """A `Store` of whole tiles. Given a `source`, it takes each tile from there when it is first read.
-
-    The file has no name, and goes when this object does.
 
     >>> file = TileFile(Grid(2, 2, 1.0, 1.0), "kept", ArraySource(np.eye(2), Grid(2, 2, 1.0, 1.0)))
     >>> file.read(Window(1, 0, 1, 3))
@@ -43,21 +67,24 @@ class TileFile(Source):
 
     def __init__(self, grid: Grid, name: str, source: Source | None = None) -> None:
         self.grid, self.name, self._source, self._whole = grid, name, source, grid.whole
-        self._file = tempfile.TemporaryFile(dir=_folder.get(), buffering=0)  # noqa: SIM115 - closed below
-        self.close = weakref.finalize(self, self._file.close)
-        self._starts: dict[Window, int] = {}
-        self._dtype, self._end = np.dtype(np.float32), 0
-        # The others stop two threads from working out one tile.
-        self._lock, self._fetching = threading.Lock(), [threading.Lock() for _ in range(61)]
+        # Neighbouring tiles lie in different files, so that threads seldom wait for each other.
+        self._files = [_File() for _ in range(FILES)]
+        # For each tile: where the whole starts, and where its first and last columns do, side by side.
+        self._starts: dict[Window, tuple[int, int]] = {}
+        self._dtype = np.dtype(np.float32)
+        # These stop two threads from working out one tile.
+        self._fetching = [threading.Lock() for _ in range(61)]
+
+    def _file(self, tile: Window) -> _File:
+        return self._files[tile.col // TILE % FILES]
 
     def write(self, window: Window, values: Array, band: int = 0) -> None:
         """See `Sink.write`. The window is one of the grid's `tiles()`."""
-        data = np.ascontiguousarray(values, self._dtype).data.cast("B")
-        with self._lock:
-            self._file.seek(self._end)
-            while data:
-                data = data[self._file.write(data) :]
-            self._starts[window], self._end = self._end, self._file.tell()
+        values, file = values.astype(self._dtype, copy=False), self._file(window)
+        self._starts[window] = (
+            file.append(values),
+            file.append(np.hstack([values[:, :RIM], values[:, -RIM:]])),
+        )
 
     def finish(self) -> Source:
         """See `Store.finish`."""
@@ -73,11 +100,12 @@ class TileFile(Source):
                     with suppress(OSError):
                         self.write(tile, values)
                     return values[part.within(tile)]
-        rows = np.empty((part.rows, tile.cols), self._dtype)
-        with self._lock:
-            self._file.seek(self._starts[tile] + (part.row - tile.row) * rows.strides[0])
-            self._file.readinto(rows.data)
-        return rows[:, part.col - tile.col : part.col - tile.col + part.cols]
+        (start, rims), first, width = self._starts[tile], part.col - tile.col, tile.cols
+        if width > 2 * RIM and (first + part.cols <= RIM or first >= width - RIM):
+            start, first, width = rims, first if first < RIM else first - width + 2 * RIM, 2 * RIM
+        rows = np.empty((part.rows, width), self._dtype)
+        self._file(tile).fill(rows, start + (part.row - tile.row) * rows.strides[0])
+        return rows[:, first : first + part.cols]
 
     def read(self, window: Window) -> Array:
         """See `Source.read`."""

@@ -15,6 +15,9 @@ from ..runtime.monitor import Monitor
 from .aligned_sums import AlignmentTerm
 from .corrected_sums import CorrectionTerm, OnCells
 
+# The cells resolve the cancellation only so far.
+LEAST_LEFT = 3e-4
+
 
 class Summary(NamedTuple):
     """All that is linear in a sum's weights: each alignment term's summary, what the systematic terms took off, and
@@ -29,6 +32,11 @@ class Summary(NamedTuple):
     def weight(self) -> float:
         """The sum of the weights on the correction's cells."""
         return float(self.on_cells.layers[2].sum()) if self.on_cells else 0.0
+
+    @property
+    def wholly_uncorrected(self) -> bool:
+        """Whether all of it keeps its correlated error."""
+        return bool(self.uncorrected and self.uncorrected.weight > 0.999999 * self.weight)
 
     @classmethod
     def joined(cls, parts: Sequence[Summary], factors: Sequence[float]) -> Summary:
@@ -48,6 +56,10 @@ class Adjusted(NamedTuple):
 
     addition: float
     variance: float
+
+
+def _left(variance: float, explained: float) -> float:
+    return max(variance - explained, LEAST_LEFT * variance)
 
 
 class Adjustments:
@@ -94,21 +106,28 @@ class Adjustments:
         variance = float(self._terms[-1].variance(unaligned, summary.aligned[-1]))
         return Adjusted(self._kriged(summary) + summary.systematic, variance + summary.systematic**2)
 
-    def final(self, summary: Summary, unaligned: float) -> Adjusted:
-        """From the sum's variance before any alignment."""
+    def final(self, summaries: Sequence[Summary], unaligned: Sequence[float]) -> list[Adjusted]:
+        """From each sum's variance before any alignment. Many are kriged far faster together than one by one."""
+        cells = {
+            n: each.on_cells
+            for n, each in enumerate(summaries)
+            if each.on_cells and not each.wholly_uncorrected
+        }
+        explained = (
+            dict(zip(cells, self._correction.explained(list(cells.values())))) if self._correction else {}
+        )
+        return [self._final(*each, explained.get(n)) for n, each in enumerate(zip(summaries, unaligned))]
+
+    def _final(self, summary: Summary, unaligned: float, explained: float | None) -> Adjusted:
         term, correction, part = self._terms[0], self._correction, summary.uncorrected
-        if (
-            correction is None
-            or summary.on_cells is None
-            or (part and part.weight > 0.999999 * summary.weight)
-        ):
+        if correction is None or summary.on_cells is None or explained is None:
             return Adjusted(self._kriged(part), float(term.variance(unaligned, summary.aligned[0])))
-        variance = correction.variance(unaligned, summary.on_cells) * correction.scale(summary.on_cells)
+        variance = _left(unaligned, explained) * correction.scale(summary.on_cells)
         if part and part.on_cells:
             # What correcting that part would have taken off. The start only keeps both variances above their floors.
             start = 10 * unaligned
             aligned = term.variance(start, part.aligned[0]) - term.fine_variance(part.aligned[0])
-            variance += max(float(aligned) - correction.variance(start, part.on_cells), 0)
+            variance += max(float(aligned) - _left(start, *correction.explained([part.on_cells])), 0)
         return Adjusted(self._kriged(part), variance + float(term.fine_variance(summary.aligned[0])))
 
     def fitted(self, summary: Summary, smooth: float, long: float) -> float:

@@ -15,13 +15,12 @@ from ..model.errors import Errors
 from ..model.record import AlignmentRecord
 from ..model.remaining import Remaining
 from ..model.support import Support
+from ..runtime.blas import product
 from .aligned_sums import cell_covariance
 from .conditioning import Kriging
 
 # A sum with more of its weight than this on the ground that was kriged from is not corrected.
 MOST_ON_KNOWN = 0.05
-# The cells resolve the cancellation only so far.
-LEAST_LEFT = 3e-4
 # A cell that is partly stable is kriged from as if it were whole. Its mean misses the whole cell's, and in the sense
 # that hides the error of the rest. This multiple of the miss covers both, by exact sums over round outlines.
 PARTIAL = 3.0
@@ -115,7 +114,7 @@ class CorrectionTerm:
             self.true = built(errors.model, gain, self.noise + 1e-12)
 
     def on_cells(self, weights: Array, gained: Array, window: Window) -> OnCells:
-        """What `variance` needs of weights in a window."""
+        """What `explained` needs of weights in a window."""
         place, spread = self.cells.spread(np.array([weights, gained]), window)
         (rows, cols), (sums,) = self.cells.sums([weights], window)
         held = np.zeros(place.shape)
@@ -133,19 +132,25 @@ class CorrectionTerm:
         beyond = np.maximum(sum_.layers[2] - 1.02 * area * self.done.unused[sum_.place.slices], 0)
         return bool(beyond.sum() > MOST_ON_KNOWN * sum_.layers[2].sum())
 
-    def variance(self, unaligned: float, sum_: OnCells) -> float:
-        """The variance of the corrected sum by the model, from its variance before any alignment."""
-        own, count = self.kriging.vector(sum_.place, sum_.layers[0]), self.kriging.count
-        solved, same = self.kriging.solved(own), self.true is self.kriging
+    def explained(self, sums: Sequence[OnCells]) -> list[float]:
+        """What correcting each sum takes off its variance before any alignment, by the model."""
+        if not sums:
+            return []
+        own = true = np.transpose([self.kriging.vector(each.place, each.layers[0]) for each in sums])
+        solved, count, same = self.kriging.solved(own), self.kriging.count, self.true is self.kriging
         # The correction follows the cells' mean gain, and the errors that of each pixel.
-        true = own if same and self.true.tables[0] is None else self.true.vector(sum_.place, *sum_.layers[:2])
-        taken = (2 * true - own) @ solved
+        if not same or self.true.tables[0] is not None:
+            true = np.transpose([self.true.vector(each.place, *each.layers[:2]) for each in sums])
         if not same:
-            taken = solved[:count] @ (2 * true[:count] - self.true.matrix @ solved[:count])
-        return max(unaligned - float(taken), LEAST_LEFT * unaligned)
+            solved, true = solved[:count], true[:count]
+            own = product(self.true.matrix, solved)
+        return list(np.sum((2 * true - own) * solved, axis=0).tolist())
 
     def scale(self, sum_: OnCells) -> float:
-        """What withheld patches multiply that variance by. They say little for narrowing a sum within a cell or two."""
+        """What withheld patches multiply the remaining variance by.
+
+        They say little for narrowing a sum within a cell or two.
+        """
         weights = sum_.layers[2] / sum_.layers[2].sum()
         scale, cells = (
             float(np.sum(weights * np.exp(self.done.scale[sum_.place.slices]))),

@@ -13,7 +13,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from ..grids.grid import Array, Window, block_sums
+from ..grids.grid import Array, Window, block_sums, summed
 from ..model.components import Component, covariance
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
@@ -23,6 +23,8 @@ DIRECT_PIXELS = 1_100_000
 # Lags under this many coarse cells are near.
 NEAR_CELLS = 10
 SPLIT_TILE, SIZE_STEP = 1024, 128
+# The spectra of transforms up to this size are remembered.
+SMALL_TRANSFORM = 40_000
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class _Kernel:
     def reach(self) -> float:
         reach = max((each.reach for each in self.components), default=0.0)
         return min(reach, self.split) if self.part == "near" else reach
+
+    @cached_property
+    def white(self) -> float | None:
+        """Its value at no lag, if it reaches no other pixel."""
+        return float(self.at(np.zeros(1), np.zeros(1))[0]) if self.reach < min(self.dx, self.dy) else None
 
     def margins(self, rows: int, cols: int) -> tuple[int, int]:
         return min(int(self.reach / self.dy) + 1, rows), min(int(self.reach / self.dx) + 1, cols)
@@ -75,9 +82,12 @@ def _spectrum(kernel: _Kernel, rows: int, cols: int) -> Array:
         half[:, 1:-1] *= 2
         return half
     # The others are the same mirrored east to west, so one quadrant of lags says all.
-    quarter = fft.dctn(kernel.at(np.arange(rows // 2 + 1)[:, None], np.arange(cols // 2 + 1)), type=1) / (
-        rows * cols
+    shape, limit = (rows // 2 + 1, cols // 2 + 1), max(each.limit for each in kernel.components)
+    limit = min(limit, kernel.split) if kernel.part == "near" else limit
+    down, across = (
+        np.arange(min(int(limit / step) + 1, size)) for step, size in zip((kernel.dy, kernel.dx), shape)
     )
+    quarter = fft.dctn(kernel.at(down[:, None], across) / (rows * cols), 1, shape)
     quarter[:, 1:-1] *= 2
     return np.concatenate([quarter, quarter[-2:0:-1]])
 
@@ -89,24 +99,18 @@ def _even_size(least: int) -> int:
     return 2 * int(fft.next_fast_len((least + 1) // 2, real=True))
 
 
-def _variances(weights: Array, kernels: Sequence[_Kernel]) -> list[float]:
-    """Of one array of weights under several kernels, from one transform."""
-    wide = [each for each in kernels if each.part != "whole" or each.reach >= min(each.dx, each.dy)]
-    found = {}
-    if wide:
-        margins = map(max, zip(*(each.margins(*weights.shape) for each in wide)))
-        shape = [_even_size(size + margin) for size, margin in zip(weights.shape, margins)]
-        transform = fft.rfft2(np.asarray(weights, np.float64), shape)
-        power, spectrum = (
-            transform.real**2 + transform.imag**2,
-            _small_spectrum if transform.size <= 20_000 else _spectrum,
-        )
-        found = {each: float(np.vdot(power, spectrum(each, *shape))) for each in set(wide)}
-    squares = float(np.square(weights, dtype=np.float64).sum()) if len(wide) < len(kernels) else 0.0
-    return [
-        found[each] if each in found else squares * sum(c.variance for c in each.components)
-        for each in kernels
-    ]
+def _variances(weights: Array, kernels: Sequence[_Kernel]) -> list[Array]:
+    """Of one array of weights, or of each in a stack, under several kernels, from one transform."""
+    weights, found = np.asarray(weights, np.float64), {}
+    if wide := {each for each in kernels if each.white is None}:
+        margins = map(max, zip(*(each.margins(*weights.shape[-2:]) for each in wide)))
+        shape = [_even_size(size + margin) for size, margin in zip(weights.shape[-2:], margins)]
+        transform = fft.rfft2(weights, shape)
+        power = transform.real**2 + transform.imag**2
+        spectrum = _small_spectrum if shape[0] * shape[1] <= SMALL_TRANSFORM else _spectrum
+        found = {each: summed(power, spectrum(each, *shape)) for each in wide}
+    squares = summed(weights, weights)
+    return [found[each] if each.white is None else squares * each.white for each in kernels]
 
 
 def _sharing(fields: Sequence[Array]) -> list[list[int]]:
@@ -125,8 +129,11 @@ def _kernels(covariances: tuple[tuple[Component, ...], ...], dx: float, dy: floa
 def weighted_variances(
     fields: Sequence[Array], covariances: tuple[tuple[Component, ...], ...], dx: float, dy: float
 ) -> Array:
-    """`weighted_variance` of each field under its covariance. One array that is given twice is transformed once."""
-    kernels, found = _kernels(covariances, dx, dy), np.empty(len(fields))
+    """`weighted_variance` of each field under its covariance; of stacks, as a column for each layer.
+
+    One array that is given twice is transformed once.
+    """
+    kernels, found = _kernels(covariances, dx, dy), np.empty((len(fields), *fields[0].shape[:-2]))
     for group in _sharing(fields):
         found[group] = _variances(fields[group[0]], [kernels[n] for n in group])
     return found
@@ -138,7 +145,7 @@ def weighted_variance(weights: Array, components: Sequence[Component], dx: float
     >>> round(weighted_variance(np.full((10, 10), 0.01), [Component("nugget", 0, 4.0)], 30, 30), 6)
     0.04
     """
-    return _variances(weights, [_Kernel(tuple(components), dx, dy)])[0]
+    return float(_variances(weights, [_Kernel(tuple(components), dx, dy)])[0])
 
 
 class _NearLags:
@@ -154,17 +161,10 @@ class _NearLags:
         """Over pairs with one pixel in the tile. A field that is given twice, as one array, is transformed once."""
         sums = np.zeros(len(fields))
         for group in _sharing(fields):
-            field, wide = fields[group[0]], []
-            for number in (n for n in group if self.kernels[n].components):
-                kernel = self.kernels[number]
-                if kernel.reach < min(kernel.dx, kernel.dy):
-                    inner = field[tile.within(around)]
-                    sums[number] = float(kernel.at(np.zeros(1), np.zeros(1))[0]) * np.einsum(
-                        "ij,ij->", inner, inner
-                    )
-                else:
-                    wide.append(number)
-            if wide:
+            field = fields[group[0]]
+            if white := [n for n in group if self.kernels[n].white]:
+                sums[white] = _variances(field[tile.within(around)], [self.kernels[n] for n in white])
+            if wide := [n for n in group if self.kernels[n].white is None]:
                 sums[wide] = self._transformed(field, [self.kernels[n] for n in wide], tile, around)
         return sums
 

@@ -115,6 +115,11 @@ class Component:
         return _REACH[self.model] * self.range + sum(max(each[:2]) for each in self.pixels)
 
     @property
+    def limit(self) -> float:
+        """The distance in metres beyond which it is zero, even to the last digit."""
+        return self.reach * (1 if self.model == "spherical" and not self.pixels else 3)
+
+    @property
     def original(self) -> Component:
         """As it was before any resampling."""
         kept = _table(self.model, self.range, self.pixels)[0][0, 0] if self.pixels else 1
@@ -202,7 +207,8 @@ def block_covariance(
 
     It is the mean over the two diagonals, which is all that weights with a mirror symmetry feel.
     """
-    return np.mean(_quadrants(components, (dx, dy), factor, (rows, cols)), axis=0)
+    first, second = _quadrants(components, (dx, dy), factor, (rows, cols))
+    return first if first is second else (first + second) / 2
 
 
 def signed_covariance(

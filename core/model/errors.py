@@ -105,9 +105,12 @@ class Errors:
 
     def gain(self, window: Window, needed: Array | None = None) -> Array:
         """The gain of the scaled components. Pixels that are `needed` get one even where σ is missing."""
-        if self.precision is None:
-            return np.ones((1, 1))
-        sigma = self.precision.read(window)
+        return (
+            np.ones((1, 1)) if self.precision is None else self.gain_of(self.precision.read(window), needed)
+        )
+
+    def gain_of(self, sigma: Array, needed: Array | None = None) -> Array:
+        """The same from values of the precision raster, which it may change."""
         if needed is not None and (gaps := needed & np.isnan(sigma)).any():
             self.on_gap()
             sigma[gaps] = self.typical

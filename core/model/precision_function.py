@@ -132,7 +132,7 @@ def _between(values: Array, nodes: Array) -> tuple[Array, Array]:
         counts += values >= node
     below, kind = counts.astype(np.intp), np.result_type(values, np.float32)
     share = (values - nodes.astype(kind).take(below)) * (1 / np.diff(nodes)).astype(kind).take(below)
-    return counts.astype(np.int32), np.clip(share, 0, 1).astype(np.float32, copy=False)
+    return counts.astype(np.int32), np.minimum(np.maximum(share, 0), 1).astype(np.float32, copy=False)
 
 
 def read_variables(
@@ -159,6 +159,6 @@ def precision_map(function: PrecisionFunction, dem: Source, rasters: Sequence[So
 
     def read(window: Window) -> Array:
         variables, heights = read_variables(function.predictors, dem, rasters, window)
-        return np.where(np.isnan(heights), np.nan, function.sigma(variables)).astype(np.float32, copy=False)
+        return (function.sigma(variables) + 0 * heights).astype(np.float32, copy=False)
 
     return Computed(dem.grid, read, "precision")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import accumulate
 
 from .doubts import NOT_LEVELLED, Doubt
@@ -61,6 +62,15 @@ class Monitor:
     def unheard(self) -> Monitor:
         """A monitor that moves the progress, but keeps its doubts to itself: for one of many like pieces of work."""
         return Monitor(self.on_progress, is_cancelled=self.is_cancelled, start=self.start, end=self.end)
+
+    def deferred(self, said: list[Callable[[], None]]) -> Monitor:
+        """A monitor that says nothing yet. Calling each item of `said` later says it on this one."""
+        own: Monitor = Monitor(
+            on_info=lambda text: said.append(partial(self.info, text)),
+            on_warning=lambda _: said.append(partial(self.doubt, own.doubts[-1])),
+            assumptions=self.assumptions,
+        )
+        return own
 
     def check(self) -> None:
         """Raise `Cancelled` if the user asked to stop. Safe in any thread."""

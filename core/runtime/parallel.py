@@ -3,10 +3,17 @@
 from __future__ import annotations
 
 import os
+import sys
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import copy_context
+from dataclasses import replace
+from functools import partial
+from itertools import chain
+from typing import Any, TypeVar
 
 from .monitor import Monitor
 
@@ -15,6 +22,10 @@ Result = TypeVar("Result")
 
 # Each worker holds a window's working arrays, so memory grows with this number.
 WORKERS = min(os.cpu_count() or 1, 4)
+POLL_SECONDS, TURN_SECONDS = 0.1, float(os.environ.get("TURN", 0.0002))
+
+_lock = threading.Lock()
+_intervals: list[float] = []
 
 
 def run_pieces(
@@ -41,3 +52,45 @@ def run_pieces(
         finally:
             for future in pending:
                 future.cancel()
+
+
+def run_together(works: Sequence[tuple[float, Callable[[Monitor], Any]]], monitor: Monitor) -> list[Any]:
+    """The results of unlike works, each given with its weight in the progress, and run in a thread of its own.
+
+    One that is mostly Python leaves cores idle, which another can use. Their messages come in the order of the works.
+    If one fails, the others are stopped.
+    """
+    later: list[list[Callable[[], None]]] = [[] for _ in works[1:]]
+    done, stop = [0.0] * len(works), threading.Event()
+    monitors = [
+        replace(each, on_progress=partial(done.__setitem__, n), is_cancelled=stop.is_set, start=0.0, end=1.0)
+        for n, each in enumerate([monitor, *map(monitor.deferred, later)])
+    ]
+    with _quick_turns(), ThreadPoolExecutor(len(works)) as pool:
+        futures = [pool.submit(copy_context().run, work, own) for (_, work), own in zip(works, monitors)]
+        try:
+            while (state := wait(futures, POLL_SECONDS, FIRST_EXCEPTION)).not_done:
+                for each in state.done:
+                    each.result()
+                shares = [1.0 if each in state.done else share for each, share in zip(futures, done)]
+                monitor.progress(sum(w * s for (w, _), s in zip(works, shares)) / sum(w for w, _ in works))
+        finally:
+            stop.set()
+    results = [each.result() for each in futures]
+    for say in chain(*later):
+        say()
+    monitor.progress(1)
+    return results
+
+
+@contextmanager
+def _quick_turns() -> Iterator[None]:
+    """A thread that is back from numpy waits for Python's lock as long as another may keep it: by default, 5 ms."""
+    with _lock:
+        _intervals.append(sys.getswitchinterval())
+        sys.setswitchinterval(TURN_SECONDS)
+    try:
+        yield
+    finally:
+        with _lock:
+            sys.setswitchinterval(_intervals.pop())
