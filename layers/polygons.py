@@ -30,6 +30,8 @@ from .wkb import polygons_in
 
 # Straight edges bend in another CRS, so outlines with few vertices get more before they move.
 FEW_VERTICES = 100
+# Outlines are placed on the grid about so many vertices at a time.
+BATCH_VERTICES = 10_000
 _OPEN = "a line that is not closed"
 
 
@@ -85,10 +87,16 @@ class PolygonReader:
 
     def outlines(self, monitor: Monitor, *, always_repair: bool = False) -> list[Outline]:
         """Every feature that the user sees, in order."""
-        outlines, total = [], max(self.source.featureCount(), 1)
+        outlines: list[Outline] = []
+        waiting, vertices, total = [], 0, max(self.source.featureCount(), 1)
         for feature in self.source.getFeatures(QgsFeatureRequest(), compat.UNCHECKED_GEOMETRY):
-            outlines.append(self._outline(feature, repair=always_repair or not self._skip_invalid))
-            monitor.progress(min(len(outlines) / total, 1))
+            waiting.append(outline := self._outline(feature, repair=always_repair or not self._skip_invalid))
+            vertices += 0 if outline.geometry is None else outline.geometry.constGet().nCoordinates()
+            if vertices > BATCH_VERTICES:
+                outlines += self._with_shapes(waiting)
+                waiting, vertices = [], 0
+            monitor.progress(min((len(outlines) + len(waiting)) / total, 1))
+        outlines += self._with_shapes(waiting)
         if self.holds_lines and (unclosed := sum(each.note == _OPEN for each in outlines)):
             sentence = f"{unclosed:,} line(s) of '{self.name}' are not closed, and enclose nothing."
             remedy = "Close them, or run 'Lines to polygons'."
@@ -102,9 +110,9 @@ class PolygonReader:
         return outlines
 
     def _outline(self, feature: QgsFeature, *, repair: bool) -> Outline:
-        if feature.geometry().isEmpty():
+        if (original := feature.geometry()).isEmpty():
             return Outline(feature, note="no geometry")
-        original = plain_geometry(feature.geometry())
+        original = plain_geometry(original)
         geometry, note = QgsGeometry(original.constGet().segmentize()), ""
         geometry.get().dropZValue()
         geometry.get().dropMValue()
@@ -113,8 +121,7 @@ class PolygonReader:
                 return Outline(feature, note=_OPEN)
             geometry = enclosed
         if self._transform is not None:
-            if geometry.constGet().nCoordinates() < FEW_VERTICES:
-                geometry = geometry.densifyByCount(7)
+            geometry = _dense(geometry)
             try:
                 geometry.transform(self._transform)
             except QgsCsException:
@@ -125,19 +132,28 @@ class PolygonReader:
             geometry, note = _dissolved(geometry.asGeometryCollection()), "geometry repaired"
         if not geometry.area() > 0:
             return Outline(feature, note="the geometry has no area")
-        return Outline(feature, geometry, *self.measure(geometry), note)
+        return Outline(feature, geometry, note=note)
 
-    def measure(self, geometry: QgsGeometry) -> tuple[Shape, float]:
-        """A valid geometry in the frame's CRS as a shape, with its ground area in m²."""
+    def _with_shapes(self, outlines: Sequence[Outline]) -> list[Outline]:
+        found = iter(self._measured([each.geometry for each in outlines if each.geometry is not None]))
+        return [
+            each if each.geometry is None else Outline(each.feature, each.geometry, *next(found), each.note)
+            for each in outlines
+        ]
+
+    def _measured(self, geometries: Sequence[QgsGeometry]) -> list[tuple[Shape, float]]:
+        """Valid geometries in the frame's CRS as shapes, each with its ground area in m²."""
         frame = self.frame
-        shape = Shape.from_polygons(
-            [np.column_stack(frame.to_pixels(unwrapped(ring[:, 0], frame), ring[:, 1])) for ring in rings]
-            for rings in polygons_in(bytes(geometry.asWkb()))
+        shapes = Shape.each_from(
+            [polygons_in(bytes(each.asWkb())) for each in geometries],
+            lambda points: np.column_stack(frame.to_pixels(unwrapped(points[:, 0], frame), points[:, 1])),
         )
         if self._ellipsoid is None:
-            return shape, shape.pixels * frame.grid.dx * frame.grid.dy
-        few = geometry.constGet().nCoordinates() < FEW_VERTICES
-        return shape, float(self._ellipsoid.measureArea(geometry.densifyByCount(7) if few else geometry))
+            return [(each, each.pixels * frame.grid.dx * frame.grid.dy) for each in shapes]
+        return [
+            (shape, float(self._ellipsoid.measureArea(_dense(each))))
+            for shape, each in zip(shapes, geometries)
+        ]
 
     def overlaps(self, outlines: Sequence[Outline]) -> list[tuple[int, int]]:
         """Pairs of outlines, by index, that share more than an edge."""
@@ -159,7 +175,11 @@ class PolygonReader:
 
     def union(self, outlines: Sequence[Outline]) -> tuple[Shape, float]:
         """The shape and area of overlapping outlines taken together."""
-        return self.measure(QgsGeometry.unaryUnion([each.geometry for each in outlines]))
+        return self._measured([QgsGeometry.unaryUnion([each.geometry for each in outlines])])[0]
+
+
+def _dense(geometry: QgsGeometry) -> QgsGeometry:
+    return geometry.densifyByCount(7) if geometry.constGet().nCoordinates() < FEW_VERTICES else geometry
 
 
 def _dissolved(parts: Sequence[QgsGeometry]) -> QgsGeometry:

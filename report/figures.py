@@ -44,6 +44,8 @@ def log_axis(axes: Any, which: str = "x", most: int = 12) -> None:
     axis.set_major_locator(
         LogLocator(subs=(1.0,) if high / low > 10 ** (most / 4.5) else (1.0, 2.0, 5.0), numticks=most)
     )
+    # Each tick takes milliseconds to make and to lay out.
+    axis.set_minor_locator(LogLocator(subs=(2.0, 5.0), numticks=most))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_formatter(NullFormatter())
 

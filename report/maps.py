@@ -135,9 +135,9 @@ class Map:
 
     def _coloured(self, values: Array, label: str, shapes: Sequence[Shape], left: float) -> Array:
         """Stretched on what lies in the outlines, if anything does."""
-        cell, inside = factor_for(self._grid, MAP_SIDE), np.zeros(values.shape, bool)
-        for shape in sorted(shapes, key=lambda each: -each.pixels)[:100]:
-            inside |= shape.on_cells(self._window, cell) > 0.5
+        largest = [each.edges for each in sorted(shapes, key=lambda each: -each.pixels)[:100]]
+        together = Shape(np.concatenate([np.empty((0, 4)), *largest]), self._window, np.nan)
+        inside = together.on_cells(self._window, factor_for(self._grid, MAP_SIDE)) > 0.5
         known = np.isfinite(values)
         sizes = np.abs(values[known & inside] if (known & inside).sum() > 20 else values[known])
         reach = round_number((float(np.percentile(sizes, 95)) if sizes.size else 1.0) or 1.0)

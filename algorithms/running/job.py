@@ -14,11 +14,11 @@ from qgis.PyQt.QtCore import QCoreApplication
 from ...core.grids.tiles import kept_in
 from ...core.runtime.blas import one_blas_thread
 from ...core.runtime.monitor import Monitor
-from ...layers.gdal_calls import return_freed_memory, small_cache
+from ...layers.gdal_calls import keep_working_memory, return_freed_memory, small_cache
 from .inputs import Inputs
 from .outputs import Outputs
 
-TRIM_SECONDS = 3
+TRIM_SECONDS, LISTEN_SECONDS = 3, 0.02
 
 
 class Job:
@@ -30,7 +30,8 @@ class Job:
     def __init__(self, algorithm: Any, parameters: dict[str, Any], context: Any, feedback: Any) -> None:
         self._feedback = feedback or QgsProcessingFeedback()
         self._thread, self._percent = threading.get_ident(), 0.0
-        self._trimmed, self._on_command_line = time.monotonic(), QgsApplication.platform() == "qgis_process"
+        self._trimmed = self._listened = time.monotonic()
+        self._on_command_line = QgsApplication.platform() == "qgis_process"
         self._messages: deque[tuple[Callable[[str], None], str]] = deque()
         self.monitor = Monitor(
             self._progress,
@@ -44,6 +45,7 @@ class Job:
     def complete(self, run: Callable[[Job], None], context: Any) -> dict[str, Any]:
         """Do the work in the calling thread, with that thread's context, and return the results."""
         self._thread, self.read.context = threading.get_ident(), context
+        keep_working_memory()
         with small_cache(), one_blas_thread(), kept_in(QgsProcessingUtils.tempFolder()):
             try:
                 self.write.reserve()
@@ -60,8 +62,13 @@ class Job:
 
     def _cancelled(self) -> bool:
         # qgis_process learns of Ctrl+C through Qt's events, which it handles only when it prints progress.
-        if self._on_command_line and threading.current_thread() is threading.main_thread():
+        if (
+            self._on_command_line
+            and time.monotonic() > self._listened + LISTEN_SECONDS
+            and threading.current_thread() is threading.main_thread()
+        ):
             QCoreApplication.processEvents()
+            self._listened = time.monotonic()
         return bool(self._feedback.isCanceled())
 
     def _say(self, push: Callable[[str], None], text: str) -> None:

@@ -66,19 +66,28 @@ def find_suspects(errors: Errors, shapes: Sequence[Shape | None], monitor: Monit
 
     def look(group: dict[int, Shape], part: Monitor) -> dict[int, Suspects | None]:
         if len(group) > 1:
-            # Most small polygons vary too little to hold any.
             stack = Stack.of_shapes(list(group.values()))
-            values = np.where(stack.shares > 0, stack.read(errors.data), np.nan)
-            spans = np.fmax.reduce(values, (1, 2)) - np.fmin.reduce(values, (1, 2))
-            group = {n: group[n] for n, span in zip(group, spans.tolist()) if span >= _least(errors)}
+            values = np.where(stack.shares > 0, stack.read(errors.data), np.nan).reshape(len(group), -1)
+            sizes = np.abs(values - _medians(values))
+            # Most small polygons have no pixel far enough from the rest to be worth a closer look.
+            limits = np.maximum(_least(errors), APART * _medians(sizes))
+            group = {n: group[n] for n, some in zip(group, (sizes > limits).any(axis=1)) if some}
         return {n: _suspects(errors, shape, part) for n, shape in group.items()}
 
     found: dict[int, Suspects | None] = {}
     for each in by_groups(
-        look, {n: shape for n, shape in enumerate(shapes) if shape}, errors.data.grid, monitor
+        look, {n: shape for n, shape in enumerate(shapes) if shape}, errors.data.grid, monitor, first=True
     ):
         found.update(each)
     return [found.get(n) for n in range(len(shapes))]
+
+
+def _medians(rows: Array) -> Array:
+    """Of the values in each row, as a column."""
+    count = np.isfinite(rows).sum(axis=1, keepdims=True)
+    return np.take_along_axis(np.sort(rows), np.hstack([(count - 1) // 2, count // 2]), 1).mean(
+        axis=1, keepdims=True
+    )
 
 
 def _least(errors: Errors) -> float:

@@ -6,6 +6,7 @@ is summed as measured, with no threshold taken off. What never stands out goes w
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -43,12 +44,7 @@ class Split(NamedTuple):
         """Gain, its σ, loss and its σ, which add up to this volume."""
         rest = volume - self.clear_gain - self.clear_loss
         gain, loss = self.clear_gain + max(rest, 0), self.clear_loss + min(rest, 0)
-        return (
-            gain,
-            float(np.hypot(self.gain_error, self.hidden)),
-            loss,
-            float(np.hypot(self.loss_error, self.hidden)),
-        )
+        return gain, math.hypot(self.gain_error, self.hidden), loss, math.hypot(self.loss_error, self.hidden)
 
     @classmethod
     def of_sum(cls, parts: Sequence[Split], sigmas: Array, sigma: float) -> Split:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..grids.grid import Array, Window
+from ..grids.grid import Array, Window, known
 from ..grids.shapes import ShapeSet
 from ..grids.sources import Source
 from ..runtime.monitor import Monitor
@@ -43,7 +43,7 @@ class HeightBands:
 
 
 def _steps(heights: Array) -> Array:
-    return np.floor(np.clip(heights, -2e4, 2e4) * np.float64(PER_METRE))
+    return np.floor(np.minimum(np.maximum(heights, -2e4), 2e4) * np.float64(PER_METRE))
 
 
 def by_height(
@@ -55,17 +55,18 @@ def by_height(
     members, filling = ShapeSet([each.shape for each in row.pieces]), measurer.filling
 
     def counted(tile: Window) -> Array:
-        shares = members.coverage(tile)
-        if not shares.any():
+        if not (tile := members.bounds_in(tile)).size:
             return np.empty((6, 0))
-        heights = terrain.read(tile)
+        shares, heights = members.coverage(tile), terrain.read(tile)
         used = (shares > 0) & np.isfinite(heights)
         areas, steps = (shares * terrain.grid.pixel_area(tile))[used], _steps(heights[used]).astype(np.intp)
         layers, lowest = [areas], steps.min(initial=2**30)
-        for values in (filling.raw.read(tile)[used], filling.filled.read(tile)[used]):
-            layers += [areas * np.isfinite(values), areas * np.nan_to_num(values)]
-        sums = np.array([np.bincount(steps - lowest, each) for each in layers])
-        return np.vstack([lowest + np.arange(sums.shape[1]), sums])[:, sums[0] > 0]
+        for source in dict.fromkeys((filling.raw, filling.filled)):
+            values, valid = known(source.read(tile)[used])
+            layers += [areas * valid, areas * values]
+        steps -= lowest
+        sums = np.array([np.bincount(steps, each) for each in layers])
+        return np.vstack([lowest + np.arange(sums.shape[1]), sums[:3], sums[-2:]])[:, sums[0] > 0]
 
     tiles = members.window.clipped(terrain.grid.whole).tiles()
     steps, *layers = np.hstack(list(run_pieces(counted, tiles, monitor)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -123,7 +124,7 @@ class Inventory:
         sides, converted = [c.gain_and_loss for c in changes], [self.converted(c) for c in changes]
         return {
             "area_m2": [c.area for c in changes],
-            "valid_frac": [c.valid_fraction if np.isfinite(c.area) else np.nan for c in changes],
+            "valid_frac": [c.valid_fraction if math.isfinite(c.area) else np.nan for c in changes],
             "dh_mean": [c.mean for c in changes],
             "dh_sigma": [c.sigma for c in changes],
             "dh_ci": [c.sigma * factor for c in changes],
@@ -131,7 +132,9 @@ class Inventory:
             "vol_ci": [c.volume_sigma * factor for c in changes],
             "vol_sigma": [c.volume_sigma for c in changes],
             "n_eff": [c.effective_samples for c in changes],
-            "signif": [int(abs(c.mean) > c.sigma * factor) if np.isfinite(c.mean) else None for c in changes],
+            "signif": [
+                int(abs(c.mean) > c.sigma * factor) if math.isfinite(c.mean) else None for c in changes
+            ],
             "sig_nocorr": [c.sigma_uncorrelated for c in changes],
             "sig_short": [c.sigma_short for c in changes],
             "note": [row.note or None for row in rows],

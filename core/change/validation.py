@@ -114,7 +114,7 @@ class Validation:
 
 
 def _fold(grid: Grid, rows: Array, cols: Array) -> Array:
-    return (rows * SQUARES // grid.rows + cols * SQUARES // grid.cols) % 2 == 1
+    return (rows * SQUARES // grid.rows % 2 == 1) ^ (cols * SQUARES // grid.cols % 2 == 1)
 
 
 def _fold_models(

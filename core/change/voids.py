@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -54,7 +55,7 @@ class VoidError(NamedTuple):
     @property
     def sigma(self) -> float:
         """All three together."""
-        return float(np.linalg.norm(self))
+        return math.hypot(*self)
 
     @classmethod
     def of_sum(cls, parts: Sequence[VoidError]) -> VoidError:

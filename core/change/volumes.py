@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -91,7 +92,7 @@ class Change:
     def volume_sigma(self) -> float:
         """m³."""
         variance = (self.sigma * self.area * self.counted) ** 2 - self.outline[1] ** 2
-        return float(np.sqrt(np.maximum(variance, 0) + self.outline[0] ** 2))
+        return math.sqrt(max(variance, 0) + self.outline[0] ** 2)
 
 
 def short_range_only(model: ErrorModel) -> tuple[Component, ...]:

@@ -37,19 +37,38 @@ class Shape:
     @classmethod
     def from_polygons(cls, polygons: Iterable[Sequence[Array]]) -> Shape:
         """From parts, each an outer ring then its holes, as (column, row) vertices in either order."""
-        parts, pixels = [], 0.0
-        for rings in polygons:
-            for number, ring in enumerate(rings):
-                start = np.asarray(ring, np.float64)
-                end = np.concatenate([start[1:], start[:1]])
-                area = float(
-                    ((start[0, 0] - (start[:, 0] + end[:, 0]) / 2) * (end[:, 1] - start[:, 1])).sum()
-                )
-                parts.append(np.hstack([start, end] if (area > 0) == (number == 0) else [end, start]))
-                pixels += abs(area) if number == 0 else -abs(area)
-        edges = np.concatenate(parts)
-        (left, top), (right, bottom) = np.floor(edges[:, :2].min(0)), np.ceil(edges[:, :2].max(0))
-        return cls(edges, Window(int(top), int(left), int(bottom - top), int(right - left)), pixels)
+        return cls.each_from([polygons])[0]
+
+    @classmethod
+    def each_from(
+        cls, features: Sequence[Iterable[Sequence[Array]]], placed: Callable[[Array], Array] = np.asarray
+    ) -> list[Shape]:
+        """The same for many at once. `placed` takes their vertices to columns and rows."""
+        if not features:
+            return []
+        owners, outer, rings = zip(
+            *(
+                (n, k == 0, ring)
+                for n, parts in enumerate(features)
+                for part in parts
+                for k, ring in enumerate(part)
+            )
+        )
+        start, sizes = placed(np.concatenate(rings).astype(np.float64)), np.array(list(map(len, rings)))
+        firsts, following = np.cumsum(sizes) - sizes, np.arange(1, len(start) + 1)
+        following[firsts + sizes - 1] = firsts
+        end, west = start[following], np.repeat(start[firsts, 0], sizes)
+        areas = np.add.reduceat((west - (start[:, 0] + end[:, 0]) / 2) * (end[:, 1] - start[:, 1]), firsts)
+        forward = np.repeat((areas > 0) == outer, sizes)[:, None]
+        edges = np.where(forward, np.hstack([start, end]), np.hstack([end, start]))
+        pixels = np.bincount(owners, np.abs(areas) * np.where(outer, 1, -1))
+        cuts = firsts[np.searchsorted(owners, np.arange(len(features)))]
+        low, high = np.floor(np.minimum.reduceat(start, cuts)), np.ceil(np.maximum.reduceat(start, cuts))
+        boxes = np.hstack([low[:, ::-1], (high - low)[:, ::-1]]).tolist()
+        return [
+            cls(own, Window(*map(int, box)), size)
+            for own, box, size in zip(np.split(edges, cuts[1:]), boxes, pixels.tolist())
+        ]
 
     @classmethod
     def from_mask(cls, mask: Array) -> Shape:

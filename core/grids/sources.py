@@ -214,4 +214,4 @@ def picture(source: Source, monitor: Monitor, side: int = 600) -> Array:
         total, count = (np.add.reduceat(each.sum(axis=0, dtype=np.float64), starts) for each in layers)
         return total / np.where(count > 0, count, np.nan)
 
-    return np.array(list(run_pieces(line, range(0, grid.rows, factor), monitor)))
+    return np.array(list(run_pieces(line, range(0, grid.rows, factor), monitor, threads=False)))

@@ -100,15 +100,20 @@ def by_groups(
     shapes: Mapping[int, Shape],
     grid: Grid,
     monitor: Monitor,
+    *,
+    first: bool = False,
 ) -> Iterator[Result]:
-    """`work` on each group of `stackable` shapes. Large ones come last and singly, and report their own progress."""
+    """`work` on each group of `stackable` shapes. Large ones come last and singly, and report their own progress.
+
+    The `first` pass over a large raster may have to unpack it.
+    """
     groups = [{n: shapes[n] for n in each} for each in stackable(shapes, grid)]
     pixels = [sum(shape.window.clipped(grid.whole).size for shape in each.values()) for each in groups]
     small = [each for each, size in zip(groups, pixels) if len(each) > 1 or size <= LARGE_PIXELS]
     large = [(each, size) for each, size in zip(groups, pixels) if len(each) == 1 and size > LARGE_PIXELS]
     rest, quiet = sum(pixels) - sum(size for _, size in large), monitor.quiet()
-    first, *parts = monitor.split([rest + OVERHEAD * len(shapes), *(size for _, size in large)])
+    own, *parts = monitor.split([rest + OVERHEAD * len(shapes), *(size for _, size in large)])
     # Threads help where numpy has the most to do, or a file must be unpacked.
-    threads = rest > OVERHEAD * len(shapes) or grid.whole.size > HELD_PIXELS
-    yield from run_pieces(lambda group: work(group, quiet), small, first, threads=threads)
+    threads = rest > OVERHEAD * len(shapes) or (first and grid.whole.size > HELD_PIXELS)
+    yield from run_pieces(lambda group: work(group, quiet), small, own, threads=threads)
     yield from (work(group, part) for (group, _), part in zip(large, parts))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import shutil
 import tempfile
 import threading
@@ -9,6 +10,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 
@@ -33,12 +35,20 @@ def kept_in(folder: str) -> Iterator[None]:
         _folder.reset(token)
 
 
+def _close_aside(file: Any) -> None:
+    """Freeing gigabytes takes seconds, which Cancel should not wait for. A `Thread` is not safe in a finaliser."""
+    try:
+        _thread.start_new_thread(file.close, ())
+    except RuntimeError:
+        file.close()
+
+
 class _File:
     """Arrays one after another, in a file that has no name and goes when this object does. Safe in any thread."""
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(dir=_folder.get(), buffering=0)  # noqa: SIM115 - closed below
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _close_aside, self._file)
         self._lock, self._end = threading.Lock(), 0
 
     def append(self, values: Array) -> int:

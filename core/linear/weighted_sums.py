@@ -6,7 +6,7 @@ summed against the covariance's.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
@@ -99,11 +99,22 @@ def _even_size(least: int) -> int:
     return 2 * int(fft.next_fast_len((least + 1) // 2, real=True))
 
 
+def _margins(kernels: Iterable[_Kernel], most: Sequence[int]) -> list[int]:
+    """The rows and columns that any of them reaches over."""
+    return [max(each) for each in zip(*(kernel.margins(*most) for kernel in kernels))]
+
+
+def _reaching(tile: Window, kernels: Sequence[_Kernel]) -> Window:
+    """The tile with the margins to its south and east that near kernels reach."""
+    rows, cols = _margins(kernels, (2**31, 2**31))
+    return tile._replace(rows=tile.rows + rows, cols=tile.cols + cols)
+
+
 def _variances(weights: Array, kernels: Sequence[_Kernel]) -> list[Array]:
     """Of one array of weights, or of each in a stack, under several kernels, from one transform."""
     weights, found = np.asarray(weights, np.float64), {}
     if wide := {each for each in kernels if each.white is None}:
-        margins = map(max, zip(*(each.margins(*weights.shape[-2:]) for each in wide)))
+        margins = _margins(wide, weights.shape[-2:])
         shape = [_even_size(size + margin) for size, margin in zip(weights.shape[-2:], margins)]
         transform = fft.rfft2(weights, shape)
         power = transform.real**2 + transform.imag**2
@@ -155,38 +166,43 @@ class _NearLags:
         self, covariances: Sequence[Sequence[Component]], spacing: tuple[float, float], split: float
     ) -> None:
         self.kernels = [_Kernel(tuple(each), *spacing, "near", split) for each in covariances]
-        self._spectrum = lru_cache(maxsize=24)(lambda *key: _spectrum(*key).astype(np.float32))
+        self._spectrum = lru_cache(maxsize=48)(lambda *key: _spectrum(*key).astype(np.float32))
 
     def sums(self, fields: Sequence[Array], tile: Window, around: Window) -> Array:
-        """Over pairs with one pixel in the tile. A field that is given twice, as one array, is transformed once."""
+        """Over the pairs whose bounds have their north-west corner in the tile. The fields are of the window `around`.
+
+        Those are the pairs in the tile with margins to the south and east, less the pairs within either margin. A field
+        that is given twice, as one array, is transformed once.
+        """
         sums = np.zeros(len(fields))
         for group in _sharing(fields):
             field = fields[group[0]]
-            if white := [n for n in group if self.kernels[n].white]:
-                sums[white] = _variances(field[tile.within(around)], [self.kernels[n] for n in white])
-            if wide := [n for n in group if self.kernels[n].white is None]:
-                sums[wide] = self._transformed(field, [self.kernels[n] for n in wide], tile, around)
+            if (white := [n for n in group if self.kernels[n].white]) and (own := tile.clipped(around)).size:
+                sums[white] = _variances(field[own.within(around)], [self.kernels[n] for n in white])
+            if not (wide := [n for n in group if self.kernels[n].white is None]):
+                continue
+            kernels = [self.kernels[n] for n in wide]
+            whole = _reaching(tile, kernels)
+            for down, across in np.ndindex(2, 2):
+                part = whole.clipped(whole.moved(down * tile.rows, across * tile.cols)).clipped(around)
+                if part.size:
+                    sums[wide] += (-1) ** (down + across) * self._within(field[part.within(around)], kernels)
         return sums
 
-    def _transformed(
-        self, field: Array, kernels: Sequence[_Kernel], tile: Window, around: Window
-    ) -> list[float]:
-        margins = np.max([each.margins(*around.shape) for each in kernels], axis=0).tolist()
-        reached = tile.grown(*margins).clipped(around)
-        outer = field[reached.within(around)]
-        if not (size := float(max(outer.max(), -outer.min()))):
-            return [0.0] * len(kernels)
-        # Few sizes of transform, so that they share their spectra.
-        shape = [_even_size(-(-(n + 2 * m) // SIZE_STEP) * SIZE_STEP) for n, m in zip(tile.shape, margins)]
-        padded = np.zeros(shape, np.float32)
-        np.multiply(outer, 1 / size, out=padded[: reached.rows, : reached.cols], casting="unsafe")
-        first = second = fft.rfft2(padded)
-        if reached != tile:
-            inner = np.zeros_like(padded)
-            inner[tile.within(reached)] = padded[tile.within(reached)]
-            second = fft.rfft2(inner, overwrite_x=True)
-        power = first.real * second.real + first.imag * second.imag
-        return [(power * self._spectrum(each, *shape)).sum(dtype=np.float64) * size**2 for each in kernels]
+    def _within(self, weights: Array, kernels: Sequence[_Kernel]) -> Array:
+        """`_variances` in single precision, with few sizes of transform, so that they share their spectra."""
+        if not (size := float(max(weights.max(), -weights.min()))):
+            return np.zeros(len(kernels))
+        shape = [
+            _even_size(-(-(n + margin) // SIZE_STEP) * SIZE_STEP)
+            for n, margin in zip(weights.shape, _margins(kernels, weights.shape))
+        ]
+        scaled = np.multiply(weights, 1 / size, out=np.empty(weights.shape, np.float32), casting="unsafe")
+        transform = fft.fft(fft.rfft(scaled, shape[1]), shape[0], 0, overwrite_x=True)
+        power = transform.real**2 + transform.imag**2
+        # Row by row, as single precision would lose too much over them all.
+        rows = [np.einsum("ij,ij->i", power, self._spectrum(each, *shape)) for each in kernels]
+        return np.sum(rows, axis=1, dtype=np.float64) * size**2
 
 
 def large_variances(
@@ -205,29 +221,29 @@ def large_variances(
     factor = max(int(np.ceil((support.size / DIRECT_PIXELS) ** 0.5)), 2)
     split, (dx, dy) = NEAR_CELLS * factor * max(spacing), spacing
     near = _NearLags(covariances, spacing, split)
-    halo = np.max([kernel.margins(*support.shape) for kernel in near.kernels], axis=0).tolist()
     far = [n for n, each in enumerate(covariances) if _Kernel(tuple(each), dx, dy).reach > split]
     bounded = bounds or (lambda window: window)
 
     def work(whole: Window) -> tuple[Array, Window, Array] | None:
-        if not (tile := bounded(whole)).size:
+        around = bounded(_reaching(whole, near.kernels).clipped(support))
+        if not around.size or (fields := read(around)) is None:
             return None
-        around = bounded(tile.grown(*halo).clipped(support))
-        if (fields := read(around)) is None:
-            return None
+        if not (far and (tile := whole.clipped(around)).size):
+            return near.sums(fields, whole, around), whole, np.empty(0)
         # On the coarse cells, which start at the support's corner.
-        before = [(own - start) % factor for own, start in zip(tile[:2], support[:2])]
+        before = [((own - start) % factor, 0) for own, start in zip(tile[:2], support[:2])]
         parts = {id(fields[n]): fields[n][tile.within(around)] for n in far}
         sums = {
-            key: block_sums(np.pad(each, [(n, 0) for n in before]), factor) for key, each in parts.items()
+            key: block_sums(np.pad(each, before) if np.any(before) else each, factor)
+            for key, each in parts.items()
         }
-        return near.sums(fields, tile, around), tile, np.array([sums[id(fields[n])] for n in far])
+        return near.sums(fields, whole, around), tile, np.array([sums[id(fields[n])] for n in far])
 
     tiles, total = support.tiles(factor * max(SPLIT_TILE // factor, 1)), np.zeros(len(covariances))
     coarse = np.zeros((len(far), -(-support.rows // factor), -(-support.cols // factor)))
     for sums, tile, cells in filter(None, run_pieces(work, tiles, monitor)):
         total += sums
-        if far:
+        if cells.size:
             row, col = (tile.row - support.row) // factor, (tile.col - support.col) // factor
             coarse[(slice(None), *Window(row, col, *cells.shape[1:]).slices)] = cells
     for number, cells in zip(far, coarse):

@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 
 # Each worker holds a window's working arrays, so memory grows with this number.
 WORKERS = min(os.cpu_count() or 1, 4)
-POLL_SECONDS, TURN_SECONDS = 0.1, float(os.environ.get("TURN", 0.0002))
+POLL_SECONDS, TURN_SECONDS = 0.1, 0.0002
 
 _lock = threading.Lock()
 _intervals: list[float] = []
