@@ -174,3 +174,18 @@ def needs_transform(source: QgsCoordinateReferenceSystem, target: QgsCoordinateR
 def is_on_earth(crs: QgsCoordinateReferenceSystem) -> bool:
     """Whether a CRS is valid, and no local engineering one."""
     return bool(crs.isValid()) and not crs.toWkt().startswith(("LOCAL_CS", "ENGCRS"))
+
+
+def are_like_degrees(pixel_width: float, y: float) -> bool:
+    """Whether a raster's coordinates could be longitudes and latitudes."""
+    return abs(pixel_width) < 0.01 and abs(y) <= 90
+
+
+def warn_of_no_crs(name: str, remedy: str, monitor: Monitor, *, like_degrees: bool) -> None:
+    """For a raster whose coordinates are taken as they are."""
+    hint = " Its numbers look like degrees: if they are, every result is wrong." * like_degrees
+    monitor.warn(
+        f"'{name}' has no CRS, so its coordinates are taken as local metres.{hint}",
+        "scale-unknown" if like_degrees else "crs-assumed",
+        remedy,
+    )

@@ -5,7 +5,6 @@ GDAL reads neither UTF-16 nor a title above the header, and is slow at millions 
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import itertools
@@ -31,30 +30,14 @@ from ..core.grids.grid import Array
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from . import compat
+from .encoding import decoded
 from .numbers import number
 
 ENDINGS = (".csv", ".tsv", ".txt", ".xyz", ".psv")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = "\t;|, "
 _HEAD = 200
 # A spreadsheet's error, such as #N/A or #DIV/0!, is a cell and not a comment.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")
-
-
-def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    try:
-        return raw.decode(encoding)
-    except UnicodeDecodeError:
-        # Digits are the same in every code page, so a wrong guess changes no number.
-        return raw.decode("cp1252", "replace")
 
 
 def readable_copy(path: str) -> str:
@@ -65,7 +48,7 @@ def readable_copy(path: str) -> str:
         if b"\0" not in file.read(8):
             return path
     copy = Path(tempfile.mkdtemp(dir=QgsProcessingUtils.tempFolder())) / f"{Path(path).stem}.csv"
-    copy.write_bytes(_decode(Path(path).read_bytes()).encode())
+    copy.write_bytes(decoded(Path(path).read_bytes()).encode())
     if (projection := Path(path).with_suffix(".prj")).is_file():
         shutil.copy(projection, copy.parent)
     return str(copy)
@@ -87,7 +70,7 @@ class TextTable:
 
     def __init__(self, path: str, name: str, crs: QgsCoordinateReferenceSystem) -> None:
         self._name, self._crs = name, crs
-        self._text = _decode(Path(path).read_bytes()).rstrip("\x1a\0")
+        self._text = decoded(Path(path).read_bytes()).rstrip("\x1a\0")
         layouts = []
         for separator in _SEPARATORS:
             try:

@@ -62,13 +62,15 @@ class Raster:
         if layer.providerType() != "gdal":
             raise InputError(f"'{layer.name()}' is not a raster file. Export it as a GeoTIFF, and use that.")
         raster = cls(Settings.of(layer), layer.name(), crs, monitor)
-        if raster.data_bands > 1:
-            monitor.warn(
-                f"'{layer.name()}' has {raster.data_bands} bands; band {raster.band} is used.",
-                "reading",
-                "For another, show that band alone in the layer's symbology.",
-            )
+        raster.warn_of_bands("For another, show that band alone in the layer's symbology.")
         return raster
+
+    def warn_of_bands(self, remedy: str) -> None:
+        """If it has several."""
+        if self.data_bands > 1:
+            self._monitor.warn(
+                f"'{self.name}' has {self.data_bands} bands; band {self.band} is used.", "reading", remedy
+            )
 
     def _describe(self, dataset: Any, band: Any) -> None:
         self.whole = Window(0, 0, dataset.RasterYSize, dataset.RasterXSize)

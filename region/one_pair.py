@@ -18,9 +18,10 @@ from ..core.grids.stable import StableMask
 from ..core.grids.tiles import working
 from ..core.model.components import Component
 from ..core.runtime.blas import one_blas_thread
+from ..core.runtime.doubts import serious_first
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
-from ..layers.frame import Frame
+from ..layers.frame import Frame, are_like_degrees, warn_of_no_crs
 from ..layers.gdal_calls import failures, return_freed_memory, small_cache
 from ..layers.heights import screen_heights
 from ..layers.placement import Placed, common_frame
@@ -73,14 +74,9 @@ def _raster(path: str, monitor: Monitor) -> Raster:
         crs = PlainCrs(dataset.GetSpatialRef())
     raster = Raster(settings, name, crs, monitor)
     if not crs.isValid():
-        like_degrees = abs(raster.transform[1]) < 0.01 and abs(raster.transform[3]) <= 90
-        key = "scale-unknown" if like_degrees else "crs-assumed"
-        monitor.warn(
-            f"'{name}' has no CRS, so its coordinates are taken as metres, in any CRS that the others have.",
-            key,
-        )
-    if raster.data_bands > 1:
-        monitor.warn(f"'{name}' has {raster.data_bands} bands; the first is used.", "reading")
+        degrees = are_like_degrees(raster.transform[1], raster.transform[3])
+        warn_of_no_crs(name, "If they are not, assign its CRS.", monitor, like_degrees=degrees)
+    raster.warn_of_bands("For another, save it as a file of its own.")
     raster.settle_unit(None)
     screen_heights(raster, monitor)
     raster.keep()
@@ -150,7 +146,7 @@ def _outcome(task: Task, monitor: Monitor) -> Outcome:
 
 def _about(result: Analysis, frame: Frame) -> Outcome:
     alignment, lent = result.alignment, to_lend(result.model, frame.grid.pixel)
-    serious = sorted((each for each in result.doubts if each.severity), key=lambda each: -each.severity)
+    serious = serious_first(result.doubts)
     return {
         "verdict": result.verdict,
         "doubts": list(dict.fromkeys(each.key for each in serious)),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import os
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 from ..core.change.dates import Period, chosen, period
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
+from ..layers.encoding import decoded
 
 COLUMNS = ("dem", "reference", "dem_date", "reference_date")
 
@@ -36,18 +36,9 @@ class Pair(NamedTuple):
         return found or Period(float("nan")), newer
 
 
-def _text(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
-
-
 def _file_rows(path: Path) -> Iterator[Mapping[Any, Any]]:
     try:
-        text = _text(path.read_bytes()).lstrip()
+        text = decoded(path.read_bytes()).lstrip()
     except OSError as error:
         raise InputError(
             f"The table of pairs '{path}' cannot be read: {error.strerror}. Check the path."

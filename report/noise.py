@@ -80,8 +80,8 @@ def _evidence(noise: NoiseEstimate) -> str:
         correlation = f"Its correlation is {found.shape.replace('gaussian', 'Gaussian')}, of width {width} m."
     return (
         f"The noise comes from {found.route.value}: {plus_minus(found.sigma, found.sigma * found.total_error)} m. "
-        f"{correlation} Each ± is one standard error, and holds only as far as the terrain is fractal. If all the "
-        f"typical pixel's fine relief were noise, σ would be {rounded(noise.spectrum.ceiling, 2)} m."
+        f"{correlation} Each ± is one standard error of the fit alone: on a real DEM, allow σ a factor of 2 or 3. "
+        f"If all the typical pixel's fine relief were noise, σ would be {rounded(noise.spectrum.ceiling, 2)} m."
     )
 
 
@@ -132,7 +132,9 @@ def _patch_map(attempt: Attempt, grid: Grid) -> Any:
     figure, (axes,) = figures.new_figure(
         float(np.clip(6 * shape[0] * grid.dy / (shape[1] * grid.dx), 2.5, 6))
     )
-    figures.draw_map(axes, cells, grid, ListedColormap(_COLOURS), -0.5, len(_CLASSES) - 0.5)
+    side = merged * attempt.patches.span
+    coarse = Grid(len(cells), len(cells.T), side * grid.dx, side * grid.dy)
+    figures.draw_map(axes, cells, coarse, ListedColormap(_COLOURS), -0.5, len(_CLASSES) - 0.5)
     handles = [Patch(color=c, label=f"{name}: {n:,}") for name, c, n in zip(_CLASSES, _COLOURS, counts) if n]
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False, fontsize=9)
     return figure

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -12,7 +13,10 @@ from osgeo import gdal
 
 from dem_uncertainty.core import Cancelled, Density, InputError, Monitor, Options
 from dem_uncertainty.region import Outlines, analyse_region
+from dem_uncertainty.region.__main__ import main
+from dem_uncertainty.region.one_pair import Task
 from dem_uncertainty.region.pairs import Pair, read_pairs
+from dem_uncertainty.region.running import KILLED, Runner
 from dem_uncertainty.region.tables import Standing
 from support.regions import read_table, write_region
 from tools.checkout import PLUGINS
@@ -203,6 +207,17 @@ def test_the_local_pool_survives_a_killed_worker_with_the_same_numbers(planted, 
     assert read_table(region.files["outlines"])[4:12] == whole[1][4:12]
 
 
+def test_a_pair_that_keeps_killing_its_worker_is_a_reason_and_the_others_go_on():
+    class Killer:
+        def __reduce__(self):
+            return os._exit, (1,)
+
+    undated = Task(Pair("", "a", "b", "", ""), Outlines("none"), QUICK)
+    with closing(Runner(None, 1, Monitor())) as runner:
+        found = dict(runner.run([("killer", Killer()), ("other", undated)]))
+    assert found["killer"] == {"reason": KILLED} and "'dem_date' is empty" in found["other"]["reason"]
+
+
 def test_a_dask_cluster_survives_a_killed_worker_with_the_same_numbers(planted, whole, tmp_path):
     distributed = pytest.importorskip("distributed")
     with distributed.Client(n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
@@ -211,6 +226,13 @@ def test_a_dask_cluster_survives_a_killed_worker_with_the_same_numbers(planted, 
             planted, tmp_path, executor=client.get_executor(), monitor=killing(lambda: worker)[0]
         )
         assert list(client.run(os.getpid).values()) != [worker]
+        (tmp_path / "t.csv").write_text(
+            "dem,reference,dem_date,reference_date\n{dem},{reference},2010,2000".format(**planted.rows[2])
+        )
+        files = [str(each) for each in (tmp_path / "t.csv", planted.outlines, tmp_path / "typed")]
+        with distributed.get_task_stream(client) as tasks:
+            assert main([*files, "--scheduler", client.scheduler.address]) == 0
+        assert len(tasks.data) == 1
     assert (region.totals, outlines) == (whole[0].totals, whole[1])
 
 

@@ -18,7 +18,7 @@ from ...core.model.file import load_model
 from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
 from ...layers import compat, tags
-from ...layers.frame import Frame, is_on_earth
+from ...layers.frame import Frame, are_like_degrees, is_on_earth, warn_of_no_crs
 from ...layers.heights import screen_heights
 from ...layers.placement import Placed, common_frame, footprint, no_overlap
 from ...layers.polygons import PolygonReader
@@ -90,7 +90,7 @@ class Inputs:
         """The layer's CRS, else that of another input that it overlaps, else none."""
         if is_on_earth(layer.crs()):
             return layer.crs()
-        like_degrees = layer.rasterUnitsPerPixelX() < 0.01 and abs(layer.extent().center().y()) < 90
+        like_degrees = are_like_degrees(layer.rasterUnitsPerPixelX(), layer.extent().center().y())
         for crs, extent in self._placed:
             # GeoJSON claims degrees whatever it holds, so a claim of degrees must suit the pixels.
             if (
@@ -104,14 +104,9 @@ class Inputs:
                     "crs-assumed",
                 )
                 return crs
-        if layer.crs().isValid():
-            return layer.crs()
-        hint = " Its numbers look like degrees: if they are, every result is wrong." if like_degrees else ""
-        self.monitor.warn(
-            f"'{layer.name()}' has no CRS, so its coordinates are taken as local metres.{hint}",
-            "scale-unknown" if like_degrees else "crs-assumed",
-            "If they are not, assign its CRS in the layer's properties.",
-        )
+        if not layer.crs().isValid():
+            remedy = "If they are not, assign its CRS in the layer's properties."
+            warn_of_no_crs(layer.name(), remedy, self.monitor, like_degrees=like_degrees)
         return layer.crs()
 
     def given(self, name: str) -> bool:

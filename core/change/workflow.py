@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -252,6 +253,27 @@ def _either(first: Source, second: Source) -> Source:
     return Computed(first.grid, read, first.name)
 
 
+def _measured(
+    pair: Comparison, stable: StableDifferences, aligned: Difference, options: Options, monitor: Monitor
+) -> tuple[Corrected, Inventory | None, Representation | None]:
+    """The correction, then the features on what is left, and how unlike the stable ground they are."""
+    steps, errors = monitor.steps(correct=8, polygons=15, terrain=1), aligned.errors
+    corrected = Corrected(errors.data, aligned.record, reason="it was switched off")
+    if options.remove_correlated:
+        corrected = correct(stable, errors, aligned.record, steps["correct"])
+    if pair.features is None:
+        return corrected, None, None
+    left = Difference(
+        replace(errors, data=corrected.difference), corrected.record, aligned.terrain, corrected.term
+    )
+    inventory = polygon_stage(pair.features, left, options, steps["polygons"])
+    return (
+        corrected,
+        inventory,
+        compare_terrain(stable, pair.reference, pair.features.measurable, options.seed, steps["terrain"]),
+    )
+
+
 def analyse(
     pair: Comparison, options: Options, scratch: Callable[[str], Store], monitor: Monitor
 ) -> Analysis:
@@ -260,8 +282,8 @@ def analyse(
     `scratch` is asked, by a name, for a place to keep a raster that is read again and again.
     """
     steps = monitor.steps(
-        align=28, difference=8, sample=1, precision=2, sigma=12, correlation=10, errors=1, correct=8, results=22,
-    )  # fmt: skip
+        align=36, difference=6, sample=1, precision=2, sigma=12, correlation=8, errors=1, results=24
+    )
     seed, reference = options.seed, held(pair.reference, monitor.still())
     alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])
     if pair.shift_covariance is not None:
@@ -284,33 +306,26 @@ def analyse(
     errors = errors_for(
         DIFFERENCE, difference, Given(correlation.model, precision), Use.MEANS, steps["errors"]
     )
-    corrected = Corrected(difference, record, reason="it was switched off")
-    if options.remove_correlated:
-        corrected = correct(stable, errors, record, steps["correct"])
+    terrain = pair.terrain or _either(reference, alignment.dem)
+
+    def checked(own: Monitor) -> Validation | None:
+        try:
+            return validate(stable, scores, errors, record, seed, own) if options.check else None
+        except InputError as error:
+            own.warn(str(error), "unchecked")
+            return None
+
+    measured = partial(
+        _measured, replace(pair, reference=reference), stable, Difference(errors, record, terrain), options
+    )
+    (corrected, inventory, representation), validation = run_together(
+        [(3, measured), (1, checked)], steps["results"]
+    )
     sigma = errors.precision or precision.sigma
     if remaining := Remaining.of(corrected.record):
         sigma, precision = remaining.sigma(errors), remaining.as_written(errors)
         correlation = replace(correlation, model=replace(correlation.model, alignment=corrected.record))
-
-    terrain = pair.terrain or _either(reference, alignment.dem)
-    left = Difference(replace(errors, data=corrected.difference), corrected.record, terrain, corrected.term)
-
-    def measured(own: Monitor) -> tuple[Inventory | None, Representation | None]:
-        if pair.features is None:
-            return None, None
-        polygons, unlike = own.split([9, 1])
-        inventory = polygon_stage(pair.features, left, options, polygons)
-        return inventory, compare_terrain(stable, reference, pair.features.measurable, seed, unlike)
-
-    def checked(own: Monitor) -> Validation | None:
-        try:
-            validation = validate(stable, scores, errors, record, seed, own) if options.check else None
-        except InputError as error:
-            own.warn(str(error), "unchecked")
-            return None
-        return validation.after(corrected.check, own) if validation and remaining else validation
-
-    (inventory, representation), validation = run_together([(2, measured), (1, checked)], steps["results"])
+        validation = validation and validation.after(corrected.check, monitor)
     return Analysis(
         alignment, corrected.difference, sigma, fit, correlation, inventory and inventory.noting(monitor.doubts),
         validation, representation, options, monitor.warnings, monitor.doubts, corrected, difference, precision,

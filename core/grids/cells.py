@@ -13,7 +13,7 @@ from .grid import Array, Grid, Window
 from .resample import taps
 from .sources import Computed, Source
 
-PAD = 2
+PAD, STRETCH = 2, 64
 
 
 @dataclass(frozen=True)
@@ -44,13 +44,11 @@ class CellGrid:
     def holding(self, positions: Array, axis: int) -> Array:
         """The cell that holds each position along an axis, or the nearest."""
         index = (positions - self.origin[axis]) // self.cell[axis]
-        return np.clip(index, 0, self.shape[axis] - 1).astype(np.intp)
+        return np.minimum(np.maximum(index, 0), self.shape[axis] - 1).astype(np.intp)
 
     def sums(self, layers: Sequence[Array], window: Window) -> tuple[tuple[Array, Array], list[Array]]:
         """The index of the cells that a window reaches, and each of its layers summed in them."""
-        (rows, row_starts), (cols, col_starts) = (
-            np.unique(self.holding(each, n), return_index=True) for n, each in enumerate(window.centres)
-        )
+        (rows, row_starts), (cols, col_starts) = (_reached(self, *window[n::2], n) for n in (0, 1))
         sums = [
             np.add.reduceat(
                 np.add.reduceat(each, col_starts, 1, np.result_type(each, np.float32)), row_starts, 0, float
@@ -59,28 +57,40 @@ class CellGrid:
         ]
         return (rows[:, None], cols), sums
 
+    def _among(self, positions: Array, axis: int) -> tuple[slice, Array]:
+        """The cells that positions along an axis draw on, and those positions as indices of cells."""
+        size = self.shape[axis]
+        at = (
+            np.minimum(np.maximum((np.ravel(positions) - self.origin[axis]) / self.cell[axis], 0), size) - 0.5
+        )
+        return slice(max(int(at.min()) - 3, 0), min(int(at.max()) + 4, size)), at
+
     def _axis(self, positions: Array, axis: int) -> tuple[slice, Array]:
-        """The cells that positions along an axis draw on, and their weights, a row for each position."""
-        size, prepared = self.shape[axis], _prepared(self.shape[axis], max(1 - self.cell[axis] ** -2, 0))
-        at = np.clip((np.ravel(positions) - self.origin[axis]) / self.cell[axis], 0, size) - 0.5
-        span = slice(max(int(at.min()) - 3, 0), min(int(at.max()) + 4, size))
+        """Those cells, and their weights, a row for each position."""
+        (span, at), size = self._among(positions, axis), self.shape[axis]
+        prepared = _prepared(size, max(1 - self.cell[axis] ** -2, 0))
         found = taps(at + PAD, size + 2 * PAD, at.dtype, 0, cubic=True)
         return span, np.sum([weight[:, None] * prepared[index - 1, span] for index, weight in found], axis=0)
 
     def at(self, means: Array, rows: Array, cols: Array) -> Array:
         """One layer of means, or a stack, at every crossing of these positions in pixels."""
-        (down, left), (across, right) = self._axis(rows, 0), self._axis(cols, 1)
-        return product(left, means[..., down, across], right.T)
+        return _interpolated(means, self._axis(rows, 0), self._axis(cols, 1))
 
     def _axes(self, window: Window) -> list[tuple[slice, Array]]:
-        return [
-            _pixel_axis(self, start, size, n) for n, (start, size) in enumerate(zip(window[:2], window.shape))
-        ]
+        """Cut from those of longer stretches, which neighbouring windows share."""
+        found = []
+        for axis, (start, size) in enumerate(zip(window[:2], window.shape)):
+            skipped = start % STRETCH
+            wide, weights = _stretch(self, start - skipped, -(-(skipped + size) // STRETCH) * STRETCH, axis)
+            span = self._among(np.array([start + 0.5, start + size - 0.5]), axis)[0]
+            found.append(
+                (span, weights[skipped : skipped + size, span.start - wide.start : span.stop - wide.start])
+            )
+        return found
 
     def read(self, means: Array, window: Window) -> Array:
         """The same at the pixels of a window."""
-        (down, left), (across, right) = self._axes(window)
-        return product(left, means[..., down, across], right.T)
+        return _interpolated(means, *self._axes(window))
 
     def source(self, means: Array, grid: Grid, name: str) -> Source:
         """The same as a raster."""
@@ -93,10 +103,20 @@ class CellGrid:
         return Window(down.start, across.start, *spread.shape[-2:]), spread
 
 
+def _interpolated(means: Array, rows: tuple[slice, Array], cols: tuple[slice, Array]) -> Array:
+    return product(rows[1], means[..., rows[0], cols[0]], cols[1].T)
+
+
 @lru_cache(maxsize=256)
-def _pixel_axis(cells: CellGrid, start: int, size: int, axis: int) -> tuple[slice, Array]:
-    """It recurs in every row and column of tiles."""
+def _stretch(cells: CellGrid, start: int, size: int, axis: int) -> tuple[slice, Array]:
     return cells._axis(start + np.arange(size) + 0.5, axis)
+
+
+@lru_cache(maxsize=256)
+def _reached(cells: CellGrid, start: int, size: int, axis: int) -> tuple[Array, Array]:
+    """The cells that hold a run of pixels, and where in the run each starts."""
+    cell, first = np.unique(cells.holding(start + np.arange(size) + 0.5, axis), return_index=True)
+    return cell, first
 
 
 @lru_cache(maxsize=8)

@@ -21,6 +21,10 @@ BOUND = (
     "The σ of this model is an upper bound, as the terrain hides the DEM's noise. The noise of a pixel is probably "
     "smaller, and its correlation is a guess."
 )
+EVEN_NOISE = (
+    "The standard error of σ holds for even noise on fractal terrain. On real DEMs, σ has differed from a comparison "
+    "of surveys by a factor of up to about 3."
+)
 # Beyond this relative standard error of σ, or twice it of the width, there is a warning.
 WEAK = 0.04
 # There is one too if the typical pixel could be this many times noisier than the gentle ground.
@@ -88,12 +92,13 @@ def comment(
 
 def _of_estimate(name: str, found: Finding, spectrum: Spectrum, monitor: Monitor) -> None:
     error = found.total_error
+    monitor.assume(EVEN_NOISE)
     if found.route is not Route.PATCHES:
         monitor.warn(
             f"The noise of '{name}' shows as more fine relief than its coarser relief leads one to expect. Shrubs, "
             "crevasses or ripples would look the same.",
             "weak-evidence",
-            "Take σ as good to a factor of about 2.",
+            "Take σ as good to a factor of 2 or 3.",
         )
     elif error > WEAK or found.width_error > 2 * WEAK:
         monitor.warn(

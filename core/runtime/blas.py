@@ -77,7 +77,7 @@ def _own_products() -> dict[Any, Any]:
 def _hidden_products() -> dict[Any, Any]:
     """`_own_products`, if numpy calls another library's in their place; else nothing.
 
-    On Linux, QGIS loads GSL first. Its plain loops have the same names, and are ten to thirty times slower.
+    On Linux, QGIS loads GSL first. Its plain loops have the same names, and are far slower.
     """
     with suppress(AttributeError, ImportError, OSError, TypeError):
         own = _own_products()

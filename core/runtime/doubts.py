@@ -124,9 +124,14 @@ def verdict(doubts: Sequence[Doubt]) -> str:
     return ("pass", "caution", "fail")[gravest(doubts)]
 
 
+def serious_first(doubts: Sequence[Doubt]) -> list[Doubt]:
+    """Those that weigh on the verdict, from the gravest."""
+    return sorted((each for each in doubts if each.severity), key=lambda each: -each.severity)
+
+
 def verdict_in_words(doubts: Sequence[Doubt]) -> str:
     """The verdict with its reason and remedy: the first of the gravest doubts."""
-    serious = sorted((each for each in doubts if each.severity), key=lambda each: -each.severity)
+    serious = serious_first(doubts)
     if not serious:
         return "Verdict: pass. Nothing that was checked speaks against this result."
     more = f" Other warnings that weigh on it: {len(serious) - 1}." * (len(serious) > 1)

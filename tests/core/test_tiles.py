@@ -9,15 +9,19 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from dem_uncertainty.core import Component, Monitor, Options, Shape, analyse_arrays, weighted_variance
+from dem_uncertainty.core.change import known_ground
 from dem_uncertainty.core.grids import shapes, stable, tiles
-from dem_uncertainty.core.grids.grid import Grid, Window, block_sums
+from dem_uncertainty.core.grids.grid import Grid, Window, block_sums, only
 from dem_uncertainty.core.grids.sources import ArraySource, Computed, stored
+from dem_uncertainty.core.linear import weighted_sums
 from dem_uncertainty.core.linear.weighted_sums import large_variances
 from dem_uncertainty.core.propagation.percentiles import Percentiles
 from dem_uncertainty.core.runtime import blas, parallel
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
+from support.arrays import covariance_matrix
 
 GRID = Grid(700, 1100, 1.0, 1.0)
 PLAIN = ArraySource(np.random.default_rng(0).normal(size=(700, 1100)).astype(np.float32), GRID)
@@ -36,6 +40,31 @@ def test_any_window_comes_back_as_it_was_and_can_be_written_to(window):
     inside = window.clipped(GRID.whole)
     wanted = (PLAIN.read(inside) > 0) | (inside.centres[1] // 512 == 1)
     assert not inside.size or (ABOVE(window)[inside.within(window)] == wanted).all()
+
+
+@pytest.mark.parametrize("reach", [1, tiles.RIM, tiles.RIM + 1])
+def test_a_tile_with_a_margin_comes_back_as_it_was(reach):
+    for window in (
+        Window(0, 512, 512, 512).grown(reach),
+        Window(3, 510 - reach, 9, reach),
+        Window(5, 513, 2, reach),
+    ):
+        np.testing.assert_array_equal(STORED.read(window), PLAIN.read(window))
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_only_keeps_values_and_zeroes_even_nan(kind):
+    values, where = (
+        np.array([[-1.5, np.nan, 3, np.inf, np.nan]] * 2, kind).T,
+        np.array([[1, 0, 0, 0, 1]], bool).T,
+    )
+    assert only(values, where).dtype == kind
+    np.testing.assert_array_equal(only(values, where), np.where(where, values, 0))
+
+
+def test_the_margin_of_changed_ground_is_a_square():
+    marked = PLAIN.values[:40, :50] > 2.2
+    assert (known_ground._grown(marked) == ndimage.maximum_filter(marked, 2 * known_ground.MARGIN + 1)).all()
 
 
 def test_threads_work_each_tile_out_once_and_a_full_disk_only_costs_time(monkeypatch):
@@ -99,6 +128,31 @@ def test_a_large_sum_is_the_same_within_bounds_and_with_shared_fields():
         lambda tile: [members.coverage(tile)] * 3, members.window, parts, (1, 1), Monitor(), members.bounds_in
     )
     assert found == pytest.approx([weighted_variance(whole, each, 1, 1) for each in parts], rel=1e-4)
+
+
+def test_near_pairs_count_once_where_four_tiles_meet(monkeypatch):
+    monkeypatch.setattr(weighted_sums, "SPLIT_TILE", 40)
+    parts, support = (
+        [[Component("spherical", 15, 1.0)], [Component("spherical", 4, 1.0)]],
+        Window(0, 0, 90, 90),
+    )
+    # The first two lie south and east of a tile that is empty itself.
+    for corners in ([(41, 35), (35, 41)], [(38, 38), (76, 30), (82, 28)]):
+        members = shapes.ShapeSet(
+            [Shape.from_polygons([[np.array([[0, 0], [4, 0], [4, 4], [0, 4]]) + at]]) for at in corners]
+        )
+        found = large_variances(
+            lambda tile, of=members: [of.coverage(tile)] * 2,
+            support,
+            parts,
+            (1, 1),
+            Monitor(),
+            members.bounds_in,
+        )
+        inside = members.coverage(support) > 0
+        assert found == pytest.approx(
+            [covariance_matrix(each, inside, 1, 1).sum() for each in parts], rel=1e-5
+        )
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 16, 17])
