@@ -71,7 +71,7 @@ class Polygons(Algorithm):
             raise InputError(
                 "The table by height band needs heights. Give a DEM to fill voids by height, or skip it."
             )
-        steps = job.monitor.steps(read=2, errors=3, features=8, measure=75, write=9, report=3)
+        steps = job.monitor.steps(read=2, errors=3, features=10, measure=72, write=10, report=3)
         options = Options(**read_reporting(job))
         difference, frame = stage.read_difference(job)
         errors, record = difference_errors(

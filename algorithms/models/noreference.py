@@ -85,7 +85,7 @@ class NoReference(Algorithm):
         from ...core.noise.patches import NoiseOptions
         from ...core.noise.remarks import SHORT_RANGE
 
-        steps, read = job.monitor.steps(estimate=75, check=3, sigma=20, report=2), job.read
+        steps, read = job.monitor.steps(estimate=55, check=6, sigma=37, report=2), job.read
         heights = read.heights("DEM")
         frame = read.frame(heights)
         dem = read.place(heights, frame)

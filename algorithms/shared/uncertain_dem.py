@@ -134,8 +134,9 @@ def read_uncertain_dem(job: Job, use: str, *, conditioned: bool = False) -> Unce
     from ...layers.tags import subject_of
     from .error_inputs import errors_under, read_alignment, read_given
 
-    steps, read = job.monitor.steps(errors=1, heights=2, work=97), job.read
+    read = job.read
     raster, count, equal = read.heights("DEM"), read.integer("REALISATIONS"), read.flag("SAME_PRECISION")
+    steps = job.monitor.steps(errors=1, heights=2 * bool(count), work=min(8 + 4 * count, 97))
     frame = read.frame(raster)
     check_request(frame.grid, count, raster.name)
     subject, given = (not equal and subject_of(raster)) or DEM, read_given(read, frame, "DEM", equal=equal)
@@ -150,5 +151,5 @@ def read_uncertain_dem(job: Job, use: str, *, conditioned: bool = False) -> Unce
     if record and record.correction:
         job.monitor.info(f"'{raster.name}' was corrected, so it gets the errors that remain.")
     errors = errors_under(record, subject, data, given, Use(use), steps["errors"])
-    ensemble = Ensemble.of_dem(errors, read.integer("SEED"), steps["heights"], record)
+    ensemble = Ensemble.of_dem(errors, read.integer("SEED"), steps["heights"], record, drawn=count > 0)
     return UncertainDem(ensemble, frame, raster.unit, count, steps["work"])

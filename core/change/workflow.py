@@ -205,7 +205,7 @@ def polygon_stage(
     features: Features, difference: Difference, options: Options, monitor: Monitor
 ) -> Inventory:
     """Change and its error for each feature, each group and all, after a look for blunders and voids in them."""
-    steps, errors = monitor.steps(blunders=2, voids=2, plane=1, measure=17), difference.errors
+    steps, errors = monitor.steps(blunders=5, voids=2, plane=1, measure=16), difference.errors
     suspects = find_suspects(errors, features.shapes, steps["blunders"])
     if options.drop_blunders:
         errors = replace(errors, data=without_blunders(errors.data, suspects))

@@ -13,6 +13,7 @@ from ..grids.grid import Array, Window
 from ..grids.sources import Computed, Source, combined, held, multiplied, require_data
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from ..statistics.sampling import sample
 from .components import Component
 from .error_model import DEM, DIFFERENCE, POINTS, SUBJECTS, TERRAIN, ErrorModel
@@ -296,9 +297,10 @@ def _warn_of_support(measured: Support, errors: Errors, monitor: Monitor) -> Non
 def _with_precision(errors: Errors, model: ErrorModel, precision: Precision, monitor: Monitor) -> Errors:
     """Add σ for these pixels, from a raster that goes with `model` before its change of support."""
     data, use, name = errors.data, errors.use, precision.sigma.name
-    steps = monitor.steps(sigma=1, data=1)
+    steps = monitor.steps(sigma=1, data=4, there=4)
     sigma, (windows, values) = held(precision.sigma, steps["sigma"]), sample(data, 0, steps["data"])
-    found = np.concatenate([np.empty(0), *(sigma.read(w)[np.isfinite(v)] for w, v in zip(windows, values))])
+    there = run_pieces(sigma.read, windows, steps["there"])
+    found = np.concatenate([np.empty(0), *(each[np.isfinite(v)] for each, v in zip(there, values))])
     known = found[np.isfinite(found)]
     # The sample of a large raster can miss a small precision raster altogether.
     some = (

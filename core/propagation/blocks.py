@@ -145,7 +145,7 @@ class Blocks:
     def write(self, means: Sink | None, sigmas: Sink | None, monitor: Monitor) -> BlockTally:
         """Write each block's mean and its σ."""
         most = int(np.clip(SAMPLED_PIXELS // self.factor**2, 4, SAMPLED_BLOCKS))
-        rng, sample, sums = generator(self.ensemble.seed, Stream.BLOCK_SAMPLE), np.empty((0, 3)), np.zeros(4)
+        rng, sample, sums = generator(0, Stream.BLOCK_SAMPLE), np.empty((0, 3)), np.zeros(4)
         results = run_pieces(partial(self._measure, monitor), self._tiles, monitor)
         for tile, ((count, heights, gains), variances) in zip(self._tiles, results):
             divisor = np.where(count > 0, count, np.nan)

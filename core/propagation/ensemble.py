@@ -60,7 +60,7 @@ class Ensemble:
 
     def __init__(self, errors: Errors, seed: int, conditioned: ConditionedField | None = None) -> None:
         self.conditioned = conditioned
-        self.errors, self.dem, self.grid, self.seed = errors, errors.data, errors.data.grid, seed
+        self.errors, self.dem, self.grid = errors, errors.data, errors.data.grid
         self._fields = [
             RandomField(part, self.grid.dx, self.grid.dy, seed, n, smooth=errors.smooth)
             for n, part in enumerate(conditioned.short if conditioned else errors.parts)
@@ -68,16 +68,22 @@ class Ensemble:
 
     @classmethod
     def of_dem(
-        cls, errors: Errors, seed: int, monitor: Monitor, record: AlignmentRecord | None = None
+        cls,
+        errors: Errors,
+        seed: int,
+        monitor: Monitor,
+        record: AlignmentRecord | None = None,
+        *,
+        drawn: bool = True,
     ) -> Ensemble:
         """With a seed that follows the DEM's heights too, so that two DEMs never get the same errors.
 
-        A corrected difference, with its `record`, gets the errors that remain.
+        A corrected difference, with its `record`, gets the errors that remain. If none is to be `drawn`, the heights
+        are not read for that.
         """
         require_data(errors.data, monitor)
-        marks = run_pieces(
-            lambda tile: checksum(errors.data.read(tile)), errors.data.grid.whole.tiles(), monitor
-        )
+        tiles = errors.data.grid.whole.tiles() if drawn else []
+        marks = run_pieces(lambda tile: checksum(errors.data.read(tile)), tiles, monitor)
         seed = salted(seed, marks)
         if record is None or record.correction is None:
             return cls(errors, seed)
