@@ -18,7 +18,7 @@ from .large_files import write_pair
 from .measuring import machine, measured, print_table
 from .real_files import DATA, PAIRS
 
-# The tests that run whatever AUTO_STABLE says. None calls another, or runs beside other work.
+# The tests that run whatever AUTO_STABLE says. None calls another.
 ALWAYS = {
     inputs: ["screen_heights"],
     align: ["require_heights"],
@@ -58,6 +58,8 @@ def main():
     application.initQgis()
     plugin.initProcessing()
     print(machine())
+    # One after the other, so that a test is not charged with the work beside it.
+    workflow.run_together = lambda works, monitor: [work(monitor) for _, work in works]
     for module, names in ALWAYS.items():
         for name in names:
             setattr(module, name, timed(getattr(module, name)))

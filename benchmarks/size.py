@@ -24,6 +24,7 @@ from .measuring import machine, peak_of, print_table
 
 FOLDER = ROOT / "build" / "size"
 STOPWATCH = ROOT / "benchmarks" / "stopwatch"
+TURNS = 5
 PARTS = (
     Component("gaussian", 9, 2.0),
     Component("exponential", 300, 0.1, False),
@@ -95,9 +96,13 @@ def analyse_sizes(sizes):
             "OUTPUT_REPORT": f"report {size}.html",
         }
         parameters = {**pair, **rasters, **{name: FOLDER / file for name, file in others.items()}}
-        seconds, peak, wait = run("analyse", parameters)
+        # Short runs are taken in turns with GDAL's, as the machine's speed drifts.
+        turns = [
+            (*run("analyse", parameters), gdal_alone([pair["DEM"], pair["REFERENCE"]], rasters.values()))
+            for _ in range(TURNS if size < 10_000 else 1)
+        ]
+        (seconds, *_, bare), (_, peak, wait, _) = np.median(turns, axis=0), np.max(turns, axis=0)
         cancel = max(run("analyse", parameters, 2 + share * min(seconds - 2, 40))[2] for share in (0.2, 0.5))
-        bare = gdal_alone([pair["DEM"], pair["REFERENCE"]], rasters.values())
         rows.append(
             [
                 f"{size:,}²",

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import ndimage
+from functools import reduce
 
-from .grid import Array
+import numpy as np
+
+from .grid import Array, known
 
 # Neighbours in reading order: north-west, north, ..., south-east. The centre is number 4.
 OFFSETS = [(row, col) for row in (-1, 0, 1) for col in (-1, 0, 1)]
@@ -30,12 +31,12 @@ def rises(z: list[Array]) -> list[Array]:
     rise = [value - z[4] for value in z]
     gaps = np.isnan(sum(rise)) & ~np.isnan(z[4])
     if gaps.any():
-        known = np.array([value[gaps] for value in rise])
-        known = np.where(np.isnan(known), -known[::-1], known)
-        sides = np.nan_to_num(known)
+        there = np.array([value[gaps] for value in rise])
+        there = np.where(np.isnan(there), -there[::-1], there)
+        sides = np.nan_to_num(there)
         for index, (row, col) in enumerate(OFFSETS):
             plane = sides[4 + 3 * row] + sides[4 + col]
-            rise[index][gaps] = np.where(np.isnan(known[index]), plane, known[index])
+            rise[index][gaps] = np.where(np.isnan(there[index]), plane, there[index])
     return rise
 
 
@@ -90,10 +91,17 @@ def roughness(padded: Array) -> Array:
     """
     z = neighbourhoods(padded)
     bumps = np.abs((z[4] - z[1]) + (z[4] - z[3]) + (z[4] - z[5]) + (z[4] - z[7])) / 4
-    known, side = np.isfinite(bumps), 2 * ROUGHNESS_MARGIN - 1
-    inner = (slice(ROUGHNESS_MARGIN - 1, 1 - ROUGHNESS_MARGIN),) * 2
+    (bumps, valid), side = known(bumps.astype(np.float32, copy=False)), 2 * ROUGHNESS_MARGIN - 1
+    inner = (slice(ROUGHNESS_MARGIN - 2, 2 - ROUGHNESS_MARGIN),) * 2
     total, count = (
-        (side**2 * ndimage.uniform_filter(each, side) - 9 * ndimage.uniform_filter(each, 3))[inner]
-        for each in (np.where(known, bumps, 0).astype(np.float32), known.astype(np.float32))
+        _box_sums(each, side) - _box_sums(each[inner], 3) for each in (bumps, valid.view(np.uint8))
     )
     return np.maximum(total, 0) / np.where(count > (side**2 - 9) / 2, count, np.float32(np.nan))
+
+
+def _box_sums(values: Array, side: int) -> Array:
+    """Of every square of this side that lies wholly inside."""
+    for _ in range(2):
+        size = len(values) - side + 1
+        values = reduce(np.add, (values[start : start + size] for start in range(side))).T
+    return values

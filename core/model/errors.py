@@ -306,13 +306,13 @@ def _with_precision(errors: Errors, model: ErrorModel, precision: Precision, mon
     some = (
         known if len(known) else sample(combined(lambda a, b: a + 0 * b, sigma, data), 0, monitor.still())[1]
     )
-    if not np.isfinite(some).any():
+    if not (some := some[np.isfinite(some)]).size:
         require_data(data, monitor)
         raise InputError(
             f"'{name}' has a value at 0 of the {len(found):,} pixels where '{data.name}' has one. "
             "Use a precision raster that covers it, or none."
         )
-    typical = float(np.sqrt(np.nanmean(some**2)))
+    typical = float(np.sqrt(np.mean(np.square(some), dtype=float)))
     theirs = (
         model.on(precision.support) if precision.support else _likelier(model, precision, typical, monitor)
     )
@@ -321,7 +321,7 @@ def _with_precision(errors: Errors, model: ErrorModel, precision: Precision, mon
         monitor.warn(
             f"No component of the model is scaled, so the values of '{name}' have no effect.", "unused"
         )
-    elif low := float(np.sum(known**2 < 0.999 * floor) / max(len(known), 1)):
+    elif low := float(np.count_nonzero(known**2 < 0.999 * floor) / max(len(known), 1)):
         sentence = (
             f"At {low:.1%} of the pixels, '{name}' is below the {floor**0.5:.3g} m of the model's unscaled "
             "components, which are kept whole there."

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from osgeo import gdal
+from scipy import ndimage
 
 from dem_uncertainty.core.grids import terrain
 from dem_uncertainty.core.grids.resample import average_lattice, interpolate, interpolate_lattice
@@ -59,3 +60,16 @@ def test_averaging_weights_pixels_by_the_area_inside():
     edges = np.arange(5) * 1.5 - 0.5
     expected = np.kron(values, np.ones((2, 2))).reshape(4, 3, 4, 3).mean(axis=(1, 3))
     np.testing.assert_allclose(average_lattice(values, edges, edges), expected)
+
+
+def test_roughness_is_the_mean_bump_in_a_ring_where_half_of_it_is_known():
+    heights = mountains(30).astype(float)
+    heights[12:17, 4:20] = np.nan
+    bumps = np.abs(ndimage.laplace(heights)) / 4
+    ring = np.pad(np.zeros((3, 3), bool), 2, constant_values=True)
+    found = terrain.roughness(heights)
+    for row, col in np.ndindex(22, 22):
+        around = bumps[row + 1 : row + 8, col + 1 : col + 8][ring]
+        expected = np.nanmean(around) if np.isfinite(around).sum() > 20 else np.nan
+        assert found[row, col] == pytest.approx(expected, 1e-4, nan_ok=True)
+    assert found.shape == (22, 22) and 0 < np.isnan(found).sum() < 150
