@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..grids.grid import Array, Window, known
+from ..grids.grid import Array, Window, clamped, known
 from ..grids.shapes import ShapeSet
 from ..grids.sources import Source
 from ..runtime.monitor import Monitor
@@ -43,7 +43,7 @@ class HeightBands:
 
 
 def _steps(heights: Array) -> Array:
-    return np.floor(np.minimum(np.maximum(heights, -2e4), 2e4) * np.float64(PER_METRE))
+    return np.floor(clamped(heights, -2e4, 2e4) * np.float64(PER_METRE))
 
 
 def by_height(

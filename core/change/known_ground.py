@@ -11,7 +11,7 @@ from scipy import ndimage
 from ..estimation.differences import StableDifferences
 from ..estimation.scores import OUTLIER_NMADS
 from ..grids.cells import CellGrid
-from ..grids.grid import Array, Window, known, only
+from ..grids.grid import Array, Window, clamped, known, only
 from ..linear.conditioning import Kriging
 from ..linear.corrected_sums import cell_noise
 from ..model.errors import Errors
@@ -105,7 +105,7 @@ def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: M
         (values, valid), moving = known(values[inner]), moving[inner]
         used, gain = valid & ~moving, only(errors.gain(window, valid).astype(np.float32, copy=False), valid)
         reach = CLIPPED * np.sqrt(errors.pixel_model.pixel_variance(gain))
-        clipped = np.minimum(np.maximum(values, centre - reach), centre + reach)
+        clipped = clamped(values, centre - reach, centre + reach)
         layers = [valid, gain, used, values * used, clipped * used]
         if near is not None:
             layers += [*(each * near for each in layers[2:]), moving, values * moving]

@@ -282,7 +282,7 @@ def analyse(
     `scratch` is asked, by a name, for a place to keep a raster that is read again and again.
     """
     steps = monitor.steps(
-        align=36, difference=6, sample=1, precision=2, sigma=12, correlation=8, errors=1, results=24
+        align=31, difference=6, sample=1, precision=2, sigma=12, correlation=8, errors=1, results=29
     )
     seed, reference = options.seed, held(pair.reference, monitor.still())
     alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..runtime.blas import product
-from .grid import Array, Grid, Window
+from .grid import Array, Grid, Window, clamped
 from .resample import taps
 from .sources import Computed, Source
 
@@ -44,7 +44,7 @@ class CellGrid:
     def holding(self, positions: Array, axis: int) -> Array:
         """The cell that holds each position along an axis, or the nearest."""
         index = (positions - self.origin[axis]) // self.cell[axis]
-        return np.minimum(np.maximum(index, 0), self.shape[axis] - 1).astype(np.intp)
+        return clamped(index, 0, self.shape[axis] - 1).astype(np.intp)
 
     def sums(self, layers: Sequence[Array], window: Window) -> tuple[tuple[Array, Array], list[Array]]:
         """The index of the cells that a window reaches, and each of its layers summed in them."""
@@ -60,9 +60,7 @@ class CellGrid:
     def _among(self, positions: Array, axis: int) -> tuple[slice, Array]:
         """The cells that positions along an axis draw on, and those positions as indices of cells."""
         size = self.shape[axis]
-        at = (
-            np.minimum(np.maximum((np.ravel(positions) - self.origin[axis]) / self.cell[axis], 0), size) - 0.5
-        )
+        at = clamped((np.ravel(positions) - self.origin[axis]) / self.cell[axis], 0, size) - 0.5
         return slice(max(int(at.min()) - 3, 0), min(int(at.max()) + 4, size)), at
 
     def _axis(self, positions: Array, axis: int) -> tuple[slice, Array]:

@@ -177,6 +177,11 @@ def summed(first: Array, second: Array) -> Array:
     return np.einsum("...ij,...ij->...", first, second, dtype=np.float64)
 
 
+def clamped(values: Array, low: Array | float, high: Array | float) -> Array:
+    """`np.clip`, which can be several times slower."""
+    return np.minimum(np.maximum(values, low), high)
+
+
 def only(values: Array, where: Array) -> Array:
     """`np.where(where, values, 0)` for floats, several times faster. It multiplies their bits, so NaN becomes 0 too."""
     return (values.view(f"i{values.itemsize}") * where).view(values.dtype)

@@ -11,7 +11,7 @@ import operator
 
 import numpy as np
 
-from .grid import Array
+from .grid import Array, clamped
 
 # A position this close to a pixel centre is on it: georeferencing is often rounded.
 SNAP = 1e-3
@@ -39,8 +39,8 @@ def taps(
     else:
         weights = {0: 1 - t, 1: t}
     # Taps of weight zero point at the centre pixel, so that a void next to it does not spread.
-    start, step = np.clip(base, -3, size + 3).astype(np.intp) + 1, (~on_centre).astype(np.intp)
-    return [(np.clip(start + k * step, 0, size + 1), weight) for k, weight in weights.items()]
+    start, step = clamped(base, -3, size + 3).astype(np.intp) + 1, (~on_centre).astype(np.intp)
+    return [(clamped(start + k * step, 0, size + 1), weight) for k, weight in weights.items()]
 
 
 def _padded(values: Array) -> Array:
@@ -53,11 +53,13 @@ def interpolate(values: Array, rows: Array, cols: Array, *, cubic: bool = True) 
     >>> interpolate(np.array([[0.0, 2.0], [4.0, 6.0]]), np.array([0.5]), np.array([0.5]))
     array([3.])
     """
-    flat, width = _padded(values).ravel(), values.shape[1] + 2
+    # Padding copies all the values, which few positions well inside them do not need.
+    inside = all(((each >= 1) & (each < size - 2)).all() for each, size in zip((rows, cols), values.shape))
+    flat, width = (values if inside else _padded(values)).ravel(), values.shape[1] + 2 * (not inside)
     col_taps = taps(cols, values.shape[1], values.dtype, cubic=cubic)
     result = np.zeros(np.shape(rows), values.dtype)
     for row, row_weight in taps(rows, values.shape[0], values.dtype, cubic=cubic):
-        start = row * width
+        start = row * width - inside * (width + 1)
         result += row_weight * sum(weight * flat.take(start + col) for col, weight in col_taps)
     if cubic and (missing := np.isnan(result)).any():
         result[missing] = interpolate(values, rows[missing], cols[missing], cubic=False)

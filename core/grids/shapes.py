@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .grid import Array, Window
+from .grid import Array, Window, clamped
 from .sources import Computed, Source
 
 # Coverage below this is rounding error left by edges that cancel.
@@ -183,7 +183,7 @@ def coverage(edges: Array, window: Window, weights: Array | None = None) -> Arra
     owner, col, left, right = _cut(west, east, window.cols)
     width = (east - west)[owner]
     height = (sign[edge] * (bottom - top))[owner] * (right - left + (width == 0)) / (width + (width == 0))
-    inside = np.minimum(np.maximum((left + right) / 2 - col, 0), 1)
+    inside = clamped((left + right) / 2 - col, 0, 1)
     index, size = row[owner] * (window.cols + 3) + col + 1, window.rows * (window.cols + 3)
     index, steps = (
         np.concatenate([index, index + 1]),
@@ -211,9 +211,8 @@ def _runs(index: Array, steps: Array, window: Window) -> Array:
 
 def _cut(low: Array, high: Array, size: int) -> tuple[Array, Array, Array, Array]:
     """Cut intervals at the whole numbers 0 to `size`: each piece's interval, cell and two ends."""
-    # `np.clip` costs more than all the rest for a small shape.
-    first = np.minimum(np.maximum(np.floor(low), -1), size).astype(np.intp)
-    last = np.maximum(np.minimum(np.maximum(np.ceil(high) - 1, -1), size).astype(np.intp), first)
+    first = clamped(np.floor(low), -1, size).astype(np.intp)
+    last = np.maximum(clamped(np.ceil(high) - 1, -1, size).astype(np.intp), first)
     count = last - first + 1
     owner = np.repeat(np.arange(len(low)), count)
     cell = np.arange(len(owner)) + (first - np.cumsum(count) + count)[owner]

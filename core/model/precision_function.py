@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..grids import terrain
-from ..grids.grid import Array, Window
+from ..grids.grid import Array, Window, clamped
 from ..grids.sources import Computed, Source
 from ..runtime.errors import InputError
 
@@ -132,7 +132,7 @@ def _between(values: Array, nodes: Array) -> tuple[Array, Array]:
         counts += values >= node
     below, kind = counts.astype(np.intp), np.result_type(values, np.float32)
     share = (values - nodes.astype(kind).take(below)) * (1 / np.diff(nodes)).astype(kind).take(below)
-    return counts.astype(np.int32), np.minimum(np.maximum(share, 0), 1).astype(np.float32, copy=False)
+    return counts.astype(np.int32), clamped(share, 0, 1).astype(np.float32, copy=False)
 
 
 def read_variables(

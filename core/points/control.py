@@ -97,8 +97,8 @@ def _scale(misses: Array, size: int) -> float:
 
 
 def _least_squares(design: Array, values: Array, weights: Array) -> Array:
-    root = np.sqrt(weights)
-    return np.linalg.lstsq((design * root).T, values * root, rcond=1e-9)[0]
+    weighted = design * weights
+    return np.linalg.lstsq(weighted @ design.T, weighted @ values, rcond=1e-14)[0]
 
 
 def _robust(design: Array, values: Array) -> tuple[Array, Array]:
