@@ -5,13 +5,16 @@ export QT_QPA_PLATFORM = offscreen
 # Tests and benchmarks start many processes, and each would compile the plugin again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test zip lint setup reference test-3.22 test-3.40 test-oldest test-newest benchmark calibration benchmark-size mutation
+.PHONY: demo test pytest zip lint setup reference test-3.22 test-3.40 test-oldest test-newest benchmark calibration benchmark-size mutation
 
 demo:
 	@tools/setup.sh qgis
 	@/usr/bin/python3 -m tools.demo
 
-test: lint
+test: setup
+	@$(MAKE) --no-print-directory -j 2 -o setup lint pytest
+
+pytest: setup
 	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 2 --dist loadfile --durations=8
 
 zip:

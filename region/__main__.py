@@ -79,7 +79,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _say("Stopped. The finished pairs are saved: run the same command to go on.")
         return 130
-    sys.stdout.write(f"{region.headline}\n")
+    encoding = sys.stdout.encoding or "utf-8"
+    sys.stdout.write(f"{region.headline}\n".encode(encoding, "replace").decode(encoding))
     return int(region.failed > 0)
 
 

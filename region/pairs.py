@@ -5,16 +5,18 @@ from __future__ import annotations
 import csv
 import io
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..core.change.dates import Period, chosen, period
+from ..core.change.dates import Period, When, chosen, period
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from ..layers.encoding import decoded
 
 COLUMNS = ("dem", "reference", "dem_date", "reference_date")
+_HEADER = re.compile(r"(?=.*\bdem[ _]date\b)(?=.*\breference[ _]date\b)", re.IGNORECASE)
 
 
 class Pair(NamedTuple):
@@ -26,25 +28,35 @@ class Pair(NamedTuple):
     dem_date: str
     reference_date: str
 
-    def timing(self, monitor: Monitor) -> tuple[Period, bool]:
-        """The time between them, and whether the reference is the newer."""
+    def dates(self, monitor: Monitor) -> tuple[When, When]:
+        """The DEM's and the reference's."""
         for column in (each for each in COLUMNS if not getattr(self, each)):
             raise InputError(f"'{column}' is empty. Fill it in, in the table of pairs.")
-        dem = chosen(self.dem_date, "DEM's date", [self.reference_date], monitor)
-        newer = chosen(self.reference_date, "reference's date", [self.dem_date], monitor).day > dem.day
-        found = period(self.dem_date, self.reference_date, monitor, reference_is_newer=newer)
-        return found or Period(float("nan")), newer
+        return (
+            chosen(self.dem_date, "DEM's date", [self.reference_date], monitor),
+            chosen(self.reference_date, "reference's date", [self.dem_date], monitor),
+        )
+
+    def timing(self, monitor: Monitor) -> tuple[Period, bool]:
+        """The time between them, and whether the reference is the newer."""
+        dem, reference = self.dates(monitor)
+        found = period(
+            self.dem_date, self.reference_date, monitor, reference_is_newer=reference.day > dem.day
+        )
+        return found or Period(float("nan")), reference.day > dem.day
 
 
 def _file_rows(path: Path) -> Iterator[Mapping[Any, Any]]:
     try:
-        text = decoded(path.read_bytes()).lstrip()
+        lines = io.StringIO(decoded(path.read_bytes()).lstrip(), newline="").readlines()
     except OSError as error:
         raise InputError(
             f"The table of pairs '{path}' cannot be read: {error.strerror}. Check the path."
         ) from error
-    delimiter = max(",;\t", key=text.partition("\n")[0].count)
-    return csv.DictReader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    # A title or notes may stand above the header.
+    first = next((n for n, line in enumerate(lines) if _HEADER.match(line)), 0)
+    delimiter = max(",;\t", key="".join(lines[first : first + 1]).count)
+    return csv.DictReader(lines[first:], delimiter=delimiter, skipinitialspace=True)
 
 
 def _cell(value: Any) -> str:

@@ -33,6 +33,8 @@ _OF_PAIRS = (
     *Pair._fields, "verdict", "years", "outlines", "outlines_used", "stable_pixels", "nmad", "shift_x", "shift_y",
     "shift_z", "coverage", "borrowed", "doubts", "reason",
 )  # fmt: skip
+# There is a warning if the outlines' periods span less than this share of the time that all of them do.
+LIKE_PERIODS = 0.6
 ASSUMED = (
     "Each outline counts once, in the pair that gives its rate the smallest error. Rates over different periods are "
     "added as they are, and outlines that no pair measured are left out, not extrapolated. Errors are correlated "
@@ -119,6 +121,22 @@ class _Tally:
                 for group in {"", outline.group}:
                     self._add(group, outlines=1, area=row["area_m2"], **terms)
                 yield row
+
+    def warn_of_periods(self, monitor: Monitor) -> None:
+        """If the outlines were measured over periods that have little in common."""
+        dates = {
+            n: sorted(self._standings[n].pair.dates(Monitor())) for n, count in self._used.items() if count
+        }
+        if not dates:
+            return
+        first, last = min(each[0] for each in dates.values()), max(each[1] for each in dates.values())
+        days = sum(self._used[n] * (end.day - start.day) for n, (start, end) in dates.items())
+        if (share := days / sum(self._used.values()) / (last.day - first.day)) < LIKE_PERIODS:
+            monitor.warn(
+                f"The totals add rates of unlike periods: between {first} and {last}, an outline's pair spans "
+                f"{share:.0%} of the time on average. The error bars do not cover changes of the rate.",
+                remedy="Give pairs of one period at a time.",
+            )
 
     def pairs(self) -> Iterator[Row]:
         for number, standing in enumerate(self._standings):
@@ -211,6 +229,7 @@ def write_tables(
         monitor.warn(
             f"{doubtful:.2g}% of the measured area rests on pairs whose verdict is 'fail'.", "check-failed"
         )
+    tally.warn_of_periods(monitor)
     monitor.assume(ASSUMED)
     (folder / "summary.txt").write_text(
         "\n\n".join([headline, *monitor.warnings, ASSUMED]) + "\n", encoding="utf-8"

@@ -99,6 +99,16 @@ def test_a_pair_listed_twice_adds_nothing_and_swapped_columns_change_no_sign(pla
     )
 
 
+def test_totals_of_unlike_periods_are_warned_of(planted, whole, tmp_path):
+    later = {**planted.rows[3], "reference_date": "2011-01-01", "dem_date": "2021-01-01"}
+    monitor, folder = Monitor(), whole[0].files["totals"].parent
+    run(planted, tmp_path, [planted.rows[2], later], monitor=monitor)
+    (warning,) = monitor.warnings
+    assert "between 2000-01-01 and 2021-01-01" in warning and "spans 48%" in warning
+    assert warning in (tmp_path / "summary.txt").read_text(encoding="utf-8")
+    assert "unlike periods" not in (folder / "summary.txt").read_text(encoding="utf-8")
+
+
 def test_pairs_that_share_a_dem_share_half_their_errors_with_its_sign():
     def standing(dem, reference, sign=1):
         return Standing(Pair("", dem, reference, "", ""), sign=sign)
@@ -154,6 +164,7 @@ def test_a_bad_pair_is_a_row_with_its_reason(planted, tmp_path, change, words):
 )
 def test_tables_are_read_as_spreadsheets_save_them(tmp_path, encoding, separator, end):
     lines = [
+        ["Pairs of DEMs; draft, 2"],
         ["DEM", "Reference", "DEM date", "reference_date"],
         ["é.tif", "/vsizip/a.zip/b.tif", "2010", "2000"],
         [""] * 4,
@@ -253,7 +264,11 @@ def test_the_command_line_runs_without_qgis(planted, tmp_path):
         "1",
     ]
     done = subprocess.run(
-        command, cwd=tmp_path, env={"PYTHONPATH": f"{tmp_path}:{PLUGINS}"}, capture_output=True, text=True
+        command,
+        cwd=tmp_path,
+        env={"PYTHONPATH": f"{tmp_path}:{PLUGINS}", "PYTHONIOENCODING": "ascii"},
+        capture_output=True,
+        text=True,
     )
     assert (
         done.returncode == 1

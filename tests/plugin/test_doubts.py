@@ -115,8 +115,9 @@ def test_an_undeclared_fill_is_nodata(run, pair, tmp_path, name, value):
         run(
             "analyse",
             **{**pair, name: write_raster(tmp_path / f"{n}.tif", np.where(collar, value, heights), nodata=n)},
+            **outputs,
         )
-        for n in (None, value)
+        for n, outputs in ((None, {}), (value, QUICK))
     )
     assert numbers(filled) == pytest.approx(numbers(declared)) and f"fill value {value}" in report(filled)
     assert filled["VERDICT"] == declared["VERDICT"]

@@ -5,6 +5,7 @@ Which pairs refuse is read from the table in docs/choosing.md.
 """
 
 import re
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,11 +31,8 @@ def rms(values):
 def means(errors, side):
     """Over squares of so many pixels."""
     count = errors.shape[1] // side
-    return (
-        errors[:, : count * side, : count * side]
-        .reshape(len(errors), count, side, count, side)
-        .mean(axis=(2, 4))
-    )
+    squares = errors[:, : count * side, : count * side].reshape(len(errors), count, side, count, side)
+    return errors if side == 1 else squares.mean(axis=2).mean(axis=3)
 
 
 class Cell(NamedTuple):
@@ -48,6 +46,10 @@ class Cell(NamedTuple):
     @property
     def files(self):
         return {"MODEL": self.written.model, "PRECISION": self.written.precision}
+
+    @property
+    def with_and_without_precision(self):
+        return [{"MODEL": self.written.model}, *[self.files] * bool(self.written.precision)]
 
     def draws(self, subject):
         errors = getattr(self.written, subject)
@@ -66,9 +68,10 @@ def polygons(cell):
         "POLYGONS": write_features(cell.folder / f"{cell.pixel}.gpkg", squares),
         "DIFFERENCE": cell.raster(1),
     }
-    for files in (cell.files, {"MODEL": cell.written.model}):
+    wanted = rms(means(cell.draws("difference"), AREA // cell.pixel))
+    for files in cell.with_and_without_precision:
         rows = read_features(cell.run("polygons", **inputs, **files, OUTPUT_TOTALS=None)["OUTPUT"])
-        yield rms([row["dh_sigma"] for row in rows]), rms(means(cell.draws("difference"), AREA // cell.pixel))
+        yield rms([row["dh_sigma"] for row in rows]), wanted
 
 
 def pixel_sigma(cell, **files):
@@ -79,11 +82,12 @@ def pixel_sigma(cell, **files):
 
 
 def significance(cell):
-    for files in (cell.files, {"MODEL": cell.written.model}):
-        yield pixel_sigma(cell, **files), rms(cell.draws("difference"))
+    wanted = rms(cell.draws("difference"))
+    for files in cell.with_and_without_precision:
+        yield pixel_sigma(cell, **files), wanted
     if cell.written.precision:
         try:
-            yield pixel_sigma(cell, PRECISION=cell.written.precision), rms(cell.draws("difference"))
+            yield pixel_sigma(cell, PRECISION=cell.written.precision), wanted
         except QgsProcessingException as refusal:
             assert cell.pixel == 30 and "give the error model too" in str(refusal)
 
@@ -167,9 +171,14 @@ def stockpile(cell):
     yield found, rms(means(cell.draws("dem"), AREA // cell.pixel)[:, [1, 1, 3, 4], [1, 4, 2, 4]])
 
 
+@cache
+def corners(folder):
+    return points(folder, CELLS, CELLS[:, 0])
+
+
 def tin(cell):
     """Points at the corners of squares, whose errors are those of the writer's pixels."""
-    inputs = {"POINTS": points(cell.folder, CELLS, CELLS[:, 0]), "EXTENT": EXTENT, "OUTPUT_MODEL": None}
+    inputs = {"POINTS": corners(cell.folder.parent.parent), "EXTENT": EXTENT, "OUTPUT_MODEL": None}
     result = cell.run("tin", **inputs, MODEL=cell.written.model, PIXEL_SIZE=cell.pixel)
     # The centres of 5 m pixels lie a quarter of the way along a diagonal, or across one.
     errors = cell.written.dem
