@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from osgeo import gdal
 
 from ..core.runtime.errors import InputError
@@ -70,14 +69,6 @@ def option(name: str, value: str) -> Iterator[None]:
         yield
     finally:
         put(name, before)
-
-
-def keep_working_memory() -> None:
-    """Stop glibc from returning each tile's arrays to the system, only to fault them in again for the next.
-
-    It keeps up to twice the largest block under 32 MB that it has seen freed.
-    """
-    np.empty(30 * 2**20, np.uint8)
 
 
 def return_freed_memory() -> None:

@@ -53,7 +53,7 @@ class PolygonReader:
     """Turns the geometries of one feature source into outlines."""
 
     def __init__(self, source: Any, frame: Frame, context: QgsProcessingContext, monitor: Monitor) -> None:
-        self.source, self.frame, self._monitor = source, frame, monitor
+        self.source, self.frame = source, frame
         self.name: str = source.sourceName()
         self._skip_invalid = context.invalidGeometryCheck() == compat.SKIP_INVALID
         crs, self._transform = source.sourceCrs(), None
@@ -155,11 +155,11 @@ class PolygonReader:
             for shape, each in zip(shapes, geometries)
         ]
 
-    def overlaps(self, outlines: Sequence[Outline]) -> list[tuple[int, int]]:
+    def overlaps(self, outlines: Sequence[Outline], monitor: Monitor) -> list[tuple[int, int]]:
         """Pairs of outlines, by index, that share more than an edge."""
         index, pairs = QgsSpatialIndex(), []
         for number, outline in enumerate(outlines):
-            self._monitor.check()
+            monitor.progress(number / len(outlines))
             if outline.geometry is None:
                 continue
             box, engine = outline.geometry.boundingBox(), None

@@ -14,7 +14,7 @@ from qgis.PyQt.QtCore import QCoreApplication
 from ...core.grids.tiles import kept_in
 from ...core.runtime.blas import one_blas_thread
 from ...core.runtime.monitor import Monitor
-from ...layers.gdal_calls import keep_working_memory, return_freed_memory, small_cache
+from ...layers.gdal_calls import return_freed_memory, small_cache
 from .inputs import Inputs
 from .outputs import Outputs
 
@@ -45,7 +45,6 @@ class Job:
     def complete(self, run: Callable[[Job], None], context: Any) -> dict[str, Any]:
         """Do the work in the calling thread, with that thread's context, and return the results."""
         self._thread, self.read.context = threading.get_ident(), context
-        keep_working_memory()
         with small_cache(), one_blas_thread(), kept_in(QgsProcessingUtils.tempFolder()):
             try:
                 self.write.reserve()

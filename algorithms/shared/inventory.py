@@ -62,7 +62,8 @@ def read_features(job: Job, frame: Frame, monitor: Monitor) -> tuple[Features | 
     if reader is None:
         return None, []
     group = job.read.field_index("GROUP_FIELD", "POLYGONS")
-    outlines = reader.outlines(monitor)
+    steps = monitor.steps(outlines=3, overlaps=1)
+    outlines = reader.outlines(steps["outlines"])
     originals = [each.feature for each in outlines]
     features = Features(
         [each.shape for each in outlines],
@@ -70,7 +71,7 @@ def read_features(job: Job, frame: Frame, monitor: Monitor) -> tuple[Features | 
         [each.note for each in outlines],
         _titles(originals, reader.source.fields().names()),
         () if group is None else [_label(each[group]) for each in originals],
-        reader.overlaps(outlines),
+        reader.overlaps(outlines, steps["overlaps"]),
         lambda members: reader.union([outlines[n] for n in members]),
     )
     return features, originals
@@ -171,7 +172,11 @@ def write_inventory(
     monitor: Monitor,
 ) -> None:
     """`OUTPUT`, `OUTPUT_TOTALS`, `OUTPUT_FILLED` and `OUTPUT_BANDS`."""
-    columns, steps = inventory.columns(inventory.features), monitor.steps(table=4, filled=1, bands=3)
+    columns, steps = (
+        inventory.columns(inventory.features),
+        monitor.steps(columns=1, table=4, filled=1, bands=3),
+    )
+    steps["columns"].progress(1)
 
     def style(names: Mapping[str, str]) -> Style:
         return signed_style(names["dh_mean"], np.array(columns["dh_mean"]), ("Loss", "Gain"), names["signif"])

@@ -13,6 +13,7 @@ from ..grids.features import Features, left_out_note, warn_of_unmeasured
 from ..grids.grid import Array
 from ..runtime.doubts import KINDS_OF_DOUBT, Doubt, joined_notes, notes_by_feature
 from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from ..runtime.wording import area_words, listed, plus_minus, quantity
 from ..statistics.budget import OF_DENSITY, Budget, Cause, share_columns
 from ..statistics.density import Density
@@ -113,7 +114,8 @@ class Inventory:
         ]
 
         def noted(row: Row, notes: list[str]) -> Row:
-            return row if row.change.sums is None else replace(row, note=joined_notes(row.note, *notes))
+            measured = row.change.sums is not None
+            return replace(row, note=joined_notes(row.note, *notes)) if notes and measured else row
 
         totals = [*(noted(row, shared) for row in self.totals[:-1]), noted(self.totals[-1], named + shared)]
         return replace(self, features=list(map(noted, self.features, own)), totals=totals)
@@ -194,8 +196,9 @@ def measure_inventory(
         if not measured:
             return Row(name, Change(np.nan), "no feature could be measured")
         if measured not in known:
-            pieces = [piece(each) for each in features.clusters(measured)]
-            change, variances = measurer.total(pieces, part)
+            clusters, inner = features.clusters(measured), part.steps(pieces=2, total=17, rest=1)
+            pieces = list(run_pieces(piece, clusters, inner["pieces"], threads=False))
+            change, variances = measurer.total(pieces, inner["total"])
             known[measured] = Row(name, change, "", pieces, variances)
         row = known[measured]
         note = joined_notes(

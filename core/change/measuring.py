@@ -184,7 +184,12 @@ class Measurer:
         if len(pieces) > 1:
             areas = [each.area for each in changes]
             found = self.propagator.total(
-                shapes, [replace(each, area=area) for each, area in zip(changes, counted)], monitor
+                shapes,
+                [
+                    each if each.counted == 1 else replace(each, area=area)
+                    for each, area in zip(changes, counted)
+                ],
+                monitor,
             )
             valid = float(np.average([each.valid_fraction for each in changes], weights=areas))
             found = replace(

@@ -254,24 +254,21 @@ def _either(first: Source, second: Source) -> Source:
 
 
 def _measured(
-    pair: Comparison, stable: StableDifferences, aligned: Difference, options: Options, monitor: Monitor
-) -> tuple[Corrected, Inventory | None, Representation | None]:
-    """The correction, then the features on what is left, and how unlike the stable ground they are."""
-    steps, errors = monitor.steps(correct=8, polygons=15, terrain=1), aligned.errors
+    features: Features | None,
+    stable: StableDifferences,
+    aligned: Difference,
+    options: Options,
+    monitor: Monitor,
+) -> tuple[Corrected, Inventory | None]:
+    """The correction, then the features on what is left."""
+    steps, errors = monitor.steps(correct=1, polygons=2), aligned.errors
     corrected = Corrected(errors.data, aligned.record, reason="it was switched off")
     if options.remove_correlated:
         corrected = correct(stable, errors, aligned.record, steps["correct"])
-    if pair.features is None:
-        return corrected, None, None
     left = Difference(
         replace(errors, data=corrected.difference), corrected.record, aligned.terrain, corrected.term
     )
-    inventory = polygon_stage(pair.features, left, options, steps["polygons"])
-    return (
-        corrected,
-        inventory,
-        compare_terrain(stable, pair.reference, pair.features.measurable, options.seed, steps["terrain"]),
-    )
+    return corrected, None if features is None else polygon_stage(features, left, options, steps["polygons"])
 
 
 def analyse(
@@ -308,17 +305,20 @@ def analyse(
     )
     terrain = pair.terrain or _either(reference, alignment.dem)
 
-    def checked(own: Monitor) -> Validation | None:
+    def checked(own: Monitor) -> tuple[Representation | None, Validation | None]:
+        parts, unlike = own.steps(terrain=1, check=5), None
+        if pair.features is not None:
+            unlike = compare_terrain(stable, reference, pair.features.measurable, seed, parts["terrain"])
         try:
-            return validate(stable, scores, errors, record, seed, own) if options.check else None
+            return unlike, validate(
+                stable, scores, errors, record, seed, parts["check"]
+            ) if options.check else None
         except InputError as error:
             own.warn(str(error), "unchecked")
-            return None
+            return unlike, None
 
-    measured = partial(
-        _measured, replace(pair, reference=reference), stable, Difference(errors, record, terrain), options
-    )
-    (corrected, inventory, representation), validation = run_together(
+    measured = partial(_measured, pair.features, stable, Difference(errors, record, terrain), options)
+    (corrected, inventory), (representation, validation) = run_together(
         [(3, measured), (1, checked)], steps["results"]
     )
     sigma = errors.precision or precision.sigma

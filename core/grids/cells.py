@@ -86,13 +86,14 @@ class CellGrid:
             )
         return found
 
-    def read(self, means: Array, window: Window) -> Array:
-        """The same at the pixels of a window."""
-        return _interpolated(means, *self._axes(window))
+    def read(self, means: Array, window: Window, kind: type = float) -> Array:
+        """The same at the pixels of a window, in this kind of float."""
+        rows, cols = self._axes(window)
+        return _interpolated(means, rows, cols, kind)
 
     def source(self, means: Array, grid: Grid, name: str) -> Source:
         """The same as a raster."""
-        return Computed(grid, lambda window: self.read(means, window).astype(np.float32), name)
+        return Computed(grid, lambda window: self.read(means, window, np.float32), name)
 
     def spread(self, weights: Array, window: Window) -> tuple[Window, Array]:
         """The weights on cells that give what weights on pixels, one layer or a stack, give on `read`."""
@@ -101,8 +102,10 @@ class CellGrid:
         return Window(down.start, across.start, *spread.shape[-2:]), spread
 
 
-def _interpolated(means: Array, rows: tuple[slice, Array], cols: tuple[slice, Array]) -> Array:
-    return product(rows[1], means[..., rows[0], cols[0]], cols[1].T)
+def _interpolated(
+    means: Array, rows: tuple[slice, Array], cols: tuple[slice, Array], kind: type = float
+) -> Array:
+    return product(product(rows[1], means[..., rows[0], cols[0]]).astype(kind), cols[1].T.astype(kind))
 
 
 @lru_cache(maxsize=256)

@@ -59,14 +59,25 @@ class Window(NamedTuple):
 
     def within(self, other: Window) -> tuple[slice, slice]:
         """Index of this window in an array that holds `other`."""
-        return self.moved(-other.row, -other.col).slices
+        row, col = self.row - other.row, self.col - other.col
+        return slice(row, row + self.rows), slice(col, col + self.cols)
 
     def clipped(self, other: Window) -> Window:
         """The part inside `other`; its size is 0 if there is none."""
-        row, col = max(self.row, other.row), max(self.col, other.col)
-        rows = min(self.row + self.rows, other.row + other.rows) - row
-        cols = min(self.col + self.cols, other.col + other.cols) - col
-        return Window(row, col, max(rows, 0), max(cols, 0))
+        (top, left, height, width), (row, col, rows, cols) = self, other
+        bottom, right = row + rows, col + cols
+        if (
+            row <= top
+            and col <= left
+            and top + height <= bottom
+            and left + width <= right
+            and height >= 0 <= width
+        ):
+            return self
+        row, col = max(top, row), max(left, col)
+        return Window(
+            row, col, max(min(top + height, bottom) - row, 0), max(min(left + width, right) - col, 0)
+        )
 
     def factor_within(self, cells: int, side: int) -> int:
         """The size in pixels of squares of which about `cells` cover it, with at most `side` along each axis."""

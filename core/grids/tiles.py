@@ -120,13 +120,10 @@ class TileFile(Source):
     def read(self, window: Window) -> Array:
         """See `Source.read`."""
         inside = window.clipped(self._whole)
+        if len(tiles := inside.reached(self._whole)) == 1 and inside == window:
+            return np.ascontiguousarray(self._part(tiles[0], window))
         # From the last, since the thread with the window before this one may be busy with the first.
-        parts = [
-            (part := tile.clipped(inside), self._part(tile, part))
-            for tile in inside.reached(self._whole)[::-1]
-        ]
-        if len(parts) == 1 and inside == window:
-            return np.ascontiguousarray(parts[0][1])
+        parts = [(part := inside.clipped(tile), self._part(tile, part)) for tile in tiles[::-1]]
         values = np.empty(window.shape, self._dtype)
         if inside != window:
             values.fill(np.nan)

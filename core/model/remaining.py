@@ -35,7 +35,7 @@ class Remaining:
     def _variances(self, model: ErrorModel, window: Window) -> list[Array]:
         """What is left at each pixel of the scaled components, and of the others."""
         left = np.exp(
-            self.record.cells(self.done.left, self.done.cell).read(self.done.left, window), dtype=np.float32
+            self.record.cells(self.done.left, self.done.cell).read(self.done.left, window, np.float32)
         )
         totals = np.zeros((2, 2))
         for each in model.components:

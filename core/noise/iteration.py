@@ -81,21 +81,20 @@ def choose_shape(
     def rival() -> float:
         return max(map(merit, fits), default=-np.inf) - 2 * PARAMETER_COST
 
+    steps = monitor.steps(last=last is not None, fresh=2 * len(shapes), straight=curved, alone=1)
     if last is not None:
-        fits.append(marginal.maximise(sample, last.shape, last.values, monitor.quiet(), curved=curved))
-    for shape, part in zip(shapes, monitor.split([1] * len(shapes))):
-        start = marginal.first_guess(sample, shape, part)
+        fits.append(marginal.maximise(sample, last.shape, last.values, steps["last"], curved=curved))
+    for shape, part in zip(shapes, steps["fresh"].split([1] * len(shapes))):
+        start = marginal.first_guess(sample, shape, part.still())
         fits.append(marginal.maximise(sample, shape, start, part, rival(), curved=curved))
-    for fit in sorted(fits, key=merit, reverse=True):
+    for fit, part in zip(sorted(fits, key=merit, reverse=True), steps["straight"].split([1] * len(fits))):
         if curved and merit(fit) - PARAMETER_COST > rival():
-            fits.append(
-                marginal.maximise(sample, fit.shape, fit.values, monitor.quiet(), rival(), curved=False)
-            )
+            fits.append(marginal.maximise(sample, fit.shape, fit.values, part, rival(), curved=False))
     # The aliases of fractal terrain look much like white noise, so terrain alone is a candidate too.
     start = max(fits, key=merit).values.copy()
     start[[marginal.ALIASING, VARIANCE]] = 1, -np.inf
     fits.append(
-        marginal.maximise(sample, "nugget", start, monitor.quiet(), rival() - PARAMETER_COST, curved=False)
+        marginal.maximise(sample, "nugget", start, steps["alone"], rival() - PARAMETER_COST, curved=False)
     )
     return max(fits, key=merit)
 
@@ -179,7 +178,7 @@ class Iteration:
         for rounds in range(1, MOST_ROUNDS + 1):
             part = monitor.part(1 - 0.45 ** (rounds - 1), 1 - 0.45**rounds)
             part.check()
-            steps = part.steps(shape=4 * stale, level=1)
+            steps = part.steps(shape=4 * stale, level=2 * (rounds > 1), predictions=1)
             sample = self._sample(variance, width, departure)
             if fit is None or stale:
                 fit = choose_shape(sample.only(kept[:FEW]), shapes, fit, steps["shape"], curved=curved)
@@ -188,7 +187,7 @@ class Iteration:
                 fit = marginal.maximise(
                     sample.only(kept), fit.shape, fit.values, steps["level"], curved=fit.curved
                 )
-            solution, departure = self._round(sample, fit, variance, rounds, part)
+            solution, departure = self._round(sample, fit, variance, rounds, steps["predictions"])
             part.progress(1)
             if fit.silent or solution.information < LEAST_INFORMATION / 4:
                 break
@@ -221,7 +220,7 @@ class Iteration:
         self, sample: Sample, fit: Fit, variance: Array, rounds: int, monitor: Monitor
     ) -> tuple[Solution, Array]:
         """Steps 4 to 9: new predictions, and the interpolated Hurst exponents."""
-        found = marginal.evaluate(sample, fit.shape, fit.values, monitor, bounds=True)
+        found = marginal.evaluate(sample, fit.shape, fit.values, monitor.part(0, 0.8), bounds=True)
         textured = found.log_amplitude - fit.values[VARIANCE] > np.log(prior.TEXTURED_AMPLITUDE)
         outliers = _outliers(found.scores[:, VARIANCE], found.information[:, 0])
         groups = _groups(self._alike, found.information[:, 0] * ~outliers)

@@ -149,13 +149,11 @@ def evaluate(
     sample: Sample, shape: str, values: Array, monitor: Monitor, *, bounds: bool = False
 ) -> Evaluation:
     """One pass over the patches. `information` is worked out only with `bounds`."""
-    # Freeing one large block makes glibc keep the many smaller ones below, which halves the time.
-    np.empty(3_000_000)
     count = len(sample.contrasts)
     result = Evaluation(*(np.zeros((count, *more)) for more in ((), (len(values),), (), (), (2,))))
-    pieces = []
-    for stretch in np.unique(sample.stretch):
-        monitor.check()
+    pieces, steps, stretches = [], monitor.steps(models=1, patches=2), np.unique(sample.stretch)
+    for number, stretch in enumerate(stretches):
+        steps["models"].progress(number / len(stretches))
         model = diagonalised(sample, shape, values + stretch * (np.arange(len(values)) == WIDTH))
         information = _node_information(model, values) if bounds else None
         members = np.flatnonzero(sample.stretch == stretch)
@@ -190,9 +188,14 @@ def evaluate(
         if information is not None:
             result.information[index] = (posterior @ information).sum(axis=0)
 
-    for _ in run_pieces(work, pieces, monitor.quiet()):
+    for _ in run_pieces(work, pieces, steps["patches"]):
         pass
     return result
+
+
+def _of_step(monitor: Monitor, number: int) -> Monitor:
+    """Its part of the progress, when nobody knows how many there will be."""
+    return monitor.part(number / (number + 8), (number + 1) / (number + 9))
 
 
 def maximise(
@@ -207,11 +210,10 @@ def maximise(
     if not curved:
         most[[FADE, LEVEL]] = 1e-9
     values = np.clip(start, least, most)
-    here = evaluate(sample, shape, values, monitor)
+    here = evaluate(sample, shape, values, _of_step(monitor, 0))
     history: list[tuple[Array, Array]] = []
     damping, reached = 1.0, []
     for number in range(MOST_STEPS):
-        monitor.progress(number / (number + 8))
         # The scatter of the patches' scores gives the curvature if the model is true; the last steps correct it.
         gradient, curvature = here.scores.sum(axis=0), np.cov(here.scores.T) * len(here.scores)
         for step, change in history[-REMEMBERED:]:
@@ -226,7 +228,7 @@ def maximise(
             break
         step = _bounded_step(curvature + np.diag(damping / large**2), gradient, *room)
         step /= max(np.abs(step / large).max() / 2, 1)
-        there = evaluate(sample, shape, values + step, monitor)
+        there = evaluate(sample, shape, values + step, _of_step(monitor, number + 1))
         history.append((step, here.scores.sum(axis=0) - there.scores.sum(axis=0)))
         if there.log_likelihood.sum() > here.log_likelihood.sum():
             values, here, damping = np.clip(values + step, least, most), there, max(damping / 3, 1)

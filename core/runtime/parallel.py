@@ -11,9 +11,11 @@ from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import copy_context
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import Any, TypeVar
+
+import numpy as np
 
 from .monitor import Monitor
 
@@ -28,6 +30,15 @@ _lock = threading.Lock()
 _intervals: list[float] = []
 
 
+@cache
+def _keep_working_memory() -> None:
+    """Stop glibc from returning each piece's arrays to the system, only to fault them in again for the next.
+
+    It keeps up to twice the largest block under 32 MB that it has seen freed.
+    """
+    np.empty(30 * 2**20, np.uint8)
+
+
 def run_pieces(
     work: Callable[[Piece], Result], pieces: Sequence[Piece], monitor: Monitor, *, threads: bool = True
 ) -> Iterator[Result]:
@@ -36,6 +47,7 @@ def run_pieces(
     Pieces that are mostly Python, not numpy, run faster without `threads`.
     """
     monitor.check()
+    _keep_working_memory()
     if len(pieces) == 1 or not threads:
         for done, piece in enumerate(pieces, 1):
             yield work(piece)
