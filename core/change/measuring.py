@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -58,7 +59,7 @@ class Measurer:
         if self.outline_sigma:
             volume, mean = outline_effects(self._data, shares, window, change.mean, monitor.quiet())
             outline = volume * self.outline_sigma, mean * self.outline_sigma
-        more = float(np.hypot(voids.sigma, outline[1])) / (change.area * change.counted)
+        more = math.hypot(voids.sigma, outline[1]) / (change.area * change.counted)
         if not (more or any(outline)):
             return change
         sigma, plain = (float(np.hypot(each, more)) for each in (change.sigma, change.plain_sigma))
@@ -130,9 +131,8 @@ class Measurer:
         found = self.propagator.over(shape.shares, shape.window, steps["change"])
         if (change := self._whole(found, shape, area, gap, monitor)).sums is None:
             return change
-        return self._with_sides([change], [self._classifier.classify(shape, steps["signs"])], steps["sides"])[
-            0
-        ]
+        signs = self._classifier.classify(shape, steps["signs"])
+        return self._with_sides([change], [signs], steps["sides"])[0]
 
     def _measure_group(
         self, shapes: Mapping[int, Shape], areas: Sequence[float], monitor: Monitor
@@ -148,10 +148,10 @@ class Measurer:
         }
         classified = zip(shapes, self._classifier.classify_each(members, pixels))
         signs = {n: each for n, each in classified if changes[n].sums is not None}
-        return {
-            **changes,
-            **dict(zip(signs, self._with_sides([changes[n] for n in signs], list(signs.values()), monitor))),
-        }
+        changes.update(
+            zip(signs, self._with_sides([changes[n] for n in signs], list(signs.values()), monitor))
+        )
+        return changes
 
     def measure_all(
         self, shapes: Mapping[int, Shape], areas: Sequence[float], monitor: Monitor

@@ -306,16 +306,15 @@ def analyse(
     terrain = pair.terrain or _either(reference, alignment.dem)
 
     def checked(own: Monitor) -> tuple[Representation | None, Validation | None]:
-        parts, unlike = own.steps(terrain=1, check=5), None
+        parts, unlike, check = own.steps(terrain=1, check=5), None, None
         if pair.features is not None:
             unlike = compare_terrain(stable, reference, pair.features.measurable, seed, parts["terrain"])
-        try:
-            return unlike, validate(
-                stable, scores, errors, record, seed, parts["check"]
-            ) if options.check else None
-        except InputError as error:
-            own.warn(str(error), "unchecked")
-            return unlike, None
+        if options.check:
+            try:
+                check = validate(stable, scores, errors, record, seed, parts["check"])
+            except InputError as error:
+                own.warn(str(error), "unchecked")
+        return unlike, check
 
     measured = partial(_measured, pair.features, stable, Difference(errors, record, terrain), options)
     (corrected, inventory), (representation, validation) = run_together(

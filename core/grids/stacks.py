@@ -13,7 +13,7 @@ from .grid import TILE, Array, Grid, Window
 from .shapes import Shape, coverage
 from .sources import HELD_PIXELS, Source
 
-# A shape with a longer side than this is enough work by itself.
+# A shape with a side this long is enough work by itself.
 LONGEST_SIDE = 64
 # Stacks are drawn from runs of so many neighbours, so that each part of a raster is read once.
 NEIGHBOURS = 400
@@ -79,18 +79,23 @@ def rounded_spacing(grid: Grid, window: Window) -> tuple[float, float]:
 
 
 def stackable(shapes: Mapping[int, Shape], grid: Grid) -> list[list[int]]:
-    """Their keys in groups, from north to south. A group of several is of small shapes on the grid, alike in size."""
+    """Their keys in groups, from north to south. A group of several is of small shapes on the grid, alike in size.
+
+    Its stack has no more pixels than a tile.
+    """
     groups: dict[object, list[int]] = {}
-    order, whole = (
-        sorted(shapes, key=lambda n: (shapes[n].window.row // TILE, shapes[n].window.col)),
-        grid.whole,
-    )
+    order = sorted(shapes, key=lambda n: (shapes[n].window.row // TILE, shapes[n].window.col))
+    whole = grid.whole
     for place, n in enumerate(order):
         window = shapes[n].window
         kind: object = n
-        if window.size and max(window.shape) <= LONGEST_SIDE and window.clipped(whole) == window:
-            spacing = grid.row_dx is None or rounded_spacing(grid, window)
-            kind = place // NEIGHBOURS, max(*window.shape, 8).bit_length(), spacing
+        side = 2 ** max(*window.shape, 8).bit_length()
+        if window.size and side <= LONGEST_SIDE and window.clipped(whole) == window:
+            kind = (
+                side,
+                place // min((TILE // side) ** 2, NEIGHBOURS),
+                grid.row_dx is None or rounded_spacing(grid, window),
+            )
         groups.setdefault(kind, []).append(n)
     return list(groups.values())
 

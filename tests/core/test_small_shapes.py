@@ -110,6 +110,12 @@ def test_signs_are_those_of_benjamini_and_hochberg(seed):
         assert (found == (special.ndtr(-layer) <= passed.max(initial=-1))).all()
 
 
+def test_a_stack_is_never_larger_than_a_tile():
+    shape = Shape.from_polygons([[np.array([[0, 0], [63, 0], [0, 63]])]])
+    groups = stackable(dict.fromkeys(range(200), shape), Grid(99, 99, 1.0, 1.0))
+    assert 1 < max(map(len, groups)) <= 512**2 / 63**2 and sum(map(len, groups)) == 200
+
+
 def test_every_shape_is_visited_once_and_large_ones_move_the_progress():
     small = Shape.from_polygons([[np.array([[0, 0], [4, 0], [0, 4]])]])
     windows = [Window(9, 9, 1500, 1500), Window(-2, 0, 4, 4), Window(0, 0, 65, 2), small.window, small.window]
