@@ -188,8 +188,10 @@ class _Ladder:
             )
             options.append(np.flatnonzero(near & (self.shape == shapes[slot]) if shapes else near))
             column = self.weighted[:, options[-1]]
-            column = column - kept @ (kept.T @ column)
-            columns.append(column / (np.linalg.norm(column, axis=0) + 1e-300))
+            beyond = column - kept @ (kept.T @ column)
+            # Of a rung that the kept ones explain, only rounding is left, which must not steer the search.
+            sizes = np.linalg.norm(beyond, axis=0)
+            columns.append(beyond / np.where(sizes > 1e-7 * np.linalg.norm(column, axis=0), sizes, np.inf))
         first = self.target @ columns[0]
         if len(free) == 1:
             gain = np.maximum(first, 0)
@@ -199,8 +201,9 @@ class _Ladder:
             gain = (a * first + b * second) / np.maximum(1 - overlap**2, 1e-9) * ((a > 0) & (b > 0))
             if shapes:
                 gain *= self.range[options[0]][:, None] <= self.range[options[1]]
-        trials = []
-        for best in np.argpartition(-gain.ravel(), min(3, gain.size - 1))[:3]:
+        # A pair ties with itself the other way round. In single precision, its place decides, and not rounding.
+        top, trials = np.argpartition(-gain.ravel(), min(4, gain.size - 1))[:4], []
+        for best in top[np.lexsort((top, -gain.take(top).astype(np.float32)))[:3]]:
             trial = list(chosen)
             for slot, option, index in zip(free, options, np.unravel_index(best, gain.shape)):
                 trial[slot] = int(option[index])

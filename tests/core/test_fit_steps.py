@@ -14,7 +14,7 @@ from dem_uncertainty.core.change.validation import Validation, validate
 from dem_uncertainty.core.change.workflow import correlation_stage
 from dem_uncertainty.core.estimation.averaging import averaged
 from dem_uncertainty.core.estimation.correlation import _in_metres
-from dem_uncertainty.core.estimation.fit import Observations, radii_between, spread
+from dem_uncertainty.core.estimation.fit import Observations, fit_components, radii_between, spread
 from dem_uncertainty.core.estimation.own_noise import convexity, shared_part
 from dem_uncertainty.core.estimation.precision import fit_precision, fit_precision_samples
 from dem_uncertainty.core.estimation.scores import standardise
@@ -278,3 +278,16 @@ def test_a_model_with_no_scaled_part_gets_its_variance_in_metres():
     model = ErrorModel((Component("spherical", 100, 1.0, scaled=False),))
     with np.errstate(all="raise"):
         assert _in_metres(model, scores, 10, Monitor()).variance == 4
+
+
+def test_rounding_does_not_steer_the_search_for_components():
+    rng, lags = np.random.default_rng(0), np.geomspace(1, 400, 28)
+    for _ in range(10):
+        gamma = sum(rng.uniform(0.2, 1) * (1 - np.exp(-((lags / each) ** 1.5))) for each in (3, 15, 60, 200))
+        gamma *= np.exp(rng.normal(0, 0.02, 28))
+        nudged = (gamma * (1 + 1e-10 * rng.normal(size=28)) for _ in range(3))
+        fits = [
+            fit_components(Observations.of_variogram(lags, each, np.full(28, 0.015)), 1.2, 800)
+            for each in nudged
+        ]
+        assert len({tuple((each.model, each.range) for each in fit) for fit in fits}) == 1
