@@ -17,7 +17,7 @@ from ..core.grids.tiles import kept
 from ..core.model.precision_function import are_classes
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
-from ..core.runtime.parallel import WORKERS, run_pieces
+from ..core.runtime.parallel import WORKERS
 from .frame import Frame
 from .gdal_calls import failures
 from .settings import Settings, has_mask
@@ -202,7 +202,7 @@ class Raster:
         """A stack of windows, read before any fill is known, and so without judging their heights."""
         assumed, self._unit_is_assumed = self._unit_is_assumed, False
         try:
-            return np.array(list(run_pieces(self.read, windows, self._monitor.quiet())))
+            return np.array([self.read(each) for each in windows])
         finally:
             self._unit_is_assumed = assumed
 

@@ -15,12 +15,12 @@ from scipy import ndimage
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape
 from ..grids.sources import HELD_PIXELS, Computed, Source, by_cells
-from ..grids.stacks import Stack, by_groups
+from ..grids.stacks import WindowStack, by_groups
 from ..model.errors import Errors
 from ..runtime.doubts import Doubt
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
-from ..statistics.robust import median, nmad
+from ..statistics.robust import median, medians, nmad
 
 # A patch lies this many NMADs of its polygon, and σ of a pixel, from the polygon's median.
 APART = 8.0
@@ -66,28 +66,17 @@ def find_suspects(errors: Errors, shapes: Sequence[Shape | None], monitor: Monit
 
     def look(group: dict[int, Shape], part: Monitor) -> dict[int, Suspects | None]:
         if len(group) > 1:
-            stack = Stack.of_shapes(list(group.values()))
+            stack = WindowStack.of_shapes(list(group.values()))
             values = np.where(stack.shares > 0, stack.read(errors.data), np.nan).reshape(len(group), -1)
-            sizes = np.abs(values - _medians(values))
+            sizes = np.abs(values - medians(values))
             # Most small polygons have no pixel far enough from the rest to be worth a closer look.
-            limits = np.maximum(_least(errors), APART * _medians(sizes))
+            limits = np.maximum(_least(errors), APART * medians(sizes))
             group = {n: group[n] for n, some in zip(group, (sizes > limits).any(axis=1)) if some}
         return {n: _suspects(errors, shape, part) for n, shape in group.items()}
 
-    found: dict[int, Suspects | None] = {}
-    for each in by_groups(
-        look, {n: shape for n, shape in enumerate(shapes) if shape}, errors.data.grid, monitor, first=True
-    ):
-        found.update(each)
+    present = {n: shape for n, shape in enumerate(shapes) if shape}
+    found = by_groups(look, present, errors.data.grid, monitor, first=True)
     return [found.get(n) for n in range(len(shapes))]
-
-
-def _medians(rows: Array) -> Array:
-    """Of the values in each row, as a column."""
-    count = np.isfinite(rows).sum(axis=1, keepdims=True)
-    return np.take_along_axis(np.sort(rows), np.hstack([(count - 1) // 2, count // 2]), 1).mean(
-        axis=1, keepdims=True
-    )
 
 
 def _least(errors: Errors) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..grids.grid import Array, Window
 from ..grids.shapes import Shape, ShapeSet
-from ..grids.stacks import Shares, Stack, by_groups
+from ..grids.stacks import Shares, WindowStack, by_groups
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from .cut_and_fill import Classifier, Part, Signs, Split
@@ -96,7 +96,7 @@ class Measurer:
         wanted = {key: part[:2] for key, part in parts.items() if 0 < part.share <= NEARLY_ALL}
         if len(signs) > 1 and wanted:
             over = self.propagator.over_each(
-                Pixels.read(self.propagator.errors, Stack.of(list(wanted.values())))
+                Pixels.read(self.propagator.errors, WindowStack.of(list(wanted.values())))
             )
         else:
             over = [
@@ -141,7 +141,7 @@ class Measurer:
         gaps, members = self.filling.gaps, list(shapes.values())
         if len(shapes) == 1:
             return {n: self.measure(shape, areas[n], gaps.get(n), monitor) for n, shape in shapes.items()}
-        pixels = Pixels.read(self.propagator.errors, Stack.of_shapes(members))
+        pixels = Pixels.read(self.propagator.errors, WindowStack.of_shapes(members))
         changes = {
             n: self._whole(found, shapes[n], areas[n], gaps.get(n), monitor)
             for n, found in zip(shapes, self.propagator.over_each(pixels))
@@ -157,12 +157,9 @@ class Measurer:
         self, shapes: Mapping[int, Shape], areas: Sequence[float], monitor: Monitor
     ) -> dict[int, Change]:
         """Many, by their index."""
-        results: dict[int, Change] = {}
-        for changes in by_groups(
+        return by_groups(
             lambda group, part: self._measure_group(group, areas, part), shapes, self._data.grid, monitor
-        ):
-            results.update(changes)
-        return results
+        )
 
     def merged(self, shape: Shape, area: float, members: Sequence[Change], monitor: Monitor) -> Piece:
         """The union of overlapping shapes. They may share their voids, whose errors therefore add up."""

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..grids.grid import Array, Window, known
-from ..grids.stacks import Shares, Stack
+from ..grids.stacks import Shares, WindowStack
 from ..model.errors import Errors
 
 
 class Pixels(NamedTuple):
-    """A layer for each of the `windows`. All are 0 where there is no data, and `areas` are in m².
+    """A layer for each of the `windows`. Shares, `areas` in m² and values are 0 where there is no data.
 
     `gain` is None without a precision raster.
     """
@@ -23,7 +23,7 @@ class Pixels(NamedTuple):
     gain: Array | None
 
     @classmethod
-    def read(cls, errors: Errors, stack: Stack) -> Pixels:
+    def read(cls, errors: Errors, stack: WindowStack) -> Pixels:
         """Under a stack's shares."""
         values, valid = known(stack.read(errors.data))
         shares, gain = stack.shares if valid.all() else stack.shares * valid, None
@@ -34,4 +34,4 @@ class Pixels(NamedTuple):
     @classmethod
     def in_window(cls, errors: Errors, shares: Shares, window: Window) -> Pixels:
         """As a stack of one."""
-        return cls.read(errors, Stack.of([(shares, window)]))
+        return cls.read(errors, WindowStack.of([(shares, window)]))

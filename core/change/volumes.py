@@ -11,7 +11,7 @@ import numpy as np
 
 from ..grids.grid import Array, Window, summed
 from ..grids.shapes import Shape, ShapeSet
-from ..grids.stacks import Shares, Stack, rounded_spacing
+from ..grids.stacks import Shares, WindowStack, rounded_spacing
 from ..linear.adjusted_sums import Adjusted, Adjustments, Summary
 from ..linear.corrected_sums import CorrectionTerm
 from ..linear.weighted_sums import DIRECT_PIXELS, large_variances, weighted_variances
@@ -187,7 +187,7 @@ class Propagator:
             return self._variances_of(Pixels.in_window(self.errors, shares, window))[0]
 
         def read(tile: Window) -> list[Array] | None:
-            if not (stack := Stack.of([(shares, tile)])).shares.any():
+            if not (stack := WindowStack.of([(shares, tile)])).shares.any():
                 return None
             pixels = Pixels.read(self.errors, stack)
             return self._fields(

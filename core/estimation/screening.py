@@ -14,6 +14,7 @@ from ..grids.stable import Ground, LeftOut, StableMask
 from ..runtime.doubts import Doubt
 from ..runtime.monitor import Monitor
 from ..runtime.wording import area_words
+from ..statistics.robust import medians
 from .differences import StableDifferences, rounding_step
 from .regions import find_regions
 
@@ -98,13 +99,10 @@ def _cells(dem: Source, reference: Source, mask: StableMask, monitor: Monitor) -
         means, ground = (
             block_means(each, size // parts, 0.5) if size > parts else each for each in (differences, heights)
         )
-        ordered = np.sort(means.reshape(shape[0], parts, shape[1], parts).swapaxes(1, 2).reshape(*shape, -1))
-        count = np.isfinite(ordered).sum(axis=2, keepdims=True)
-        middle = np.take_along_axis(
-            ordered, np.dstack([(count - 1) // 2, count // 2]).clip(0, parts**2 - 1), 2
-        ).mean(axis=2)
+        means = means.reshape(shape[0], parts, shape[1], parts).swapaxes(1, 2).reshape(*shape, -1)
+        middle = medians(means)[..., 0]
         rise = np.hypot(*(ground[1::2, ::2] - ground[::2, ::2], ground[::2, 1::2] - ground[::2, ::2]))
-        middle[count[..., 0] < parts**2 / 2] = np.nan
+        middle[np.isfinite(means).sum(axis=2) < parts**2 / 2] = np.nan
         filled = block_sums(np.isfinite(differences), size)
         return np.array([middle, block_means(rise, parts // 2), filled / size**2], float)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -24,10 +24,10 @@ Shares = Callable[[Window], Array]
 Result = TypeVar("Result")
 
 
-class Stack(NamedTuple):
+class WindowStack(NamedTuple):
     """Windows, and the share of each pixel that is wanted. A layer starts at its window's corner; beyond, it is 0.
 
-    >>> Stack.of([(lambda window: np.ones(window.shape), Window(5, 5, 1, cols)) for cols in (1, 2)]).shares
+    >>> WindowStack.of([(lambda window: np.ones(window.shape), Window(5, 5, 1, cols)) for cols in (1, 2)]).shares
     array([[[1., 0.]],
     <BLANKLINE>
            [[1., 1.]]])
@@ -37,12 +37,12 @@ class Stack(NamedTuple):
     shares: Array
 
     @classmethod
-    def of(cls, parts: Sequence[tuple[Shares, Window]]) -> Stack:
+    def of(cls, parts: Sequence[tuple[Shares, Window]]) -> WindowStack:
         """From what gives the shares in each window."""
         return cls([window for _, window in parts], _piled([shares(window) for shares, window in parts], 0))
 
     @classmethod
-    def of_shapes(cls, shapes: Sequence[Shape]) -> Stack:
+    def of_shapes(cls, shapes: Sequence[Shape]) -> WindowStack:
         """Each in its own bounds. They are set one below the other, and covered at once."""
         boxes = np.array([each.window for each in shapes])
         rows, cols = boxes[:, 2:].max(axis=0).tolist()
@@ -101,16 +101,17 @@ def stackable(shapes: Mapping[int, Shape], grid: Grid) -> list[list[int]]:
 
 
 def by_groups(
-    work: Callable[[dict[int, Shape], Monitor], Result],
+    work: Callable[[dict[int, Shape], Monitor], Mapping[int, Result]],
     shapes: Mapping[int, Shape],
     grid: Grid,
     monitor: Monitor,
     *,
     first: bool = False,
-) -> Iterator[Result]:
-    """`work` on each group of `stackable` shapes. Large ones come last and singly, and report their own progress.
+) -> dict[int, Result]:
+    """What `work` gives for each group of `stackable` shapes, joined.
 
-    The `first` pass over a large raster may have to unpack it.
+    Large ones come last and singly, and report their own progress. The `first` pass over a large raster may have to
+    unpack it.
     """
     groups = [{n: shapes[n] for n in each} for each in stackable(shapes, grid)]
     pixels = [sum(shape.window.clipped(grid.whole).size for shape in each.values()) for each in groups]
@@ -120,5 +121,6 @@ def by_groups(
     own, *parts = monitor.split([rest + OVERHEAD * len(shapes), *(size for _, size in large)])
     # Threads help where numpy has the most to do, or a file must be unpacked.
     threads = rest > OVERHEAD * len(shapes) or (first and grid.whole.size > HELD_PIXELS)
-    yield from run_pieces(lambda group: work(group, quiet), small, own, threads=threads)
-    yield from (work(group, part) for (group, _), part in zip(large, parts))
+    found = list(run_pieces(lambda group: work(group, quiet), small, own, threads=threads))
+    found += [work(group, part) for (group, _), part in zip(large, parts)]
+    return {n: result for each in found for n, result in each.items()}

@@ -20,6 +20,17 @@ def median(values: Array) -> float:
     return float(ordered[middle] if len(values) % 2 else (ordered[middle] + ordered[:middle].max()) / 2)
 
 
+def medians(values: Array) -> Array:
+    """Along the last axis, which is kept, without the NaNs. NaN where there is nothing else.
+
+    >>> medians(np.array([[3.0, np.nan, 1.0], [np.nan, np.nan, np.nan]])).ravel()
+    array([ 2., nan])
+    """
+    count = np.isfinite(values).sum(axis=-1, keepdims=True)
+    middle = np.concatenate([(count - 1) // 2, count // 2], axis=-1)
+    return np.take_along_axis(np.sort(values), middle, -1).mean(axis=-1, keepdims=True)
+
+
 def nmad(values: Array) -> float:
     """Normalised median absolute deviation of finite values: σ for normal data, whatever the outliers.
 

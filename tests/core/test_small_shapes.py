@@ -15,7 +15,7 @@ from dem_uncertainty.core.change.volumes import Propagator
 from dem_uncertainty.core.grids.grid import Grid, Window
 from dem_uncertainty.core.grids.shapes import coverage
 from dem_uncertainty.core.grids.sources import ArraySource
-from dem_uncertainty.core.grids.stacks import Stack, by_groups, stackable
+from dem_uncertainty.core.grids.stacks import WindowStack, by_groups, stackable
 from dem_uncertainty.core.model.errors import Errors
 from support.arrays import covariance_matrix, source
 
@@ -92,7 +92,7 @@ def test_shapes_are_placed_and_covered_together_as_they_are_alone(seed):
     holed = [np.array([[0, 0], [9, 0], [9, 9], [0, 9]]), np.array([[2, 2], [4, 2], [2, 5]])]
     features = [[[ring(rng)]], [holed, [ring(rng) + 20]], [[ring(rng)]]]
     shapes = Shape.each_from(features, lambda points: np.add(points, (100, -7)))
-    for shape, parts, shares in zip(shapes, features, Stack.of_shapes(shapes).shares):
+    for shape, parts, shares in zip(shapes, features, WindowStack.of_shapes(shapes).shares):
         alone = Shape.from_polygons(parts)
         assert shape.window == alone.window.moved(-7, 100) and shape.pixels == pytest.approx(shares.sum())
         own = coverage(alone.edges, Window(*alone.window[:2], *shares.shape))
@@ -119,13 +119,14 @@ def test_a_stack_is_never_larger_than_a_tile():
 def test_every_shape_is_visited_once_and_large_ones_move_the_progress():
     small = Shape.from_polygons([[np.array([[0, 0], [4, 0], [0, 4]])]])
     windows = [Window(9, 9, 1500, 1500), Window(-2, 0, 4, 4), Window(0, 0, 65, 2), small.window, small.window]
-    shapes, moved = {n: replace(small, window=each) for n, each in enumerate(windows)}, []
+    shapes, moved, found = {n: replace(small, window=each) for n, each in enumerate(windows)}, [], []
 
     def work(group, monitor):
         monitor.progress(0.5)
-        return list(group)
+        found.append(list(group))
+        return group
 
-    found = list(by_groups(work, shapes, Grid(2000, 2000, 1.0, 1.0), Monitor(moved.append)))
+    assert by_groups(work, shapes, Grid(2000, 2000, 1.0, 1.0), Monitor(moved.append)) == shapes
     assert (
         found == [[1], [2], [3, 4], [0]]
         and moved == sorted(moved)
