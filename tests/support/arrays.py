@@ -4,6 +4,7 @@ import itertools
 from functools import cache
 
 import numpy as np
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 from dem_uncertainty.core.estimation.differences import stable_differences
@@ -97,3 +98,35 @@ def directed_covariance(part, east, north):
 def directed_matrix(part, shape, dx, dy):
     rows, cols = np.indices(shape).reshape(2, -1)
     return directed_covariance(part, (cols[:, None] - cols) * dx, (rows - rows[:, None]) * dy)
+
+
+def said(call, *arguments, **options):
+    """The keys of the doubts that a call raises, when it is given a monitor last."""
+    call(*arguments, monitor := Monitor(), **options)
+    return [each.key for each in monitor.doubts]
+
+
+def close(found, expected, rtol=1e-6, atol=1e-12):
+    """Arrays of one shape, or an array and a number, are equal but for rounding."""
+    assert np.ndim(expected) == 0 or np.shape(found) == np.shape(expected)
+    np.testing.assert_allclose(found, expected, rtol, atol)
+
+
+def weighted_fit(design, values, weights):
+    """Least-squares coefficients of the columns."""
+    root = np.sqrt(weights)
+    return np.linalg.lstsq(design * root[:, None], (values.T * root).T, rcond=None)[0]
+
+
+def semivariances(covariances):
+    """Half the variance of the difference of each two."""
+    return np.add.outer(covariances.diagonal(), covariances.diagonal()) / 2 - covariances
+
+
+def normal(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def evenly(count):
+    """Normal numbers without the scatter of a sample."""
+    return np.random.default_rng(0).permutation(stats.norm.ppf((np.arange(count) + 0.5) / count))

@@ -1,0 +1,475 @@
+"""The steps from a DEM's patches and spectrum to a finding, each on inputs whose answer is known."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import ndimage, special
+
+from dem_uncertainty.core import Monitor
+from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.noise import (
+    bands,
+    covariance,
+    edits,
+    estimate,
+    iteration,
+    marginal,
+    patch_fit,
+    prior,
+    remarks,
+    shoulder,
+    spectrum,
+    tries,
+)
+from dem_uncertainty.core.noise.finding import Finding, Route
+from dem_uncertainty.core.noise.forms import HEIGHT, Variable
+from dem_uncertainty.core.noise.groups import Groups, informative
+from dem_uncertainty.core.noise.likelihood import LOG_AMPLITUDE
+from dem_uncertainty.core.noise.patches import NoiseOptions
+from dem_uncertainty.core.noise.regression import Designs, Regression
+from dem_uncertainty.core.noise.spectrum import Relief, Spectrum
+from support.arrays import close, evenly, mountains, normal, said, source
+
+ASPECT, PATCHES = 10 / 7, normal(60, 11, 11) + np.cumsum(normal(60, 11, 11, seed=1), axis=1)
+SAMPLE = marginal.Sample(
+    covariance.contrasts(PATCHES),
+    np.resize([0, 0.2], 60),
+    normal(60),
+    0.3 * normal(60, seed=2),
+    normal(60, 1),
+    0.01,
+    ASPECT,
+)
+VALUES = marginal.limits("gaussian", 1)[0] + 0.1 + 0.05 * np.cos(np.arange(14))
+
+
+@pytest.mark.parametrize("hurst", [0.3, 0.62])
+def test_terrain_on_oblong_pixels_is_fractional_brownian_motion_of_the_stated_spectrum(hurst):
+    rows, cols = np.indices((11, 11)).reshape(2, -1)
+    places = cols * ASPECT**0.5 + 1j * rows / ASPECT**0.5
+    # The integral of (1 − cos 2πf·d) (f / 0.12)^(−2H − 2) over the plane.
+    level = (
+        0.12 ** (2 * hurst + 2)
+        * np.pi ** (2 * hurst + 1)
+        * special.gamma(1 - hurst)
+        / special.gamma(1 + hurst)
+        / hurst
+    )
+    matrix = -level * np.abs(places[:, None] - places) ** (2 * hurst)
+    for found, basis in zip(
+        covariance.terrain_blocks(np.array([hurst]), ASPECT, 1, 0, 0), covariance.bases()
+    ):
+        close(np.linalg.eigvalsh(found[0]), np.linalg.eigvalsh(basis.T @ matrix @ basis), 4e-3)
+
+
+def test_faded_and_levelled_terrain_has_the_covariance_of_its_spectrum():
+    down, across = np.meshgrid(*[np.fft.fftfreq(128)] * 2, indexing="ij")
+    square = down**2 * ASPECT + across**2 / ASPECT
+    density = ((square + 0.002**2 + 0.01) / (0.12**2 + 0.01)) ** -2.1 * np.exp(
+        -1.5 * (4 * (down**2 + across**2)) ** 2
+    )
+    rows, cols = np.indices((11, 11)).reshape(2, -1)
+    matrix = np.fft.ifft2(density).real[rows[:, None] - rows, cols[:, None] - cols]
+    for found, basis in zip(
+        covariance.terrain_blocks(np.array([1.1]), ASPECT, 0, 1.5, 0.01), covariance.bases()
+    ):
+        close(found[0], basis.T @ matrix @ basis, atol=1e-5)
+
+
+def test_the_marginal_likelihood_and_the_posteriors_are_sums_over_the_nodes():
+    found = marginal.evaluate(SAMPLE, "gaussian", VALUES, Monitor(), bounds=True)
+    for n in (0, 1):
+        own, at = SAMPLE.only(np.array([n])), VALUES + 0.2 * n * (np.arange(14) == marginal.WIDTH)
+        model = marginal.diagonalised(own, "gaussian", at)
+        weights = prior.Prior(VALUES[marginal.PRIOR :], own.departure, own.offset, own.trends)
+        table = model.log_likelihood(model.project(own.contrasts))[:, 0] + np.log(weights.amplitude)
+        joint = table + np.log(weights.hurst.T)
+        posterior, fisher = special.softmax(joint), model.information()
+        close(found.log_likelihood[n], special.logsumexp(joint))
+        close(
+            [found.hurst[n], found.log_amplitude[n]],
+            [special.softmax(table).sum(axis=1) @ np.arange(-3, 4), posterior.sum(axis=0) @ LOG_AMPLITUDE],
+        )
+        fisher[..., [0, 1], [0, 1]] += (
+            1 / prior.amplitude_variance(VALUES[marginal.PRIOR :]),
+            VALUES[marginal.HURST_SPREAD] ** -2,
+        )
+        bounds = [np.linalg.inv(fisher[..., [0, 1, k], :][..., [0, 1, k]])[..., 2, 2] for k in (5, 6)]
+        close(found.information[n], np.sum(posterior / bounds, axis=(1, 2)), 1e-4)
+
+
+def test_every_score_is_the_slope_of_the_marginal_likelihood():
+    few = SAMPLE.only(np.arange(0, 12, 2))
+    found, step = marginal.evaluate(few, "gaussian", VALUES, Monitor()), 1e-5 * np.eye(14)
+    slopes = [
+        (marginal.evaluate(few, "gaussian", VALUES + each, Monitor()).log_likelihood - found.log_likelihood)
+        / 1e-5
+        for each in step
+    ]
+    close(found.scores, np.transpose(slopes), 5e-3, 2e-3)
+
+
+def test_the_climb_ends_at_the_top_of_a_bowl_with_its_standard_errors(monkeypatch):
+    start, _, _, large = marginal.limits("gaussian", 1)
+    top, noise, calls = start + large * 0.3 * (2 + np.cos(np.arange(14))), normal(400, 14) / large, []
+    noise -= noise.mean(axis=0)
+    curvature = noise.T @ noise / 400
+    top[marginal.VARIANCE] = 4.5
+
+    def evaluate(sample, shape, values, monitor):
+        calls.append(values)
+        away = top - values
+        return marginal.Evaluation(
+            np.full(400, -away @ curvature @ away / 2), noise + curvature @ away, 0, 0, 0
+        )
+
+    monkeypatch.setattr(marginal, "evaluate", evaluate)
+    top[marginal.ALIASING] = 0.8
+    fit = marginal.maximise(SAMPLE, "gaussian", start, Monitor())
+    assert (
+        -0.1 < fit.log_likelihood < 0
+        and np.abs(np.diff(calls, axis=0) / large).max() == pytest.approx(2)
+        and len(calls) == 6
+    )
+    close(fit.errors**2, np.linalg.inv(400 * curvature + np.diag(large**-2)).diagonal(), 1e-3)
+    calls.clear()
+    assert (
+        marginal.maximise(SAMPLE, "gaussian", start, Monitor(), rival=1e6).log_likelihood < -1
+        and len(calls) == 5
+    )
+
+
+def test_the_first_guess_is_near_the_planted_noise_and_terrain():
+    terrain, noise = (
+        covariance.terrain_blocks(np.array([0.88]), 1, 0.5, 0, 0),
+        covariance.noise_blocks("gaussian", 0.9, 1, 3.0, 0.01),
+    )
+    parts = [
+        normal(96, len(each), seed=n) @ np.linalg.cholesky(np.exp(3) * own[0] + each).T
+        for n, (own, each) in enumerate(zip(terrain, noise))
+    ]
+    sample = marginal.Sample(
+        np.hstack(parts), np.zeros(96), np.zeros(96), np.full(96, 2.0), np.zeros((96, 0)), 0.01, 1
+    )
+    guess = marginal.first_guess(sample, "gaussian", Monitor())
+    close(guess[[marginal.WIDTH, marginal.HURST]], [np.log(0.9), 0.88], atol=0.01)
+    close(guess[[marginal.VARIANCE, marginal.PRIOR, marginal.PRIOR + 2]], [np.log(3), 5, 5], atol=0.6)
+
+
+@pytest.mark.parametrize(
+    ("gains", "chosen"),
+    [
+        ({}, ("nugget", False, True)),
+        ({("nugget", False): 5.1}, ("nugget", False, False)),
+        ({("gaussian", False): 9.9}, ("nugget", False, True)),
+        ({("gaussian", False): 10.1, ("gaussian", True): 15}, ("gaussian", False, False)),
+        ({("gaussian", False): 10.1, ("gaussian", True): 15.2}, ("gaussian", True, False)),
+    ],
+)
+def test_noise_its_width_and_a_curved_spectrum_each_cost_five_in_log_likelihood(gains, chosen, monkeypatch):
+    def maximise(sample, shape, start, monitor, rival, *, curved):
+        silent = start[marginal.VARIANCE] < -9
+        gain = max(gains.get((shape, each), 0) for each in (False, curved))
+        return marginal.Fit(shape, start, -50 + gain * (not silent), start, curved)
+
+    monkeypatch.setattr(marginal, "maximise", maximise)
+    monkeypatch.setattr(marginal, "first_guess", lambda *_: VALUES.copy())
+    fit = iteration.choose_shape(SAMPLE, ("gaussian", "nugget"), None, Monitor(), curved=True)
+    assert (fit.shape, fit.curved, fit.silent) == chosen
+
+
+LEVELS = np.linspace(1, 5, 300)
+DESIGNS = Designs([Variable(HEIGHT, "height", np.repeat(1000 * LEVELS[:, None], 2, axis=1))])
+
+
+def iteration_of(rounding=0.0):
+    heights = np.sqrt(1 + LEVELS**2)[:, None, None] * normal(300, 11, 11) + 9 * np.arange(11)
+    return iteration.Iteration(heights, normal(300, 2), DESIGNS, rounding, 1, 1)
+
+
+def test_the_first_variances_follow_the_roughness_from_a_quarter_of_the_quiet_patches():
+    true, found = 1 + LEVELS**2, iteration_of()
+    close(found._first, np.quantile(true, 0.2) / 4 * true / np.exp(np.log(true).mean()), 0.1)
+    close(found._trends[:, 0], (LEVELS - 3) / LEVELS.std())
+
+
+@pytest.mark.parametrize(("rounding", "white"), [(0, 0.002), (0.5, 0.25)])
+def test_every_patch_is_given_the_same_share_of_white_noise(rounding, white):
+    found, variance = iteration_of(rounding), 1 + LEVELS**2
+    sample = found._sample(variance, LEVELS**0, 0 * LEVELS)
+    added = (sample.contrasts - found._contrasts / np.sqrt(variance)[:, None]) / found._dither
+    close([sample.white, *(added[:, 0] ** 2 + rounding / variance)], white, atol=1e-9)
+    close(np.exp(sample.offset) * found._unit, variance)
+
+
+def test_a_round_moves_variance_and_width_by_their_scores(monkeypatch):
+    found, scores, information = iteration_of(), np.zeros((300, 14)), np.tile([40.0, 100], (300, 1))
+    # Against a prediction that is the same everywhere, the truth rises linearly.
+    scores[:, marginal.VARIANCE], scores[:, marginal.WIDTH] = 40 * (LEVELS - 3) / 10, 100 * (LEVELS - 3) / 40
+    scores[7, marginal.VARIANCE] = 999
+    amplitudes = np.log(16) + 0.3 + np.sign(LEVELS - 4) / 100
+    monkeypatch.setattr(
+        marginal,
+        "evaluate",
+        lambda *_, **__: marginal.Evaluation(0, scores, 0 * LEVELS, amplitudes, information),
+    )
+    values = np.r_[np.zeros(4), 0.3, np.log(1.5), np.zeros(8)]
+    sample = found._sample(2 * LEVELS**0, 1.2 * LEVELS**0, 0 * LEVELS)
+    solution = found._round(
+        sample, marginal.Fit("gaussian", values, 0, 0.1 + 0 * values, False), 2 * LEVELS**0, 1, Monitor()
+    )[0]
+    for each, level, rise in (solution.variance, 2 * np.exp(0.3), 0.1), (solution.width**2, 1.8**2, 0.05):
+        pattern = 1 + rise * (LEVELS - 3)
+        close(each, level * pattern / np.exp(np.log(pattern).mean()), 3e-3)
+    assert np.flatnonzero(solution.outliers).tolist() == [7] and (solution.textured == (LEVELS > 4)).all()
+    close(
+        [solution.information, solution.error, solution.regressions[1][-1].bounds[0]],
+        [299 * 40, 0.05, 1.8**2 / 75**0.5],
+    )
+
+
+def test_a_findings_function_has_the_level_of_its_mean_variance_with_the_rounding(monkeypatch):
+    dem, quality = (
+        source(mountains(128) / 9 + normal(128, 128), 10, 7),
+        source(np.indices((128, 128))[0] // 22 + 1),
+    )
+
+    def solve(self, *_, curved):
+        count = len(self._first)
+        own = self._designs.variables[1].pixels.mean(axis=1)
+        fit = Regression(
+            ((), ((1, 2),)),
+            (),
+            np.array([1, 0.5]),
+            np.array([0.1, 0.2]),
+            np.eye(2),
+            np.ones(2),
+            np.ones(2),
+            1.5,
+        )
+        values, groups = np.zeros(14), Groups(np.arange(count), np.full(count, 9.0))
+        return iteration.Solution(
+            marginal.Fit("gaussian", values, 0, 0.04 + values, curved),
+            3 + 1.5 * own**2,
+            np.full(count, 0.8),
+            groups,
+            None,
+            None,
+            ([fit], [fit]),
+            2,
+        )
+
+    monkeypatch.setattr(iteration.Iteration, "solve", solve)
+    dem = source(np.rint(2 * dem.values) / 2, 10, 7)
+    attempt = patch_fit.try_patches(
+        dem, patch_fit.NoiseRasters(others=[quality]), tries.StableMask(), NoiseOptions(every=2), Monitor()
+    )
+    assert attempt.finding is None
+    attempt = patch_fit.try_patches(
+        dem,
+        patch_fit.NoiseRasters(others=[quality]),
+        tries.StableMask(),
+        NoiseOptions(every=2, side=7),
+        Monitor(),
+    )
+    found, (of_variance, of_width) = attempt.finding, attempt.solution.regressions
+    close([found.width, found.rounding, found.error, found.width_error], [1.6 * 70**0.5, 1 / 48, 0.03, 0.06])
+    close([*found.function.values, *of_variance[0].errors], [3 + 1 / 48, 1.5, 0.3, 0.6], 0.02)
+    close([of_width[0].estimates, of_width[0].bounds], np.full((2, 2), 280))
+    assert found.rasters == (quality,)
+    close(
+        [found.components[0].range, found.total_error],
+        [found.width * 8**0.5, 0.03 / (1 + 1 / 48 / found.variance)],
+    )
+
+
+def test_fifteen_informative_patches_make_a_group_and_r_squared_is_coxs():
+    assert informative(np.array([4.2, 4.3])).tolist() == [False, True]
+    level, line = (
+        Regression(
+            (),
+            (),
+            np.array(each),
+            0,
+            np.c_[np.ones(4), [-1, -1, 1, 1]],
+            np.array([9, 9, 11, 11]),
+            np.full(4, 5),
+            1,
+        )
+        for each in ([10, 0], [10, 0.5])
+    )
+    close(line.r_squared(level, 2), 1 - np.exp(-0.0075), 1e-3)
+
+
+def spectrum_of(variances, error=0.01, every=1):
+    relief = Relief(np.sqrt(variances), np.full(len(variances), error))
+    return Spectrum(relief, relief, (10.0 * every, 7.0 * every), every, 10**5, 1, 1)
+
+
+TERRAIN = bands.of_terrain(1.1, ASPECT) / bands.of_terrain(1.1, ASPECT)[3]
+
+
+@pytest.mark.parametrize(("shape", "width"), [("nugget", 0), ("gaussian", 0.4 * 1.2**4)])
+def test_a_shoulder_on_an_exact_spectrum_gives_its_noise(shape, width):
+    noise = 9 * bands.of_noise(shape, width, ASPECT)
+    found = shoulder.fit_shoulder(spectrum_of(TERRAIN + noise), (shape,))
+    close([found.sigma, found.width], [3, width * 70**0.5], 0.03)
+    assert 0.5 < found.ratio / (noise / TERRAIN)[:9].max() < 2
+    rows = [
+        np.log((TERRAIN + noise) / bands.of_terrain(hurst, ASPECT))[:9].var() * 9 / (4 * 0.0026)
+        + ((hurst - 1.15) / 0.3) ** 2
+        for hurst in np.arange(0.4, 1.85, 0.1)
+    ]
+    close(found.gain, min(rows), atol=1)
+    assert found.clear and shoulder.fit_shoulder(spectrum_of((TERRAIN + noise)[:4]), (shape,)) is None
+
+
+def test_a_smoothed_dem_has_only_smooth_noise():
+    widths = [width for _, width in shoulder._noises(("gaussian", "nugget"), 8)]
+    assert 2 <= widths[0] < 2.4 and 4 < widths[-1] <= 4.8
+
+
+def test_noise_limits_the_resolution_where_it_is_half_of_the_relief():
+    noise, found = (
+        9 * bands.of_noise("gaussian", 0.8, ASPECT) + 0.5 * bands.of_noise("nugget", 0, ASPECT),
+        Finding(Route.PATCHES, "gaussian", 9, 0.8 * 70**0.5, 0.5),
+    )
+    result = estimate.NoiseEstimate(found, spectrum_of(TERRAIN + noise), (), Grid(9, 9, 10, 7))
+    close(result.in_bands, noise)
+    crossing = np.exp(np.interp(0, np.log(TERRAIN / noise)[1:], np.log(bands.WAVELENGTHS[1:])))
+    close([result.limits["noise"], result.limits["the size of its pixels"]], [crossing * 70**0.5, 20])
+    assert [estimate._is_minor(found, spectrum_of(noise * each), None) for each in (19, 21)] == [False, True]
+
+
+def test_a_bound_is_the_relief_up_to_where_it_grows_as_terrain_does():
+    own = spectrum_of(TERRAIN, 0.1)
+    found = estimate._of_ceiling(own, 0.1, "gaussian")
+    close(
+        [own.level_band, found.sigma**2, found.width],
+        [3, (TERRAIN[:4].sum() + 3) * np.exp(0.329), 70**0.5 * 2**0.5],
+    )
+    level = np.where(np.arange(11) > 3, TERRAIN / 2**1.1, TERRAIN)
+    assert (
+        spectrum_of(level).level_band == 6 and spectrum_of(level * 1.5 ** (np.arange(11) > 3)).level_band == 4
+    )
+
+
+def test_a_bands_error_follows_its_independent_values_and_ends_the_spectrum():
+    found = spectrum._relief([np.r_[3 * np.abs(evenly(500)), np.nan]] * 11)
+    close([found.amplitude, found.error], [np.full(5, 3), bands.WAVELENGTHS[:5] / 1100**0.5], 1e-3)
+
+
+def test_voids_are_bridged_smoothly_and_water_and_drawn_out_ground_are_not_counted():
+    rows, cols = np.indices((60, 64))
+    ground, hole = (
+        500 + 3 * rows - cols + 5 * np.sin(rows / 6) * np.cos(cols / 7),
+        np.hypot(rows - 30, cols - 30) < 4,
+    )
+    close(spectrum.filled(np.where(hole, np.nan, ground), Monitor()), ground, atol=0.3)
+    tile = normal(60, 64)
+    tile[:20, :20], tile[40:] = 7, tile[40]
+    assert (edits.water(tile) == (rows < 20) & (cols < 20)).all()
+    drawn = edits.drawn_out(tile)
+    assert drawn[42:].all() and not drawn[:36, 26:].any()
+    assert spectrum._split(tile, 1, Monitor()).shape[1] == np.sum(~drawn & ~edits.water(tile))
+
+
+@pytest.mark.parametrize("degrees", [0, 30, 110])
+def test_the_grain_of_stripes_is_one_way_in_any_direction(degrees):
+    rows, cols = np.indices((15, 15))
+    sin, cos = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+    down, across, both = (each.mean() for each in edits._grain(np.sin(0.9 * (rows * sin + cols * cos))))
+    close(np.array([down, across, both]) / (down + across), [sin**2, cos**2, sin * cos], atol=0.01)
+
+
+@pytest.mark.parametrize("factor", [3, 4.5])
+def test_the_spacing_of_the_nodes_shows_in_a_dem_that_was_enlarged(factor):
+    places = np.indices((120, 120)) / factor
+    linear, repeated = (ndimage.map_coordinates(normal(50, 50), places, order=each) for each in (1, 0))
+    close(
+        [edits.stretch(linear), edits.repeats(repeated), edits.stretch(normal(120, 120))],
+        [factor, factor, 1],
+        0.03,
+    )
+
+
+def attempt_with(void=0, width=1.0, information=0, error=0.1):
+    solution = SimpleNamespace(width=np.array([width]), information=information, error=error)
+    return patch_fit.Attempt(
+        NoiseOptions(every=3),
+        True,
+        SimpleNamespace(counts=np.array([10, void, 20]), mostly_terraced=False),
+        solution,
+    )
+
+
+@pytest.mark.parametrize(
+    ("first", "hopeful", "changes"),
+    [
+        (attempt_with(20, information=31), True, []),
+        (attempt_with(information=33), True, [{"side": 7}]),
+        (attempt_with(information=33), False, []),
+        (attempt_with(21), False, [{"side": 7}]),
+        (attempt_with(width=3.1), True, [{"every": 6}, {"shapes": ("nugget",)}]),
+        (attempt_with(width=3.1, error=0.21), False, []),
+    ],
+)
+def test_a_failed_try_suggests_smaller_or_coarser_patches(first, hopeful, changes):
+    assert tries._further_tries(first, hopeful=hopeful) == [
+        replace(first.options, **each) for each in changes
+    ]
+
+
+@pytest.mark.parametrize(
+    ("width", "sigma", "found"), [(24, 2, False), (26, 2, True), (26, 3.6, False), (26, 1.1, False)]
+)
+def test_terrain_of_a_power_law_is_tried_for_wide_noise_and_kept_if_the_shoulder_agrees(width, sigma, found):
+    first = attempt_with()
+    first.solution.fit = SimpleNamespace(curved=True)
+
+    def attempt(options, monitor, curved=True):
+        assert options.every == 3
+        return replace(
+            first, finding=None if curved else Finding(Route.POWER_LAW, "gaussian", sigma**2, 9, 0)
+        )
+
+    tried = tries.try_in_turn(
+        attempt,
+        NoiseOptions(),
+        spectrum_of(TERRAIN, every=3),
+        SimpleNamespace(sigma=2, width=width),
+        Monitor(),
+    )
+    assert (tried[-1].finding is not None) == found
+
+
+@pytest.mark.parametrize(("every", "side"), [(1, 4), (3, 3)])
+def test_noise_too_fine_to_measure_is_given_the_area_of_the_pixel_that_it_came_from(every, side, monkeypatch):
+    asked = []
+    monkeypatch.setattr(tries, "try_patches", lambda *given: asked.append(given[3].every) or attempt_with())
+    white = Finding(Route.PATCHES, "nugget", 1, 0, 0)
+    found = tries.on_own_pixels(
+        source(PATCHES[0], 10, 7),
+        None,
+        NoiseOptions(every=4),
+        white,
+        spectrum_of(TERRAIN, every=every),
+        Monitor(),
+    )
+    close(2 * np.pi * found.width**2, 70 * side**2)
+    assert asked == [2] * (every == 1)
+
+
+@pytest.mark.parametrize(
+    ("errors", "hidden", "keys"),
+    [
+        ((0.039, 0.079), 3.9, []),
+        ((0.041, 0), 1, ["weak-evidence"]),
+        ((0, 0.081), 4.1, ["weak-evidence", "unlike-terrain"]),
+    ],
+)
+def test_an_uncertain_estimate_and_one_far_below_the_ceiling_are_warned_of(errors, hidden, keys):
+    found = Finding(Route.PATCHES, "gaussian", 9, 1, 0, *errors)
+    assert said(remarks._of_estimate, "", found, SimpleNamespace(ceiling=3 * hidden)) == keys
