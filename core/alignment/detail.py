@@ -218,10 +218,11 @@ def measure_curvature(
     On gentle ground that also smooths the older DEM's noise. With `keep_noise`, the newer one's must predict it too.
     """
     own = convexities(tiles.read(older, WIDTHS[-1] // 2))
-    fit = _Regression(np.array([tiles.read(difference) + tiles.holes, *own]), tiles.blocks)
+    # A bias with height lifts every hilltop too, so it is fitted beside them, and left to the smooth terms.
+    fit = _Regression(np.array([tiles.read(difference) + tiles.holes, tiles.read(older), *own]), tiles.blocks)
     if not fit.enough:
         return None
-    misses = fit.misses(0), fit.misses(len(WIDTHS))
+    misses, coefficients = (fit.misses(1), fit.misses(1 + len(WIDTHS))), fit.coefficients[1:]
     pixels, squares = (fit.gain(*misses, side) for side in (1, 4))
     if max(pixels, squares) > 1 - CURVATURE_GAIN:
         return None
@@ -230,8 +231,8 @@ def measure_curvature(
     if not np.corrcoef(own[1][used], other[1][used])[0, 1] > LEAST_AGREEMENT:
         return None
     by_older, by_newer = (
-        fit.coefficients @ each[:, used] @ (fit.weights * fit.layers[0])[used] for each in (own, other)
+        coefficients @ each[:, used] @ (fit.weights * fit.layers[0])[used] for each in (own, other)
     )
     if keep_noise and by_newer < by_older / 4:
         return None
-    return DetailFit(fit.coefficients, fit.covariance, Gain(pixels, 1.0))
+    return DetailFit(coefficients, fit.covariance[1:, 1:], Gain(pixels, 1.0))

@@ -24,6 +24,7 @@ from ..model.packing import as_stored
 from ..model.record import AlignmentRecord
 from ..model.support import Support
 from ..runtime.monitor import Monitor
+from ..statistics.sampling import spread_over
 from .known_ground import OUTLYING, KnownGround, LocalMisses, outlying, spreading
 from .withheld import Withheld, check_withheld
 
@@ -212,11 +213,9 @@ def check_again(
 def _everywhere(at: Callable[[Array, Array], Array], cells: CellGrid) -> Array:
     """A smooth function of rows and columns of cells, from its values at some."""
     step = max(np.sqrt(np.prod(cells.shape) / PLACES), 1)
-    lines = [
-        np.rint(np.linspace(0, size - 1, int(np.ceil(size / step)) + 1)).astype(int) for size in cells.shape
-    ]
+    lines = [spread_over(size, int(np.ceil(size / step)) + 1) for size in cells.shape]
     found = at(*(each.ravel() for each in np.meshgrid(*lines, indexing="ij")))
-    places = (np.linspace(0, len(line) - 1, size) for line, size in zip(lines, cells.shape))
+    places = (np.interp(range(size), line, range(len(line))) for line, size in zip(lines, cells.shape))
     return interpolate_lattice(found.reshape(len(lines[0]), -1), *places, cubic=False)
 
 

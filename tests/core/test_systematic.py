@@ -258,3 +258,10 @@ def test_blocks_are_as_large_as_the_outlines_within_limits(side, block):
     assert len(np.unique(cells.blocks(ROWS, COLS))) == np.ceil(219.01 / cells.block) * np.ceil(
         259.01 / cells.block
     )
+
+
+@pytest.mark.parametrize("bent", [False, True])
+def test_a_strong_bias_with_height_neither_passes_for_one_with_curvature_nor_hides_it(bent):
+    result = aligned(GROUND + noise() + 0.04 * GROUND + bent * PLANTED["curvature"][0])
+    assert kinds(result) == ["curvature"] * bent + ["height"]
+    assert np.nanstd(left(result)) < (0.15 if bent else 0.03)
