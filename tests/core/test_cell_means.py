@@ -1,6 +1,7 @@
 """The means of coarse cells and their bands, against sums over every pair of pixels."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,11 +9,12 @@ from scipy.spatial.distance import cdist
 
 from dem_uncertainty.core import Component, Monitor
 from dem_uncertainty.core.estimation import cells as cells_module
+from dem_uncertainty.core.estimation import infill as infill_module
 from dem_uncertainty.core.estimation import scores as scores_module
 from dem_uncertainty.core.estimation.bands import Bands
 from dem_uncertainty.core.estimation.cells import Cells
 from dem_uncertainty.core.estimation.fit import Observations, radii_between
-from dem_uncertainty.core.estimation.infill import Site, _observed, infill, plane_on, pooled_variogram
+from dem_uncertainty.core.estimation.infill import Site, _level, _observed, infill, plane_on, pooled_variogram
 from dem_uncertainty.core.estimation.scores import standardise
 from dem_uncertainty.core.grids import sources
 from dem_uncertainty.core.grids.grid import Grid, block_means
@@ -239,3 +241,34 @@ def test_a_site_tells_with_eight_cells_more_than_its_basis(count, telling):
     values = np.where(np.arange(20).reshape(4, 5) < count, 1.0, np.nan)
     assert Site(Grid(4, 5, 1, 1), 1, values, values, plane_on((4, 5))).telling == telling
     close(plane_on((4, 5))[:, 3, 0], [1, 0.2, -0.5])
+
+
+def test_many_known_cells_are_grouped_far_from_what_is_wanted(monkeypatch):
+    site, wanted = site_of(2, shape=(16, 16)), np.zeros((16, 16))
+    wanted[3:6, 3:7] = 280
+    exact = infill(site, PARTS, wanted)
+    monkeypatch.setattr(infill_module, "MOST_MEANS", 110)
+    found = infill(site, PARTS, wanted)
+    close(
+        [found.weights.sum(), np.nansum(found.weights * site.values)],
+        [3360, np.sum(found.surface * wanted)],
+        1e-4,
+    )
+    close(found.weights[1:8, 1:9], exact.weights[1:8, 1:9], atol=10)
+    assert len(np.unique(found.weights.round(9))) <= 111
+
+
+def test_the_fullest_cells_of_a_site_are_sampled():
+    site = site_of(3, shape=(12, 12))
+    site.fill[6:], site.values[6:] = 0.85, 999 * np.indices((6, 12))[1] ** 2
+    found, error, _ = _observed(site, radii_between(7, 400), np.random.default_rng(0))
+    assert found.max() < 50 and np.sum(2 / (error**2 - 0.03**2)) == pytest.approx(60 - 3)
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_few_means_leave_the_level_near_its_prior(count):
+    kriging = SimpleNamespace(
+        means=np.transpose, basis=np.ones((1, count)), matrix=2 * np.eye(count), count=count
+    )
+    means = np.arange(count) * 3.0
+    close(_level(kriging, means), (count * means.var() / 2 + 4) / (count + 1))

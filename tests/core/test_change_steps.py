@@ -7,20 +7,25 @@ import pytest
 from scipy import integrate, ndimage, stats
 
 from dem_uncertainty.core import Component, ErrorModel, Monitor, Options, Period, Shape
-from dem_uncertainty.core.change import blunders, voids
+from dem_uncertainty.core.change import blunders, discs, voids
 from dem_uncertainty.core.change.cut_and_fill import Classifier, Part, Signs, Split
+from dem_uncertainty.core.change.discs import draw_discs
 from dem_uncertainty.core.change.hypsometry import Curve, Profile, Region
+from dem_uncertainty.core.change.inventory import Inventory, Row
 from dem_uncertainty.core.change.measuring import Measurer
 from dem_uncertainty.core.change.outline_error import outline_effects
+from dem_uncertainty.core.change.representation import compare_terrain
 from dem_uncertainty.core.change.significance import Budget
 from dem_uncertainty.core.change.voids import Filling, VoidError, Voids
 from dem_uncertainty.core.change.volumes import Change, Propagator
-from dem_uncertainty.core.change.workflow import Difference, polygon_stage
+from dem_uncertainty.core.change.workflow import Difference, outside_measured, polygon_stage
 from dem_uncertainty.core.grids.grid import Window, block_means, block_sums
+from dem_uncertainty.core.grids.shapes import ShapeSet
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.model.errors import Errors
+from dem_uncertainty.core.statistics import sampling
 from dem_uncertainty.core.statistics.density import Density
-from support.arrays import close, covariance_matrix, evenly, normal, source
+from support.arrays import close, covariance_matrix, evenly, mask_of, normal, source, stable_sample
 from support.yards import features
 
 ROWS, COLS = np.indices((40, 48))
@@ -177,9 +182,14 @@ def test_the_fields_of_a_polygon_and_the_headline():
     long = covariance_matrix(parts[1:2], small, 10, 7).mean()
     half = 1.644854 * variance**0.5
     expected = {
-        "dh_ci": half, "vol_ci": 5670 * half, "n_eff": np.mean(sigma[small] ** 2) / variance, "dh_plain": 0.9, "signif": 0,
-        "pc_long": 100 * long / variance, "pc_short": 100 - 100 * long / variance,
-    }  # fmt: skip
+        "dh_ci": half,
+        "vol_ci": 5670 * half,
+        "n_eff": np.mean(sigma[small] ** 2) / variance,
+        "dh_plain": 0.9,
+        "signif": 0,
+        "pc_long": 100 * long / variance,
+        "pc_short": 100 - 100 * long / variance,
+    }
     close([row[name] for name in expected], list(expected.values()), 1e-5)
     close(inventory.totals[0].change.sigma_unaligned ** 2, variance, 1e-5)
     assert "0.90 ± 1.00 m, volume change 5,100 ± 5,700 m³" in inventory.headline
@@ -293,3 +303,46 @@ def test_voids_that_take_the_mean_carry_how_far_that_is_from_the_kriged_volume()
     )
     own, shared, miss = kriged.gaps[0].error
     assert miss == 0 and 0 < 3**0.5 * shared < own and mean.gaps[0].error[:2] == (own, shared)
+
+
+@pytest.mark.parametrize(("gentle", "steep", "keys"), [(1, 1, []), (2, 2, ["unlike-terrain"])])
+def test_polygons_steeper_or_gentler_than_all_stable_ground_are_counted(gentle, steep, keys):
+    # The slope grows steadily eastwards, and the stable ground lies between the polygon's two sides.
+    stable, monitor = stable_sample(normal(40, 48), (7 + gentle <= COLS) & (37 - steep > COLS)), Monitor()
+    found = compare_terrain(stable, source(COLS**2 / 8), ShapeSet([SHAPE]), 1, monitor)
+    close([found.slope, found.curvature], [(gentle + steep) / 30, 0])
+    assert [each.key for each in monitor.doubts] == keys
+
+
+@pytest.mark.parametrize(("left", "kept"), [(100, True), (99, False)])
+def test_polygons_are_left_out_of_the_stable_ground_unless_next_to_nothing_remains(left, kept):
+    shapes = ShapeSet([Shape.from_mask(left + 48 <= ROWS * 48 + COLS)])
+    data = source(np.where(ROWS == 0, np.nan, 1))
+    assert outside_measured(mask_of(None), shapes, "", data, Monitor()).read(WHOLE).all() != kept
+
+
+def test_a_change_is_significant_beyond_its_interval():
+    rows = [Row("", Change(9, mean=each, sigma=3), "") for each in (5.8, -5.95, np.nan)]
+    assert Inventory(rows, [], 95, None).columns(rows)["signif"] == [0, 1, None]
+
+
+def test_on_a_large_grid_the_larger_discs_are_made_of_cells(monkeypatch):
+    for module, name, value in (
+        (sampling, "HELD_PIXELS", 99),
+        (sampling, "SAMPLE_TILE", 25),
+        (discs, "CELLS", 34),
+    ):
+        monkeypatch.setattr(module, name, value)
+    rows, cols = np.indices((90, 100)) + 0.5
+    found = draw_discs(stable_sample(3 * rows + cols, rows % 9 > 1, dy=7), source(1 + cols), 1, Monitor())
+    assert [(each.factor, len(each.disc)) for each in found] == [
+        (1, 3),
+        (1, 5),
+        (1, 7),
+        (3, 5),
+        (3, 7),
+        (3, 11),
+    ]
+    for each in found:
+        close([each.means, each.precision], [3 * each.rows + each.cols, 1 + each.cols], atol=1.6)
+        assert each.fill.min() >= 0.8 and each.fill.max() <= 1

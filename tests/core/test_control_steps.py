@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dem_uncertainty.core import Monitor
+from dem_uncertainty.core import InputError, Monitor
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.stable import StableMask
 from dem_uncertainty.core.points import aligning, checkpoints, control, folds
@@ -14,7 +14,7 @@ from dem_uncertainty.core.points.control import Fit
 from dem_uncertainty.core.points.probing import Heights, Probe, at_points
 from dem_uncertainty.core.statistics.robust import nmad
 from dem_uncertainty.core.synthetic.surfaces import moved
-from support.arrays import close, evenly, mountains, normal, source, weighted_fit
+from support.arrays import close, evenly, mountains, normal, said, source, weighted_fit
 
 GROUND, GRID = mountains(128), Grid(128, 128, 10, 7)
 ROWS, COLS = np.random.default_rng(0).uniform(20, 108, (2, 120))
@@ -237,3 +237,40 @@ def test_folds_are_blocks_marks_or_groups_of_tracks():
     assert [folds.folds(lattice, np.arange(256).clip(most - 1, most + 1)).words for most in (179, 180)] == [
         "each of 3 tracks", "each of 8 stretches of track",
     ]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("gain", "scale", "keys"), [(0.09, 0.7, []), (0.11, 1, ["shifted"]), (0.01, 0.65, ["shifted"])]
+)
+def test_a_shift_is_warned_of_if_it_explains_a_tenth_or_much_narrows_the_robust_spread(
+    gain, scale, keys, monkeypatch
+):
+    still, fit = (
+        fit_with(np.full(9, 2.0)),
+        replace(fit_with(np.full(9, 2 * (1 - gain) ** 0.5), 1, (1, 1)), scale=scale),
+    )
+    monkeypatch.setattr(
+        checkpoints,
+        "fit_control",
+        lambda *_: control.Control(fit, [still, fit], np.arange(9), None, None, True),
+    )
+    assert said(checkpoints.share_of_shift, source(GROUND), None, np.ones(9), 1) == keys
+
+
+def test_the_usual_figures_and_the_points_that_count():
+    found = checkpoints.accuracy(np.arange(-4.0, 7))
+    close(list(found.values()), [1, 1, 3 * 1.4826, 11**0.5, 11**0.5, 5, 5.5])
+    dem, points = source(np.where(np.indices((128, 128))[0] < 30, np.nan, GROUND)), Heights(ROWS, COLS, Z, "")
+    at = at_points(dem, StableMask().where(source(np.indices((128, 128))[1] < 60)), ROWS, COLS, Monitor())
+    used = checkpoints.usable_points(dem, at, points, 5)
+    assert (used == (ROWS > 30.5) & (COLS < 60)).all()
+    with pytest.raises(InputError, match="Too few points"):
+        checkpoints.usable_points(dem, at, points, used.sum() + 9)
+
+
+@pytest.mark.parametrize(("size", "blunder"), [(4.6, False), (5.3, True)])
+def test_a_point_is_a_blunder_beyond_five_robust_sigma(size, blunder):
+    dem, errors = source(GROUND), np.r_[size, evenly(119)]
+    z = at_points(dem, StableMask(), ROWS, COLS, Monitor()).heights + 0.5 * errors
+    found = aligning.align_to_points(dem, StableMask(), Heights(ROWS, COLS, z, ""), None, 1, Monitor())
+    assert found.blunder.sum() == blunder and not found.record.tilt

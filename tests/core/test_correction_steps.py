@@ -110,15 +110,6 @@ def test_the_number_of_cells_is_bounded(shape, factor):
     assert correction.cell_factor(Grid(*shape, 1, 1)) == factor
 
 
-def test_a_smooth_function_is_interpolated_from_some_cells():
-    def plane(rows, cols):
-        return 3.0 * rows - cols
-
-    np.testing.assert_allclose(
-        correction._everywhere(plane, CellGrid((0, 0), (1, 1), ROWS.shape)), plane(ROWS, COLS), atol=2
-    )
-
-
 @pytest.fixture(scope="module")
 def corrected():
     parts = (*PARTS, Component("exponential", 300, 0.5))

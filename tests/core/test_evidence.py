@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from dem_uncertainty.core import Component, CorrelationOptions, ErrorModel, Monitor
+from dem_uncertainty.core import Component, CorrelationOptions, ErrorModel, InputError, Monitor
 from dem_uncertainty.core.estimation import averaging, correlation
+from dem_uncertainty.core.estimation import evidence as evidence_module
+from dem_uncertainty.core.estimation import point_correlation as point_module
 from dem_uncertainty.core.estimation.borrowing import MeanVariogram, borrowed
 from dem_uncertainty.core.estimation.evidence import Evidence
 from dem_uncertainty.core.estimation.fit import Observations, _Ladder, fit_components
@@ -284,3 +286,66 @@ def test_points_say_what_they_cannot_show_of_the_correlation(reach, step, word):
     )
     if not reach:
         close(variogram.gamma, 1, 0.15)
+
+
+def test_pairs_of_precise_pixels_and_mild_outliers_are_kept_apart():
+    rng, rows = np.random.default_rng(1), np.indices((150, 150))[0]
+    sigma, z = np.where(rows < 60, 0.5, 2.0), np.where(rows < 60, 1.2, 1.0) * rng.uniform(-1, 1, rows.shape)
+    z[rng.random(z.shape) < 0.02], z[rng.random(z.shape) < 0.005] = 3.2, -9
+    scores = standardise(stable_sample(z * sigma), source(sigma), 1, Monitor())
+    found, z = score_variogram(scores, "dowd", (30, 30), 1, Monitor()), z - scores.offset / sigma
+    close(found.inverse_halves[:, 0], [4, 0.25], 0.03)
+    close(found.halves[0] / found.halves[1], 1.44, 0.08)
+    close(
+        found.variogram.gamma + np.array([found.excess, found.mild_excess]),
+        np.outer([z.var(), z[z > -8].var()], found.excess**0),
+        0.1,
+    )
+    with pytest.raises(InputError, match="three distances"):
+        score_variogram(scores, "dowd", (12, 12), 1, Monitor())
+
+
+@pytest.mark.parametrize(("size", "bands", "reach"), [(50, True, 100), (15, True, 40), (50, None, np.inf)])
+def test_pairs_are_fitted_up_to_two_cells_or_four_pixels(size, bands, reach, monkeypatch):
+    monkeypatch.setattr(evidence_module, "score_variogram", lambda *given: given[2])
+    cells = SimpleNamespace(size=size, observations=lambda: bands)
+    found = [
+        Evidence.gather(evidence().scores, cells, "", 1, Monitor(), quick=each).pairs
+        for each in (False, True)
+    ]
+    close(found, [[reach, np.inf], [reach, 1.3 * reach]])
+
+
+def test_a_long_range_that_turns_out_to_scale_is_fitted_with_the_kernel_of_scaled_ones():
+    own = evidence()
+    own.scores.extent, data = 2000, own.observations(None)
+    found = own.components(replace(data, unscaled=3 * data.scaled), 2, ("nugget", "spherical"), 1, Monitor())
+    close([(each.range, each.variance, each.scaled) for each in found], [(0, 0.4, 1), (150, 0.6, 1)], 0.02)
+
+
+def test_pruning_drops_the_component_that_is_missed_least():
+    parts = (
+        Component("nugget", 0, 0.5),
+        Component("spherical", 12 * 1.03**90, 1.0),
+        Component("gaussian", 12 * 1.03**36, 0.2),
+    )
+    ladder = _Ladder(Observations.of_variogram(LAGS, gamma_of(parts), 0.02 + 0 * LAGS), 12, 900, 100)
+    assert [sorted(ladder.shape[each].tolist()) for each in ladder.pruned()[-3:-1]] == [[0, 1, 3], [0, 3]]
+    assert (ladder.scaled == (ladder.range < 100)).all() and ladder.coarse.mean() == pytest.approx(
+        1 / 9, rel=0.1
+    )
+    close(ladder.target, 50, 1e-3)
+    with pytest.raises(InputError, match="at most 4"):
+        fit_components(ladder.data, 12, 900, 5)
+
+
+@pytest.mark.parametrize(("low", "high", "doubtful"), [(0.78, 1.29, False), (0.76, 1, True), (1, 1.31, True)])
+def test_an_areas_sigma_is_in_doubt_if_a_possible_model_moves_it_by_three_tenths(
+    low, high, doubtful, monkeypatch
+):
+    monkeypatch.setattr(point_module, "_possible_sigmas", lambda *_: (low, high))
+    pixels = np.indices((11, 11)).reshape(2, -1) * 4
+    found = point_correlation(
+        Grid(44, 44, 10, 10), pixels, np.random.default_rng(0).normal(size=121), 1, Monitor()
+    )
+    assert ("mean over 4,900 m² could be" in found.limits[-1]) == doubtful

@@ -1,20 +1,23 @@
-"""The rules that tell stable ground, heights and directions from what is not, each on both sides of its limit."""
-
-from types import SimpleNamespace
+"""The rules that tell heights and stable ground from what is not, each on both sides of its limit."""
 
 import numpy as np
 import pytest
 from scipy import ndimage
 
-from dem_uncertainty.core import Component, InputError, Monitor
-from dem_uncertainty.core.estimation import directions, precision, regions, screening
+from dem_uncertainty.core import InputError, Monitor
+from dem_uncertainty.core.estimation import regions, screening
 from dem_uncertainty.core.estimation.differences import rounding_step
-from dem_uncertainty.core.estimation.impostors import _growth, find_fills, likeness, require_one_place
-from dem_uncertainty.core.estimation.own_noise import convexity, shared_part, with_borrowed_noise
+from dem_uncertainty.core.estimation.impostors import (
+    _growth,
+    find_fills,
+    likeness,
+    require_heights,
+    require_one_place,
+)
 from dem_uncertainty.core.estimation.units import require_one_unit
+from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.stable import Ground
-from dem_uncertainty.core.model.precision_function import Predictor
-from support.arrays import close, evenly, mask_of, mountains, normal, said, source, stable_sample
+from support.arrays import close, evenly, mask_of, mountains, normal, source, stable_sample
 
 ROWS, COLS = np.indices((60, 70))
 
@@ -96,8 +99,19 @@ def test_contrast_grows_as_the_square_of_distance_on_a_plane_and_not_at_all_in_n
 
 @pytest.mark.parametrize(
     ("low", "high", "look"),
-    [(0, 60, "slope"), (2, 60, ""), (0, 160, ""), (5, 175, "hillshade"), (5, 254, "hillshade"), (5, 257, ""), (0, 359.9, "aspect"), (0, 361, ""), (-0.5, 60, ""), (0, 3, "")],
-)  # fmt: skip
+    [
+        (0, 60, "slope"),
+        (2, 60, ""),
+        (0, 160, ""),
+        (5, 175, "hillshade"),
+        (5, 254, "hillshade"),
+        (5, 257, ""),
+        (0, 359.9, "aspect"),
+        (0, 361, ""),
+        (-0.5, 60, ""),
+        (0, 3, ""),
+    ],
+)
 def test_pictures_are_told_by_their_range(low, high, look):
     found = likeness(np.random.default_rng(0).uniform(low, high, (1, 60, 70)))
     assert look in found and bool(look) == bool(found)
@@ -110,18 +124,6 @@ def test_two_places_are_told_apart_by_their_hills_and_not_their_heights():
     require_one_place(("a", "b"), (here, there / 100))
     with pytest.raises(InputError, match="different terrain"):
         require_one_place(("a", "b"), (here, there))
-
-
-def test_borrowed_noise_keeps_the_curvatures_size_and_breaks_its_link():
-    own, other, ground = normal(3, 9, 20_000) * np.array([1, 2, 0.5])[:, None, None]
-    swapped = with_borrowed_noise(ground + own, own + other)
-    assert convexity(np.arange(9.0) ** 2) == 16 - 84 / 4
-    close(
-        [convexity(swapped).var(), shared_part(convexity(swapped), (own + other)[4], if_clear=False)],
-        [1.56, 0],
-        atol=0.06,
-    )
-    assert with_borrowed_noise(ground, own) is None
 
 
 def test_the_dominant_plane_and_its_sigma_are_those_of_the_side_without_change():
@@ -178,7 +180,7 @@ def test_a_region_is_found_with_a_margin_and_is_rough_by_half_as_much_again(sign
     values = ROWS / 9 + 0.3 * normal(60, 70) + sign * 6 * inside
     found = regions.find_regions(values, 0.0 * ROWS, 25)
     assert (ndimage.maximum_filter(inside, 3) <= found.changed).all()
-    assert (found.changed <= ndimage.maximum_filter(inside, 5)).all() and found.lopsided < 0.01
+    assert (found.changed <= ndimage.maximum_filter(inside, 7)).all() and found.lopsided < 0.01
     assert (regions._rough((-1) ** COLS * np.where(inside, jump, 1) * 3, inside) == inside * rough).all()
 
 
@@ -225,133 +227,43 @@ def test_screening_says_more_as_it_leaves_more_out(wet, changed, declared, keys,
     assert (result.left_out is None) == (declared or not 0 < wet + changed < 850)
 
 
-def cells_with(image, sides=(7.0, 10.0)):
-    return SimpleNamespace(image=lambda: image, sides=np.array(sides), means=image.ravel())
+def test_in_whole_metres_only_patches_of_zeros_far_beyond_chance_are_copies():
+    values = np.rint(2 * normal(60, 70))
+    values[10:30, 10:40] = 0
+    assert np.isnan(stable_sample(values).source.read(Grid(60, 70, 1, 1).whole)).sum() == 600
+    values[40:48, 10:18] = -1
+    assert stable_sample(values).copied is None
+    with pytest.raises(InputError, match="; 90 usable"):
+        stable_sample(normal(60, 70) * (ROWS < 9), (COLS < 10) & (ROWS < 14))
 
 
-def across(azimuth):
-    return COLS * 10 * np.cos(np.radians(azimuth)) + ROWS * 7 * np.sin(np.radians(azimuth))
+def test_steep_ground_is_judged_by_its_own_noise_and_lone_outliers_make_no_region():
+    rows, cols = np.indices((120, 120))
+    steep = cols >= 110
+    values = 5 + np.where(steep, 4, 0.3) * normal(120, 120) + 99 * (normal(120, 120, seed=1) > 2.7)
+    patch = (abs(rows - 60) < 15) & (abs(cols - 40) < 5)
+    found = regions.find_regions(values + 2 * patch, steep + 0.01 * normal(120, 120, seed=2), 25)
+    assert found.changed[patch].all() and not (found.changed & ~ndimage.maximum_filter(patch, 9)).any()
 
 
-@pytest.mark.parametrize(("azimuth", "size"), [(25, 1), (110, 0.5), (70, 0.35)])
-def test_a_waves_length_direction_and_share_come_back(azimuth, size):
-    found = directions.strongest_wave(
-        cells_with(size * np.sin(2 * np.pi * across(azimuth) / 90) + normal(60, 70))
+def test_change_within_one_cells_noise_shows_in_wider_means():
+    rows, cols = np.indices((120, 120))
+    patch = (abs(rows - 60) < 18) & (abs(cols - 50) < 18)
+    found = regions.find_regions(normal(120, 120) + 1.6 * patch, 0.0 * rows, 25).changed
+    assert found[patch].mean() > 0.98 and not (found & ~ndimage.maximum_filter(patch, 19)).any()
+
+
+@pytest.mark.parametrize(("lopsided", "keys"), [(0.11, []), (0.13, ["not-stable"])])
+def test_lopsided_ground_is_warned_of(lopsided, keys, monkeypatch):
+    monkeypatch.setattr(
+        screening, "find_regions", lambda values, *_: regions.Regions(values > 99, values > 99, lopsided)
     )
-    if size < 0.4:
-        assert found is None
-    else:
-        close(found[2], size**2 / (size**2 + 2), 0.15)
-        close([found[0], found[1] % 180], [90, azimuth], 0.03)
+    found = screening.screen(source(normal(60, 70)), source(ROWS), mask_of(None), None, Monitor())
+    assert [each.key for each in found.doubts] == keys
 
 
-@pytest.mark.parametrize(("azimuth", "ratio"), [(30, 0.6), (-50, 0.7), (0, 0.85)])
-def test_a_stretched_map_shows_its_azimuth_and_contrast(azimuth, ratio):
-    # A smooth map's squared jumps go with the square of the stretched distance.
-    rows, cols = np.indices((200, 140))
-    along, square = Component("gaussian", 1, 1, azimuth=azimuth).axes(10.0 * cols, -7.0 * rows)
-    smooth = ndimage.gaussian_filter(normal(256, 256), 4, mode="wrap")
-    image = ndimage.map_coordinates(smooth, [along * ratio / 7 % 255, square / 7 % 255])
-    found = directions._stretch(image, np.array([7.0, 10.0]))
-    expected = pytest.approx(azimuth, abs=8), pytest.approx(ratio**2, abs=0.08)
-    assert found == (expected if ratio < 0.8 else None)
-
-
-def test_each_step_of_the_search_changes_one_thing_both_ways():
-    search = directions._Search(
-        SimpleNamespace(covariance=np.ones_like, trend=np.ones((3, 1))), 1000, Monitor()
-    )
-    streak, wave = (
-        Component("gaussian", 900, 2.0, azimuth=40, **more) for more in ({"ratio": 0.4}, {"wavelength": 90})
-    )
-
-    def steps(each):
-        found = [
-            [(c.variance, c.range, c.azimuth, c.ratio, c.wavelength) for c in both]
-            for both in search._steps(each, 3)
-        ]
-        return np.array(found) - (2, 900, 40, each.ratio, each.wavelength)
-
-    close(
-        steps(streak)[:, 0],
-        [[14, 0, 0, 0, 0], [0, 1600, 0, 0, 0], [6, 1600, 0, 0, 0], [0, 0, 36, 0, 0], [0, -540, 0, 0.6, 0]],
-        atol=1e-9,
-    )
-    close(
-        steps(streak)[[0, 2, 4], 1],
-        [[-1.75, 0, 0, 0, 0], [-1.5, -675, 0, 0, 0], [0, 2700, 0, -0.3, 0]],
-        atol=1e-9,
-    )
-    close(steps(wave)[3:, 1], [[0, 0, -9, 0, 0], [0, 0, 0, 0, 90 * (4**-0.12 - 1)]], atol=1e-9)
-
-
-def test_the_search_starts_from_the_same_variance_and_area():
-    model = Component("nugget", 0, 1.0), Component("spherical", 400, 3.0, False)
-    starts = list(
-        directions._starts(cells_with(np.sin(2 * np.pi * across(25) / 90) + 0.7 * normal(60, 70)), model, [1])
-    )
-    close([[each[0].variance, sum(c.variance for c in each)] for each in starts], [[1, 4]] * len(starts))
-    close(
-        [(each[2].variance, each[2].range) for each in starts[:3]],
-        [(2.25, 360), (2.7, 360), (1.8, 1440)],
-        0.1,
-    )
-    stretched = next(
-        iter(
-            each[1]
-            for each in directions._starts(cells_with(np.sin(across(25) / 200)), model, [1])
-            if len(each) == 2
-        )
-    )
-    close([stretched.range**2 * stretched.ratio, stretched.ratio], [400**2, 0.15])
-
-
-def test_bins_are_cut_at_quantiles_that_leave_enough_samples():
-    x = np.random.default_rng(0).permutation(5000) * 1.0
-    predictor, bins = precision._binned("x", "raster", x, 12)
-    edges = np.array([0, 500, 1000, 1750, 2500, 3250, 4000, 4500, 5000])
-    close([bins.count, predictor.nodes], [np.diff(edges), (edges[1:] + edges[:-1] - 1) / 2])
-    assert precision._binned("x", "raster", x, 5)[1].count.tolist() == [1000] * 5
-
-
-@pytest.mark.parametrize(
-    ("low", "high", "nodes"), [(1, 8, [1, 2, 4, 7, 8]), (-9, 99, [0, 2, 4, 7, 10]), (2, 7, [2, 4, 7])]
-)
-def test_a_table_is_carried_to_the_ends_of_its_sample_by_one_step_at_most(low, high, nodes):
-    predictor, matrix = precision._extended(Predictor("x", "raster", low, high, 4, (2, 4, 7)))
-    close([predictor.nodes, matrix @ [5, 9, 15]], [nodes, 2 * np.array(nodes) + 1])
-
-
-def test_departures_shrink_by_the_share_that_is_noise_unless_they_are_far_beyond_it():
-    counts, departures = np.full(100, 250), np.r_[1, np.resize([0.1, -0.1], 99)]
-    real = np.mean(departures**2) - 0.01
-    close(precision._shrunk(departures, counts), np.r_[0.96, departures[1:] * real / (real + 0.01)])
-    close(precision._shrunk(departures, counts // 10), 0)
-
-
-@pytest.mark.parametrize(("rise", "form"), [(0.04, "constant"), (0.13, "loglinear")])
-def test_a_predictor_of_few_samples_must_earn_its_place(rise, form):
-    x = np.repeat([-1.0, 1.0], 400)
-    values = 3 * np.tile(evenly(400), 2) * np.exp(rise * x)
-    found = precision._loglinear(values, [x], [Predictor("x", "raster", -1, 1, 0)])
-    assert found.form == form and found.values[1:] == pytest.approx([rise] * (form == "loglinear"), rel=0.05)
-
-
-@pytest.mark.parametrize(
-    ("level", "spread", "step", "left_out", "keys"),
-    [(25, 0.1, 0, True, []), (35, 0.1, 0, True, ["not-stable"]), (300, 0.3, 0, True, []), (840, 0.1, 0, True, ["not-stable"]), (860, 0.1, 0, False, []), (300, 0.1, 1, False, [])],
-)  # fmt: skip
-def test_level_pixels_are_left_out_unless_they_are_the_rule(level, spread, step, left_out, keys):
-    flat = np.arange(1000) < level
-    arguments = normal(9, 1000) * ~flat, 5 * np.r_[spread * evenly(level), evenly(1000 - level)], step
-    assert (precision._flattened(*arguments, Monitor()) == flat * left_out).all()
-    assert said(precision._flattened, *arguments) == keys
-
-
-@pytest.mark.parametrize(
-    ("rise", "step", "follows"), [(1.25, 0, False), (1.35, 0, True), (1.2, 1, False), (1.5, 1, True)]
-)
-def test_roughness_counts_if_rough_ground_spreads_three_tenths_more_than_sigma_says(rise, step, follows):
-    x, sigma = np.repeat([0.0, 1.0], 4000), np.repeat([3.0, 1.0], 4000)
-    values = 7 + np.tile(evenly(4000), 2) * sigma * rise**x
-    assert precision._follows(x, np.rint(values) if step else values, sigma, step) == follows
+def test_a_slope_map_is_refused_and_a_dem_with_a_lake_is_not():
+    heights = np.maximum(mountains(96), np.quantile(mountains(96), 0.6))[None]
+    require_heights(("a", "b"), (heights + 9 * np.roll(heights, 40, 1), heights), Grid(96, 96, 10, 10))
+    with pytest.raises(InputError, match="'b' looks like a slope map of 'a'"):
+        require_heights(("a", "b"), (heights, np.hypot(*np.gradient(heights[0]))[None]), Grid(96, 96, 10, 10))

@@ -1,36 +1,26 @@
-"""The steps from a DEM's patches and spectrum to a finding, each on inputs whose answer is known."""
+"""From patches to a finding: the terrain's covariance, the marginal likelihood and its maximum, and the rounds."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import ndimage, special
+from scipy import special
 
 from dem_uncertainty.core import Monitor
-from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.noise import (
-    bands,
     covariance,
-    edits,
-    estimate,
     iteration,
     marginal,
     patch_fit,
     prior,
-    remarks,
-    shoulder,
-    spectrum,
     tries,
 )
-from dem_uncertainty.core.noise.finding import Finding, Route
 from dem_uncertainty.core.noise.forms import HEIGHT, Variable
 from dem_uncertainty.core.noise.groups import Groups, informative
 from dem_uncertainty.core.noise.likelihood import LOG_AMPLITUDE
 from dem_uncertainty.core.noise.patches import NoiseOptions
 from dem_uncertainty.core.noise.regression import Designs, Regression
-from dem_uncertainty.core.noise.spectrum import Relief, Spectrum
-from support.arrays import close, evenly, mountains, normal, said, source
+from support.arrays import close, mountains, normal, source
 
 ASPECT, PATCHES = 10 / 7, normal(60, 11, 11) + np.cumsum(normal(60, 11, 11, seed=1), axis=1)
 SAMPLE = marginal.Sample(
@@ -303,173 +293,56 @@ def test_fifteen_informative_patches_make_a_group_and_r_squared_is_coxs():
     close(line.r_squared(level, 2), 1 - np.exp(-0.0075), 1e-3)
 
 
-def spectrum_of(variances, error=0.01, every=1):
-    relief = Relief(np.sqrt(variances), np.full(len(variances), error))
-    return Spectrum(relief, relief, (10.0 * every, 7.0 * every), every, 10**5, 1, 1)
+def rounds_of(*changes, level=0.0, information=200.0, widening=0.0):
+    """The last solution and the rounds that chose a shape, if each round moves ln variance by these spreads."""
+    own, chosen, sign = iteration_of(), [], np.resize([1, -1], 300)
+    fit = marginal.Fit("gaussian", np.zeros(14), 0, np.zeros(14), False)
+
+    def one(sample, _, variance, rounds, monitor):
+        fit.values[marginal.VARIANCE], change = level, [*changes, 0][min(rounds - 1, len(changes))]
+        width = 1.5 * np.exp(sample.stretch + widening * sign * (rounds == 1))
+        groups, fits = Groups(None, np.array([information])), [SimpleNamespace(scatter=2)]
+        return iteration.Solution(
+            fit, variance * np.exp(change * sign), width, groups, sign > 1, None, (fits, []), rounds
+        ), 0 * sign
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(iteration, "choose_shape", lambda *_, curved: chosen.append(1) or fit)
+        patch.setattr(marginal, "maximise", lambda *_, curved: fit)
+        own._round = one
+        found = own.solve(("gaussian",), Monitor(), curved=False)
+    close(np.log(found.width).mean(), np.log(1.5))
+    return found.rounds, found.converged, len(chosen)
 
 
-TERRAIN = bands.of_terrain(1.1, ASPECT) / bands.of_terrain(1.1, ASPECT)[3]
+def test_the_rounds_end_once_nothing_moves_and_choose_the_shape_again_if_much_did():
+    assert [rounds_of(0.1, each) for each in (0.039, 0.041)] == [(2, True, 1), (3, True, 1)]
+    assert [rounds_of(each, 0.02) for each in (0.22, 0.24)] == [(2, True, 1), (3, True, 2)]
+    assert [rounds_of(0.3, each, -0.3) for each in (0.19, 0.21)] == [(5, True, 3), (4, True, 1)]
+    assert [rounds_of(widening=each) for each in (0.07, 0.09)] == [(2, True, 1), (2, True, 2)]
+    assert [rounds_of(level=each)[:2] for each in (-0.19, 0.21)] == [(2, True), (15, False)]
+    assert [rounds_of(information=each)[:2] for each in (31, 33)] == [(1, False), (2, True)]
 
 
-@pytest.mark.parametrize(("shape", "width"), [("nugget", 0), ("gaussian", 0.4 * 1.2**4)])
-def test_a_shoulder_on_an_exact_spectrum_gives_its_noise(shape, width):
-    noise = 9 * bands.of_noise(shape, width, ASPECT)
-    found = shoulder.fit_shoulder(spectrum_of(TERRAIN + noise), (shape,))
-    close([found.sigma, found.width], [3, width * 70**0.5], 0.03)
-    assert 0.5 < found.ratio / (noise / TERRAIN)[:9].max() < 2
-    rows = [
-        np.log((TERRAIN + noise) / bands.of_terrain(hurst, ASPECT))[:9].var() * 9 / (4 * 0.0026)
-        + ((hurst - 1.15) / 0.3) ** 2
-        for hurst in np.arange(0.4, 1.85, 0.1)
-    ]
-    close(found.gain, min(rows), atol=1)
-    assert found.clear and shoulder.fit_shoulder(spectrum_of((TERRAIN + noise)[:4]), (shape,)) is None
+@pytest.mark.parametrize(("gain", "steps"), [(0.23, 7), (0.24, 41)])
+def test_a_climb_that_gains_little_in_six_steps_has_stalled(gain, steps, monkeypatch):
+    calls, scores = [], normal(2000, 14) / 9 + np.eye(14)[marginal.VARIANCE] / 99
+
+    def evaluate(*_):
+        calls.append(1)
+        return marginal.Evaluation(np.full(2000, gain * len(calls) / 2000), scores, 0, 0, 0)
+
+    monkeypatch.setattr(marginal, "evaluate", evaluate)
+    monkeypatch.setattr(marginal, "_bounded_step", lambda _, gradient, *room: gradient / 9)
+    marginal.maximise(SAMPLE, "gaussian", VALUES, Monitor())
+    assert len(calls) == steps
 
 
-def test_a_smoothed_dem_has_only_smooth_noise():
-    widths = [width for _, width in shoulder._noises(("gaussian", "nugget"), 8)]
-    assert 2 <= widths[0] < 2.4 and 4 < widths[-1] <= 4.8
-
-
-def test_noise_limits_the_resolution_where_it_is_half_of_the_relief():
-    noise, found = (
-        9 * bands.of_noise("gaussian", 0.8, ASPECT) + 0.5 * bands.of_noise("nugget", 0, ASPECT),
-        Finding(Route.PATCHES, "gaussian", 9, 0.8 * 70**0.5, 0.5),
-    )
-    result = estimate.NoiseEstimate(found, spectrum_of(TERRAIN + noise), (), Grid(9, 9, 10, 7))
-    close(result.in_bands, noise)
-    crossing = np.exp(np.interp(0, np.log(TERRAIN / noise)[1:], np.log(bands.WAVELENGTHS[1:])))
-    close([result.limits["noise"], result.limits["the size of its pixels"]], [crossing * 70**0.5, 20])
-    assert [estimate._is_minor(found, spectrum_of(noise * each), None) for each in (19, 21)] == [False, True]
-
-
-def test_a_bound_is_the_relief_up_to_where_it_grows_as_terrain_does():
-    own = spectrum_of(TERRAIN, 0.1)
-    found = estimate._of_ceiling(own, 0.1, "gaussian")
-    close(
-        [own.level_band, found.sigma**2, found.width],
-        [3, (TERRAIN[:4].sum() + 3) * np.exp(0.329), 70**0.5 * 2**0.5],
-    )
-    level = np.where(np.arange(11) > 3, TERRAIN / 2**1.1, TERRAIN)
+@pytest.mark.parametrize(
+    ("width", "information", "error"), [(4.7, 129, 0.05), (4.8, 129, np.inf), (1, 127, np.inf)]
+)
+def test_a_fit_at_the_widest_width_or_of_under_two_groups_has_no_error_to_give(width, information, error):
+    fit = marginal.Fit("gaussian", np.log(width) * np.eye(14)[marginal.WIDTH], 0, np.full(14, 0.1), False)
     assert (
-        spectrum_of(level).level_band == 6 and spectrum_of(level * 1.5 ** (np.arange(11) > 3)).level_band == 4
+        iteration.Solution(fit, 0, 0, Groups(None, np.array([information])), 0, 0, ([], []), 1).error == error
     )
-
-
-def test_a_bands_error_follows_its_independent_values_and_ends_the_spectrum():
-    found = spectrum._relief([np.r_[3 * np.abs(evenly(500)), np.nan]] * 11)
-    close([found.amplitude, found.error], [np.full(5, 3), bands.WAVELENGTHS[:5] / 1100**0.5], 1e-3)
-
-
-def test_voids_are_bridged_smoothly_and_water_and_drawn_out_ground_are_not_counted():
-    rows, cols = np.indices((60, 64))
-    ground, hole = (
-        500 + 3 * rows - cols + 5 * np.sin(rows / 6) * np.cos(cols / 7),
-        np.hypot(rows - 30, cols - 30) < 4,
-    )
-    close(spectrum.filled(np.where(hole, np.nan, ground), Monitor()), ground, atol=0.3)
-    tile = normal(60, 64)
-    tile[:20, :20], tile[40:] = 7, tile[40]
-    assert (edits.water(tile) == (rows < 20) & (cols < 20)).all()
-    drawn = edits.drawn_out(tile)
-    assert drawn[42:].all() and not drawn[:36, 26:].any()
-    assert spectrum._split(tile, 1, Monitor()).shape[1] == np.sum(~drawn & ~edits.water(tile))
-
-
-@pytest.mark.parametrize("degrees", [0, 30, 110])
-def test_the_grain_of_stripes_is_one_way_in_any_direction(degrees):
-    rows, cols = np.indices((15, 15))
-    sin, cos = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
-    down, across, both = (each.mean() for each in edits._grain(np.sin(0.9 * (rows * sin + cols * cos))))
-    close(np.array([down, across, both]) / (down + across), [sin**2, cos**2, sin * cos], atol=0.01)
-
-
-@pytest.mark.parametrize("factor", [3, 4.5])
-def test_the_spacing_of_the_nodes_shows_in_a_dem_that_was_enlarged(factor):
-    places = np.indices((120, 120)) / factor
-    linear, repeated = (ndimage.map_coordinates(normal(50, 50), places, order=each) for each in (1, 0))
-    close(
-        [edits.stretch(linear), edits.repeats(repeated), edits.stretch(normal(120, 120))],
-        [factor, factor, 1],
-        0.03,
-    )
-
-
-def attempt_with(void=0, width=1.0, information=0, error=0.1):
-    solution = SimpleNamespace(width=np.array([width]), information=information, error=error)
-    return patch_fit.Attempt(
-        NoiseOptions(every=3),
-        True,
-        SimpleNamespace(counts=np.array([10, void, 20]), mostly_terraced=False),
-        solution,
-    )
-
-
-@pytest.mark.parametrize(
-    ("first", "hopeful", "changes"),
-    [
-        (attempt_with(20, information=31), True, []),
-        (attempt_with(information=33), True, [{"side": 7}]),
-        (attempt_with(information=33), False, []),
-        (attempt_with(21), False, [{"side": 7}]),
-        (attempt_with(width=3.1), True, [{"every": 6}, {"shapes": ("nugget",)}]),
-        (attempt_with(width=3.1, error=0.21), False, []),
-    ],
-)
-def test_a_failed_try_suggests_smaller_or_coarser_patches(first, hopeful, changes):
-    assert tries._further_tries(first, hopeful=hopeful) == [
-        replace(first.options, **each) for each in changes
-    ]
-
-
-@pytest.mark.parametrize(
-    ("width", "sigma", "found"), [(24, 2, False), (26, 2, True), (26, 3.6, False), (26, 1.1, False)]
-)
-def test_terrain_of_a_power_law_is_tried_for_wide_noise_and_kept_if_the_shoulder_agrees(width, sigma, found):
-    first = attempt_with()
-    first.solution.fit = SimpleNamespace(curved=True)
-
-    def attempt(options, monitor, curved=True):
-        assert options.every == 3
-        return replace(
-            first, finding=None if curved else Finding(Route.POWER_LAW, "gaussian", sigma**2, 9, 0)
-        )
-
-    tried = tries.try_in_turn(
-        attempt,
-        NoiseOptions(),
-        spectrum_of(TERRAIN, every=3),
-        SimpleNamespace(sigma=2, width=width),
-        Monitor(),
-    )
-    assert (tried[-1].finding is not None) == found
-
-
-@pytest.mark.parametrize(("every", "side"), [(1, 4), (3, 3)])
-def test_noise_too_fine_to_measure_is_given_the_area_of_the_pixel_that_it_came_from(every, side, monkeypatch):
-    asked = []
-    monkeypatch.setattr(tries, "try_patches", lambda *given: asked.append(given[3].every) or attempt_with())
-    white = Finding(Route.PATCHES, "nugget", 1, 0, 0)
-    found = tries.on_own_pixels(
-        source(PATCHES[0], 10, 7),
-        None,
-        NoiseOptions(every=4),
-        white,
-        spectrum_of(TERRAIN, every=every),
-        Monitor(),
-    )
-    close(2 * np.pi * found.width**2, 70 * side**2)
-    assert asked == [2] * (every == 1)
-
-
-@pytest.mark.parametrize(
-    ("errors", "hidden", "keys"),
-    [
-        ((0.039, 0.079), 3.9, []),
-        ((0.041, 0), 1, ["weak-evidence"]),
-        ((0, 0.081), 4.1, ["weak-evidence", "unlike-terrain"]),
-    ],
-)
-def test_an_uncertain_estimate_and_one_far_below_the_ceiling_are_warned_of(errors, hidden, keys):
-    found = Finding(Route.PATCHES, "gaussian", 9, 1, 0, *errors)
-    assert said(remarks._of_estimate, "", found, SimpleNamespace(ceiling=3 * hidden)) == keys

@@ -10,12 +10,15 @@ from dem_uncertainty.core import Component, ErrorModel, Monitor, Shape
 from dem_uncertainty.core.grids.grid import Window, block_means
 from dem_uncertainty.core.grids.shapes import ShapeSet
 from dem_uncertainty.core.model.errors import Errors
+from dem_uncertainty.core.statistics.density import Density
 from dem_uncertainty.core.stockpiles import ground, piles, remarks, surroundings
 from dem_uncertainty.core.stockpiles.bases import Base, Yard
 from dem_uncertainty.core.stockpiles.machines import find_machines
 from dem_uncertainty.core.stockpiles.piles import Pile, Sigmas, Surveyor
+from dem_uncertainty.core.stockpiles.stock import take_stock
 from dem_uncertainty.core.stockpiles.totals import Together
-from support.arrays import close, covariance_matrix, evenly, source
+from support.arrays import close, covariance_matrix, evenly, said, source
+from support.yards import features
 
 ROWS, COLS = np.indices((96, 96))
 # Pixels are 0.2 m wide and 0.3 m high, and cells are two of them a side.
@@ -228,3 +231,53 @@ def test_piles_that_touch_add_their_errors_and_count_what_they_share_once():
 def test_a_base_is_a_guess_without_open_ground_or_beside_a_low_pile(open_, sigma, words):
     found = remarks._guess(Pile(1, sigmas=Sigmas(sigma), sides=(100, 0, -20, 0), open=open_))
     assert words in found and bool(words) == bool(found)
+
+
+def test_on_a_steep_yard_slopes_count_from_its_own():
+    slope = 0.5 * X + 0.2 * Y
+    floor = ground.find_floor(around_of(30 + slope + HEAP + 2 * (COLS >= 76)))
+    close(floor.plane, on_cells(30 + slope), atol=1e-3)
+    assert floor.cells[14:22, 2].all() and not floor.cells[:, 32:].any()
+
+
+@pytest.mark.parametrize(("height", "ground_"), [(0.28, True), (0.6, False)])
+def test_a_steep_patch_is_mere_roughness_if_it_is_low(height, ground_):
+    bump = (abs(ROWS - 47.5) < 2) & (abs(COLS - 18.5) < 1)
+    assert ground.find_floor(around_of(FLOOR + HEAP + height * bump)).cells[17:19, 3].all() == ground_
+
+
+def test_the_kriged_base_follows_ground_that_is_no_plane():
+    bowl = (X**2 + Y**2 / 2) / 200
+    pile = measured(FLOOR + bowl - HEAP)
+    close([pile.volume, pile.height], [-0.06 * HEAP.sum(), -on_cells(HEAP).max()], 0.02)
+    assert pile.volume > pile.volumes[Base.TIN] + 3
+
+
+@pytest.mark.parametrize(("cols", "valid"), [(21, True), (19, False)])
+def test_a_pile_needs_data_on_half_of_it(cols, valid):
+    assert np.isfinite(measured(np.where(TOE & (28 + cols <= COLS), np.nan, FLOOR)).volume) == valid
+
+
+@pytest.mark.parametrize(
+    ("valid", "raised", "keys"), [(0.86, 0.09, []), (0.84, 0.11, ["toe-raised", "voids"])]
+)
+def test_a_raised_toe_and_voids_are_noted(valid, raised, keys):
+    assert said(remarks.warn_of_piles, Yard(None), {0: Pile(valid, raised=raised)}) == keys
+
+
+def test_the_stock_has_masses_a_headline_and_counts_what_it_could_not_measure():
+    monitor = Monitor()
+    both = replace(features([SHAPE] * 3, 0.06**0.5), shapes=[SHAPE, None, None])
+    stock = take_stock(
+        Yard(source(FLOOR + HEAP + 0.05 * SPECKLE, 0.2, 0.3)), both, [Density(1500, 150)] * 3, 90, monitor
+    )
+    total = {name: each[0] for name, each in stock.total_columns().items()}
+    close(
+        [total["mass_t"], total["mass_sigma"]],
+        [1.5 * total["vol"], np.hypot(1.5 * total["vol_sigma"], 0.15 * total["vol"])],
+    )
+    assert (
+        f"± {total['vol_ci']:.2g} m³" in stock.headline
+        and f"± {1.645 * total['mass_sigma']:.0f} t" in stock.headline
+    )
+    assert monitor.warnings[0].startswith("2 of 3") and "overlaps" not in total["note"]

@@ -115,9 +115,12 @@ def test_a_conditioned_realisation_loses_what_is_kriged_from_its_own_cell_means(
     cells, gain = CellGrid((0, 0), (3, 3), (6, 8)), 1 + COLS[:6, :8] / 4
     parts = Component("gaussian", 90, 1.0), Component("exponential", 200, 2.0, False)
     term = SimpleNamespace(
-        cells=cells, noise=np.zeros(48), true=SimpleNamespace(gain=gain), done=SimpleNamespace(kriged=20, scale=np.full((6, 8), np.log(9))),
+        cells=cells,
+        noise=np.zeros(48),
+        true=SimpleNamespace(gain=gain),
+        done=SimpleNamespace(kriged=20, scale=np.full((6, 8), np.log(9))),
         kriging=SimpleNamespace(means=np.ravel, field=lambda means: 0.5 * means.reshape(6, 8)),
-    )  # fmt: skip
+    )
     scaled, unscaled = (
         RandomField([each], 10, 7, 5, 2 + n).read(GRID.whole, 4) for n, each in enumerate(parts)
     )

@@ -74,6 +74,9 @@ def test_two_dems():
         return found, found.inventory.total_columns()
 
     found = powers(run, {"measurer", "pieces"})
+    assert [
+        found[f".1.{name}.0"] for name in ("n_eff", "dh_sigma", "area_m2", "vol_sigma", "mass_sigma")
+    ] == [0, 1, 2, 3, 3]
 
 
 def turned(values, degrees, scale):
@@ -190,7 +193,6 @@ def test_a_simulation():
     xy, z = survey()
 
     def run(scale):
-        grid = Grid(35, 40, 40 * scale, 28 * scale)
         terrain = Kriging(scale * xy, scale * z, KrigingOptions(trend=1), "", Monitor())
         return terrain, terrain.predict(scale * (xy + 9), Monitor())
 

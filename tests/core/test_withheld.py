@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 from dem_uncertainty.core import Component, ErrorModel, Monitor
 from dem_uncertainty.core.change import correction, known_ground, validation
+from dem_uncertainty.core.change.correction import check_again, correct
 from dem_uncertainty.core.change.known_ground import KnownGround, LocalMisses, outlying, spreading
 from dem_uncertainty.core.change.validation import Validation
 from dem_uncertainty.core.change.withheld import Withheld, check_withheld
@@ -17,7 +18,9 @@ from dem_uncertainty.core.grids.cells import CellGrid
 from dem_uncertainty.core.grids.grid import Grid, block_means, block_sums
 from dem_uncertainty.core.linear.conditioning import Kriging
 from dem_uncertainty.core.model.components import signed_covariance
-from dem_uncertainty.core.model.errors import Errors
+from dem_uncertainty.core.model.errors import Errors, Use
+from dem_uncertainty.core.model.record import AlignmentRecord
+from dem_uncertainty.core.synthetic.surfaces import correlated_field
 from support.arrays import close, covariance_matrix, evenly, normal, said, source, stable_sample
 
 ROWS, COLS = np.indices((15, 18))
@@ -252,3 +255,40 @@ def test_the_folds_are_a_chequerboard_and_the_quantiles_are_in_nmads():
     )
     close([after, normal_[[0] * 81]], [normal_, [-3.0902] * 81], atol=0.04)
     close(before, normal_**3 / 0.6745**2, 0.04, 1e-3)
+
+
+def test_a_corrections_record_holds_its_cells_what_it_used_and_what_is_left(monkeypatch):
+    monkeypatch.setattr(correction, "MOST_CELLS", 700)
+    monkeypatch.setattr(Withheld, "calibration", lambda _: (1.7, 0.6))
+    parts, (rows, cols) = (
+        (Component("nugget", 0, 0.1), Component("gaussian", 300, 1.0, False)),
+        np.indices((72, 78)),
+    )
+    inside = (abs(rows - 34) < 9) & (abs(cols - 40) < 9)
+    values = correlated_field(parts, Grid(72, 78, 10, 7), np.random.default_rng(0))
+    values[60:63, 9:12] += 3
+    stable, errors = (
+        stable_sample(values, ~inside, dy=7),
+        Errors(source(values, 10, 7), ErrorModel(parts), use=Use.MEANS),
+    )
+    found = correct(
+        stable, errors, replace(AlignmentRecord.of_nothing(), cell=(6, 6), offset=True), Monitor()
+    )
+    done, kriging, at = found.record.correction, found.term.kriging, np.indices((24, 26)).reshape(2, -1)
+    close([done.cell, done.kriged], [0.5, 4.5 * 70**0.5])
+    close(done.unused, np.where(done.labels > 0, block_means(1.0 * inside, 3), 1), atol=1e-3)
+    assert done.labels[20, 3] == 0 and (done.labels > 0).sum() == done.labels.max() == len(done.means)
+    local = LocalMisses(kriging, kriging.means(block_means(np.where(inside, np.nan, values), 3))).at(*at)
+    close(np.exp(done.scale).ravel(), 1.7 * local**0.6, 1e-3)
+    close(np.exp(done.left - done.scale).ravel(), correction._left(kriging, [0, 1], *at), 1e-3)
+    again = check_again(stable, errors, found.record, Monitor())
+    close([found.check.area.max(), again.area.max()], 25 * 9 * 70)
+
+
+def test_a_smooth_function_is_worked_out_at_about_900_cells():
+    asked = []
+    found = correction._everywhere(
+        lambda rows, cols: asked.append(len(rows)) or 3.0 * rows - cols, CellGrid((0, 0), (1, 1), (97, 133))
+    )
+    close(found, np.subtract.outer(3 * np.arange(97), np.arange(133)), atol=1e-9)
+    assert 900 < asked[0] < 1050

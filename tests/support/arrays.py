@@ -124,7 +124,8 @@ def semivariances(covariances):
 
 
 def normal(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
+    """Independent of the `mountains` of the same seed."""
+    return np.random.default_rng([seed, 1]).normal(size=shape)
 
 
 def evenly(count):

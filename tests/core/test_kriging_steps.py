@@ -1,10 +1,10 @@
-"""What the TIN and the kriging make of their points, each step against its definition."""
+"""What the kriging and the simulation make of their points, each step against its definition."""
 
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import optimize, special
+from scipy import special
 from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial.distance import cdist
 
@@ -13,23 +13,20 @@ from dem_uncertainty.core.grids.grid import Grid, centres
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.points import (
     checks,
-    dem_errors,
     drawing,
-    interpolation,
     roughness,
     simulation,
     structure,
     summary,
 )
-from dem_uncertainty.core.points.cloud import merged, spacing
+from dem_uncertainty.core.points import kriging as kriging_module
 from dem_uncertainty.core.points.histogram import LocalDistributions, weighted_quantiles
+from dem_uncertainty.core.points.holes import withholding_rounds
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, LocalMean
-from dem_uncertainty.core.points.tin import PointErrors, Tin
-from dem_uncertainty.core.points.tin_checks import _unasked, interpolation_error
 from dem_uncertainty.core.points.triangulation import Triangulation
+from dem_uncertainty.core.points.volumes import Drawn, SimulatedVolumes
 from dem_uncertainty.core.statistics.variogram import Variogram
-from dem_uncertainty.core.synthetic.surfaces import correlated_field
-from support.arrays import close, covariance_matrix, evenly, normal, rho, said
+from support.arrays import close, evenly, normal, rho, said
 
 GRID = Grid(24, 32, 10, 7)
 CELLS = centres(GRID, *np.indices(GRID.whole.shape).reshape(2, -1))
@@ -41,129 +38,6 @@ Z = 50 + np.linalg.cholesky(ErrorModel(PARTS).covariance(cdist(XY, XY))) @ norma
 def barycentric(places, xy=XY):
     """A row of weights on the points for each place."""
     return LinearNDInterpolator(xy, np.eye(len(xy)))(places)
-
-
-def test_repeated_points_are_averaged_and_their_spread_is_named():
-    xy, monitor = np.array([[0.0, 0], [5, 1], [0, 0], [0, 0], [0, 0]]), Monitor()
-    found = merged(xy, np.array([10.0, 3, 12.5, 10, 11]), np.array([[3.0], [9], [4], [3], [5]]), "", monitor)
-    close(np.r_[found[1], found[2][:, 0] ** 2], [33.5 / 3, 3, 50 / 3, 81])
-    assert "3 duplicate" in monitor.warnings[0] and "up to 2.50 m" in monitor.warnings[0]
-    close(
-        [spacing(XY), spacing(XY * (1, 1e-6))],
-        [np.sqrt(np.ptp(XY, axis=0).prod() / 150), np.ptp(XY[:, 0]) / 150],
-    )
-
-
-def test_a_points_share_is_a_third_of_its_triangles():
-    square = np.array([[0, 0], [6, 0], [0, 6], [6, 6], [2, 3.0]])
-    close(Triangulation(square, "", Monitor()).area_shares(Monitor()), np.array([15, 21, 15, 21, 36]) / 108)
-
-
-def test_the_covariance_between_two_places_of_a_tin_is_that_of_their_weights():
-    tin, places = (
-        Tin(XY, Z, PointErrors(model=ErrorModel(PARTS, tails=(Component("nugget", 0, 9.0),)))),
-        (XY[:40] + XY[40:80]) / 2,
-    )
-    near = places + 0.1 * (XY.mean(axis=0) - places)
-    weights = barycentric(places), barycentric(near)
-    matrix = ErrorModel(PARTS).covariance(cdist(XY, XY))
-    close(tin.covariance(places, near), np.sum(weights[0] @ matrix * weights[1], axis=1))
-    close(tin.outliers().at(places)[:, 1] ** 2, 9 * np.sum(weights[0] ** 2, axis=1))
-    tin.interpolation = interpolation_error(tin, 1, Monitor())
-    close(tin.covariance(places, places), tin.at(places)[:, 1] ** 2)
-
-
-def test_a_tin_is_written_at_the_centres_of_its_cells_and_says_how_many_it_filled():
-    tin, rasters, lines = Tin(XY, Z, PointErrors(z=0.3)), [ArraySource.empty(GRID) for _ in range(2)], []
-    tin.write(GRID, *rasters, Monitor(on_info=lines.append))
-    weights = barycentric(CELLS)
-    close(
-        [each.values.ravel() for each in rasters], [weights @ Z, 0.3 * np.linalg.norm(weights, axis=1)], 1e-5
-    )
-    assert lines[0].startswith(f"{np.isfinite(weights[:, 0]).sum()} of 768 ")
-    with pytest.raises(InputError, match="No pixel's centre"):
-        Tin(XY + 999, Z, PointErrors(z=0.3)).write(GRID, None, None, Monitor())
-
-
-def test_a_tins_model_gives_squares_and_neighbours_the_errors_of_its_weights():
-    xy = np.vstack([XY, [[-9, 9], [329, 9], [-9, -177], [329, -177]]])
-    model = dem_errors.tin_model(Tin(xy, normal(154), PointErrors(z=0.3)), GRID, 1, Monitor())
-    weights = 0.3 * barycentric(CELLS, xy).reshape(24, 32, -1)
-    for side in (1, 2, 4):
-        means = weights.reshape(24 // side, side, 32 // side, side, -1).mean(axis=(1, 3))
-        found = covariance_matrix(model.components, np.ones((side, side), bool), 10, 7).mean()
-        close(found, np.sum(means**2, axis=2).mean(), 0.06)
-
-
-@pytest.mark.parametrize(
-    ("reach", "share", "shared"), [(390, 0.2, False), (410, 0.2, True), (410, 0.3, False)]
-)
-def test_a_long_range_that_every_pixel_can_hold_does_not_follow_sigma(reach, share, shared):
-    sigma, unit = (
-        np.repeat([1.0, 2.25], [20, 80]),
-        (Component("nugget", 0, 1 - share), Component("gaussian", reach, share)),
-    )
-    model = dem_errors._model(GRID, unit, sigma, np.full(100, 20.0))
-    close([model.variance, model.components[1].variance], [4.25, share * (4 if shared else 4.25)])
-    assert model.components[1].scaled != shared
-
-
-def test_a_simulations_model_has_the_covariance_of_its_realisations():
-    rng, parts = np.random.default_rng(1), (Component("nugget", 0, 0.5), Component("gaussian", 60, 1.5))
-    values = np.dstack([correlated_field(parts, GRID, rng) for _ in range(150)]) + normal(24, 32, 1)
-    terrain = SimpleNamespace(
-        options=KrigingOptions(),
-        mesh=Triangulation(XY, "", Monitor()),
-        tree=SimpleNamespace(query=lambda xy: [9 + 0 * xy[:, 0]]),
-    )
-    model, lags = dem_errors.simulation_model(terrain, GRID, values, Monitor()), np.array([0, 8.4, 17, 34])
-    close(model.covariance(lags), ErrorModel(parts).covariance(lags), atol=0.08)
-
-
-@pytest.mark.parametrize(("sigma", "keys"), [(1.2, []), (1.25, ["model-unsuited"])])
-def test_points_that_agree_far_better_than_stated_are_warned_of(sigma, keys):
-    tin = Tin(XY, Z, PointErrors(z=1.0))
-    points, stencils = tin.mesh.left_out(np.arange(150), Monitor())
-    unit = np.sqrt(
-        np.sum((stencils.interpolate(tin.z) - tin.z[points]) ** 2)
-        / np.sum(1 + np.sum(stencils.weights**2, axis=1))
-    )
-    found = said(interpolation_error, Tin(XY, Z, PointErrors(z=sigma * unit)), 1)
-    assert [each for each in found if each != "extrapolated"] == keys
-
-
-def test_a_sigma_that_lacks_much_of_the_dems_error_says_both():
-    tin = Tin(XY, Z, PointErrors(z=0.5))
-    (caveat,), own = _unasked(tin, 1, Monitor()), np.nanmean(tin.at(CELLS)[:, 1] ** 2)
-    tin.interpolation = interpolation_error(tin, 1, Monitor())
-    whole = np.nanmean(tin.at(CELLS)[:, 1] ** 2)
-    assert f"({own**0.5:.2f} m in the DEM)" in caveat and float(
-        caveat.split("about ")[1].split()[0]
-    ) == pytest.approx(whole**0.5, abs=0.06)
-
-
-def test_the_scale_of_the_interpolation_error_is_the_most_likely():
-    shape, noise = np.random.default_rng(2).uniform(0.1, 5, (2, 300))
-    squares = (3 * shape + noise) * normal(300) ** 2
-    best = optimize.minimize_scalar(
-        lambda s: np.sum(np.log(s * shape + noise) + squares / (s * shape + noise)),
-        bounds=(0.1, 9),
-        method="bounded",
-    )
-    close(interpolation._scale(squares, noise, shape), best.x, 1e-4)
-
-
-@pytest.mark.parametrize("exponent", [0.6, 1.4, 2.6])
-def test_the_exponent_comes_back_and_wide_holes_get_their_own_level(exponent):
-    mesh = Triangulation(XY, "", Monitor())
-    points, stencils = mesh.left_out(np.arange(150), Monitor())
-    shape = interpolation._power_variance(stencils, exponent)
-    single = interpolation.Misses(XY[points], stencils, 0.3 * shape + 0.5, 0.5 + 0 * shape)
-    wide = stencils._replace(x=40 * stencils.x, y=40 * stencils.y)
-    holes = interpolation.Misses(XY[points], wide, 0.3 * 1.05 * 40**exponent * shape + 0.5, single.noise)
-    found = interpolation.InterpolationError.fitted(single, holes, Monitor())
-    close([found.exponent, *np.exp(found.levels)], [exponent, 0.3, 0.315, 0.315, 0.315])
-    close(found.variance(XY[points], wide), holes.squares - 0.5, 0.05)
 
 
 def test_roughness_is_the_tapered_mean_of_the_ratios_nearby_less_their_noise():
@@ -313,3 +187,137 @@ def test_the_statistics_of_realisations_are_written_with_the_noise_where_they_ha
         1e-5,
     )
     assert (summary.default_class_width(values), summary.default_class_width(0 * values)) == (3, 1)
+
+
+def test_neighbours_are_the_nearest_points_and_the_corners_of_the_triangle(terrain):
+    inside, stencils = terrain.mesh.locate(CELLS)
+    found, nearest = terrain.neighbours(CELLS[inside]), np.argsort(cdist(CELLS[inside], XY))
+    for own, corners, near in zip(found, stencils.corners, nearest):
+        assert set(own) == {*list(dict.fromkeys([*corners, *near]))[:16]} and len(set(own)) == 16
+    assert (np.sort(found) != np.sort(nearest[:, :16])).any()
+
+
+@pytest.mark.parametrize(
+    ("misses", "levels", "given", "share"),
+    [
+        ([1.49, 1, 1, 1, 1, 1, 1], [1.9] * 7, False, None),
+        ([1.51, 1.3, 1.21, 1.19, 1, 1, 1], [1] * 7, False, 0.03),
+        ([1, 1, 1, 1, 1, 1, 1], [2.1, 2, 2, 1.6, 1.4, 1, 1], False, 0.1),
+        ([1, 1, 1, 1, 1, 1, 1], [24, 9, 9, 9, 9, 9, 9], True, None),
+        ([1, 1, 1, 1, 1, 1, 1.3], [26, 9, 8, 7, 6, 5, 1], True, 0.3),
+    ],
+)
+def test_the_smallest_nugget_that_cures_overshoot_and_overconfidence_is_added(misses, levels, given, share):
+    trials = iter(np.array([[3 * miss**0.5, 9 * miss / level]]) for miss, level in zip(misses, levels))
+    own = SimpleNamespace(
+        components=PARTS, options=KrigingOptions(PARTS if given else None), _left_out=lambda *_: next(trials)
+    )
+    Kriging._stabilise(own, None, Monitor())
+    assert [each.variance for each in own.components[:-2]] == pytest.approx(
+        [9 * misses[0] * share] if share else []
+    )
+
+
+def test_a_fitted_model_takes_its_level_from_the_points_and_a_given_one_is_warned_of(terrain, monkeypatch):
+    errors, variances = terrain._left_out(PARTS, np.arange(150), Monitor()).T
+    level, seen = np.mean(errors**2 / variances), []
+    monkeypatch.setattr(kriging_module, "LocalDistributions", lambda *_: None)
+    for factor, keys in (0.49, ["model-unsuited"]), (0.51, []), (1.9, []), (2.1, ["model-unsuited"]):
+        options = KrigingOptions(tuple(each.times(level / factor) for each in PARTS), trend=1, local=False)
+        assert said(Kriging, XY, terrain.z, options, "") == keys
+    monkeypatch.setattr(
+        kriging_module, "fit_terrain", lambda *_: tuple(each.times(level / 1.7) for each in PARTS)
+    )
+    monkeypatch.setattr(kriging_module, "local_variance", lambda *given: seen.extend(given) or (None, None))
+    close(Kriging(XY, terrain.z, KrigingOptions(trend=1), "", Monitor()).level, 1.7)
+    close(seen[1:3], [terrain.z + errors, errors**2 / variances / level], 1e-5)
+
+
+def test_height_counts_if_it_predicts_the_ratios_by_more_than_its_penalty():
+    xy, heights = np.random.default_rng(5).uniform(0, 99, (800, 2)), np.arange(800.0)
+    found = [
+        roughness.local_variance(
+            xy, heights, np.exp(rise * np.sign(heights - 399.5)) / np.cosh(rise), Monitor()
+        )[1]
+        for rise in (0.38, 0.46)
+    ]
+    assert [each is not None for each in found] == [False, True]
+
+
+def test_contrasts_are_grouped_by_the_size_of_their_triangles_at_three_densities():
+    xy = np.random.default_rng(6).uniform(0, 99, (1000, 2))
+    found = structure._contrasts(xy, 3 * normal(1000), 1, Monitor())
+    white, smooth = (
+        found.expected([each]) for each in (Component("nugget", 0, 9.0), Component("gaussian", 300, 1.0))
+    )
+    close(found.values, white, 0.2)
+    # Three groups with every point, five with a quarter of them, and one with a sixteenth.
+    assert len(white) == 9 and (np.diff(smooth[:3]) > 0).all() and smooth[-1] > 100 * smooth[0]
+    close(found.error[:3], np.hypot((4 / 320) ** 0.5, 0.04), 0.15)
+
+
+@pytest.mark.parametrize(
+    ("grid", "ratio", "keys"),
+    [
+        (GRID, 1.14, []),
+        (GRID, 0.84, ["model-unsuited"]),
+        (Grid(24, 28, 10, 7), 0.5, []),
+        (Grid(24, 46, 10, 7), 1, ["extrapolated"]),
+    ],
+)
+def test_realisations_should_have_the_points_variance_on_a_grid_that_covers_them(grid, ratio, keys, terrain):
+    cells = centres(grid, *np.indices(grid.whole.shape).reshape(2, -1))
+    inside, trend = terrain.mesh.locate(cells)[0], terrain.trend.at(cells)
+    wanted, noise = ratio * np.cov(terrain.z, aweights=terrain.weights, ddof=0), normal(len(cells))
+    values = trend + noise
+    values *= (wanted / values[inside].var()) ** 0.5
+    found = checks.reproduction(terrain, grid, values.reshape(*grid.whole.shape, 1), monitor := Monitor())
+    assert [each.key for each in monitor.doubts] == keys
+    close(
+        found.variograms[0].gamma[:3],
+        np.var(
+            (values - trend)[inside]
+            - np.polyval(np.polyfit(trend[inside], (values - trend)[inside], 1), trend[inside])
+        ),
+        0.3,
+    )
+
+
+def test_holes_are_as_wide_as_their_places_are_remote_and_hold_three_in_a_hundred_at_most():
+    xy = np.c_[np.arange(1000.0), np.zeros(1000)]
+    for distance, size in (5.5, 11), (99, 30):
+        (first, *_) = rounds = withholding_rounds(
+            xy, np.c_[np.arange(100, 900, 40), np.full(20, distance)], np.random.default_rng(0)
+        )
+        assert 1000 - len(first.kept) == size * len(first.tested) >= 100 and len(rounds) == 12
+
+
+def test_a_simulation_needs_two_realisations_and_warns_of_under_thirty(terrain):
+    for grid, count in (GRID, 1), (GRID, 10_001), (Grid(5001, 5000, 1, 1), 2), (Grid(5000, 5000, 1, 1), 21):
+        with pytest.raises(InputError, match="realisation"):
+            simulation.check_size(grid, count)
+    assert [said(simulation.simulate, terrain, Grid(1, 1, 9, 9), each) for each in (29, 30)] == [
+        ["few-realisations"],
+        [],
+    ]
+    drawn = Drawn("", 1, 1, np.array([130.0, 70]), np.zeros(2))
+    assert "100 ± 49 m³" in SimulatedVolumes([], [drawn], 0, 90).headline
+
+
+def test_each_cell_is_kriged_from_points_and_earlier_cells_at_their_true_offsets(terrain, monkeypatch):
+    grid, systems = Grid(5, 6, 50, 30), []
+    monkeypatch.setattr(simulation, "drawer", lambda *_, compiled: systems.append)
+    simulation.simulate(terrain, grid, 2, Monitor())
+    cells, covariance = centres(grid, *np.indices((5, 6)).reshape(2, -1)), ErrorModel(PARTS).covariance
+    for system in systems[-4:]:
+        used, place = system.weights[0] != 0, cells[system.cells[:1]]
+        known = np.vstack([XY[terrain.neighbours(place)[0]], cells[system.earlier[0][used]]])
+        target = covariance(cdist(place, known)[0])
+        weights = np.linalg.solve(covariance(cdist(known, known)), target)
+        close(
+            [*system.weights[0][used], system.sigma[0] ** 2],
+            [*weights[16:], 4.2 - weights @ target],
+            1e-5,
+            1e-8,
+        )
+        assert used.sum() >= 3
