@@ -53,7 +53,7 @@ class Monitor:
 
     def still(self) -> Monitor:
         """A monitor that speaks, but leaves the progress where it is."""
-        return self.part(0, 0)
+        return replace(self, on_progress=None)
 
     def quiet(self) -> Monitor:
         """A monitor that can be cancelled but reports nothing: for trial fits and inner loops."""

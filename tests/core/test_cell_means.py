@@ -272,3 +272,12 @@ def test_few_means_leave_the_level_near_its_prior(count):
     )
     means = np.arange(count) * 3.0
     close(_level(kriging, means), (count * means.var() / 2 + 4) / (count + 1))
+
+
+@pytest.mark.parametrize(("pixels", "kept"), [(5, False), (6, True)])
+def test_a_cell_needs_fifteen_hundredths_of_a_typical_cells_pixels(pixels, kept):
+    image = Cells(scores_of((ROWS >= 6) & ((LABELS != 6) | ((ROWS == 6) & (pixels > COLS)))), None).image()
+    assert (
+        image.shape == (7, 6)
+        and np.isfinite(image).sum() == 41 + kept == np.isfinite(image[1:]).sum() + 5 + kept
+    )

@@ -346,3 +346,25 @@ def test_on_a_large_grid_the_larger_discs_are_made_of_cells(monkeypatch):
     for each in found:
         close([each.means, each.precision], [3 * each.rows + each.cols, 1 + each.cols], atol=1.6)
         assert each.fill.min() >= 0.8 and each.fill.max() <= 1
+
+
+def test_without_filling_a_total_counts_the_pixels_with_data_alone():
+    values, shapes = (
+        np.where(patch(6), np.nan, 2.0),
+        [Shape.from_mask(patch(10)), Shape.from_mask(patch(10, 0, 0))],
+    )
+    found = polygon_stage(
+        features(shapes, 70**0.5),
+        Difference(errors_of(values)),
+        Options(voids=Voids.NONE),
+        monitor := Monitor(),
+    )
+    total = found.totals[0]
+    close(
+        [total.change.counted, total.change.volume, total.change.volume_sigma],
+        [0.82, 140 * 164, 35 * 164**0.5],
+    )
+    assert (
+        total.note == "the volume is of the 82% with valid pixels alone"
+        and "left out of their volumes" in monitor.warnings[0]
+    )

@@ -1,6 +1,7 @@
 """Positions, bounds, pictures and estimators, by hand."""
 
 import numpy as np
+import pytest
 
 from dem_uncertainty.core import Monitor, Shape
 from dem_uncertainty.core.grids import sources
@@ -10,9 +11,10 @@ from dem_uncertainty.core.grids.motion import Motion
 from dem_uncertainty.core.grids.resample import moved_stack, nearest
 from dem_uncertainty.core.grids.shapes import ShapeSet
 from dem_uncertainty.core.grids.stable import Ground, LeftOut
+from dem_uncertainty.core.model.support import lag_shares
 from dem_uncertainty.core.statistics.pairs import Scatter
 from dem_uncertainty.core.statistics.robust import robust_spread, semivariance, undithered
-from support.arrays import close, evenly, normal, source
+from support.arrays import averaging, close, evenly, normal, source
 
 GRID, (ROWS, COLS) = Grid(24, 30, 10, 7), np.indices((24, 30))
 
@@ -79,3 +81,14 @@ def test_estimators_of_spread_allow_for_few_pairs_and_for_rounding():
 def test_lag_classes_of_points_start_at_their_spacing_and_grow_by_three_tenths():
     edges = Scatter(np.indices((45, 45)).reshape(2, -1).T * 10.0, np.zeros(2025), 1).edges()
     close(edges, np.r_[0, np.geomspace(10.5, 220 * 2**0.5, 14)])
+
+
+@pytest.mark.parametrize("ratio", [0.7, 1.6, 2.5])
+def test_the_pairs_under_two_new_pixels_are_those_over_all_the_places_of_their_edges(ratio):
+    lags, shares = lag_shares(ratio, 3)
+    expected = np.zeros((3, 12))
+    for offset in (np.arange(200) + 0.5) / 200:
+        weights = averaging(ratio, 3, offset)
+        apart = np.abs(np.subtract.outer(*[np.arange(weights.shape[1])] * 2)).ravel()
+        expected += [np.bincount(apart, np.outer(weights[0], each).ravel(), 12) / 200 for each in weights]
+    close(shares, expected[:, : len(lags)], atol=1e-4)

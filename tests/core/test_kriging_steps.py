@@ -321,3 +321,17 @@ def test_each_cell_is_kriged_from_points_and_earlier_cells_at_their_true_offsets
             1e-8,
         )
         assert used.sum() >= 3
+        means = terrain.mean(known) - np.r_[np.zeros(16), np.full(used.sum(), np.median(terrain.z))]
+        close(
+            system.base[:1],
+            terrain.mean(place)
+            + weights @ (np.r_[terrain.z[terrain.neighbours(place)[0]], np.zeros(used.sum())] - means),
+        )
+
+
+def test_the_variance_of_a_draw_follows_its_mean_and_beyond_the_heights_seen_they_go_on_evenly():
+    found = LocalDistributions(7 + 3 * evenly(900), np.full(900, 1 / 900), lambda means: (means / 9) ** 2)
+    means, scores = np.array([[4.0], [10], [15]]), np.array([-3.0, 0, 3])
+    drawn = found.draw(means + 0 * scores, np.full(3, 2.5), scores + 0 * means)
+    close(drawn, means + 2.5 * means / 9 * scores, atol=0.1)
+    assert found.spread_class(6 / 1.2 ** np.array([-3, 0, 7, 99])).tolist() == [0, 0, 7, 39]

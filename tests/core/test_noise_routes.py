@@ -292,3 +292,26 @@ def test_few_clear_patches_and_much_scatter_are_weak_evidence(clear, scatter, co
         converged=True,
     )
     assert said(remarks._of_solution, "", solution) == ["weak-evidence"] * count
+
+
+@pytest.mark.parametrize(("other", "drawn"), [(0.17, True), (0.19, False)])
+def test_a_patch_is_drawn_out_if_it_bends_along_by_three_hundredths_of_its_bend_across(other, drawn):
+    rows, cols = np.indices((12, 12))
+    assert (
+        edits.interpolated(5 * (np.sin(np.pi * rows / 4) + other * np.sin(np.pi * cols / 4))[None])[0]
+        == drawn
+    )
+
+
+@pytest.mark.parametrize(
+    ("repeats", "faded", "every"), [(1, 0, 1), (2.05, 0, 2), (2.2, 0, 3), (1, 8, 4), (1, 5, 1)]
+)
+def test_repeated_or_very_smooth_heights_are_measured_again_on_fewer_pixels(
+    repeats, faded, every, monkeypatch
+):
+    own = replace(spectrum_of(TERRAIN * 1e-3 ** (faded - np.arange(11.0)).clip(0)), repeats=repeats)
+    monkeypatch.setattr(
+        spectrum, "_on_every", lambda _, every, *__: own if every == 1 else spectrum_of(TERRAIN, every=every)
+    )
+    found = spectrum.measure_spectrum(None, None, Monitor())
+    assert (found.every, found.repeats) == (every, repeats)

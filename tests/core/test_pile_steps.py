@@ -12,7 +12,7 @@ from dem_uncertainty.core.grids.shapes import ShapeSet
 from dem_uncertainty.core.model.errors import Errors
 from dem_uncertainty.core.statistics.density import Density
 from dem_uncertainty.core.stockpiles import ground, piles, remarks, surroundings
-from dem_uncertainty.core.stockpiles.bases import Base, Yard
+from dem_uncertainty.core.stockpiles.bases import Base, Yard, through_toe
 from dem_uncertainty.core.stockpiles.machines import find_machines
 from dem_uncertainty.core.stockpiles.piles import Pile, Sigmas, Surveyor
 from dem_uncertainty.core.stockpiles.stock import take_stock
@@ -281,3 +281,24 @@ def test_the_stock_has_masses_a_headline_and_counts_what_it_could_not_measure():
         and f"± {1.645 * total['mass_sigma']:.0f} t" in stock.headline
     )
     assert monitor.warnings[0].startswith("2 of 3") and "overlaps" not in total["note"]
+
+
+def test_the_triangles_through_the_toe_follow_a_fold_and_the_plane_is_their_mean():
+    fold = FLOOR + 0.1 * abs(X)
+    around = around_of(fold + HEAP)
+    found, rim = through_toe(around, ground.Floor(around.free, None, 0)), around.rim
+    close(found[Base.TIN][8, 8:28], on_cells(fold)[8, 8:28], atol=0.05)
+    close(found[Base.PLANE], on_cells(FLOOR) + 0.1 * on_cells(abs(X))[rim].mean(), 1e-5)
+    close(found[Base.LOWEST], on_cells(fold)[rim].min(), 1e-6)
+
+
+def test_a_level_yard_beside_a_wide_bank_sets_the_slope():
+    floor = ground.find_floor(around_of(30 + HEAP + 0.5 * (X + 4.4).clip(0) * (abs(Y) > 6)))
+    assert floor.cells[14:22, 2].all() and not floor.cells[2:6, 14:22].any()
+
+
+@pytest.mark.parametrize(("first", "hidden"), [(27, False), (30, False), (32, True)])
+def test_a_toe_that_holds_nearly_all_of_this_one_hides_no_ground(first, hidden):
+    toes = ShapeSet([SHAPE, Shape.from_mask(first - 1 <= COLS)])
+    found = surroundings.read_surroundings(source(FLOOR, 0.2, 0.3), None, SHAPE, toes, 1, Monitor())
+    assert found.free[:, 30].any() != hidden

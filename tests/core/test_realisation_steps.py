@@ -10,6 +10,7 @@ from dem_uncertainty.core import Component, ErrorModel, InputError, Monitor
 from dem_uncertainty.core.grids.cells import CellGrid
 from dem_uncertainty.core.grids.grid import Grid, Window, block_means
 from dem_uncertainty.core.grids.sources import ArraySource
+from dem_uncertainty.core.model.components import covariance
 from dem_uncertainty.core.model.errors import Errors
 from dem_uncertainty.core.model.support import Support
 from dem_uncertainty.core.propagation import flood, levels
@@ -165,3 +166,21 @@ def test_an_exponential_beyond_a_cut_is_its_mixture_of_the_wider_gaussians():
     found = levels._beyond(spherical, 40, distances)
     close([found[1], *found[2:]], [found[0], *(2 * spherical.correlation(distances[2:]))], atol=4e-3)
     close(found[0], 2 * (1 - 1.5 * 40 / 900 / np.pi**0.5))
+
+
+@pytest.mark.parametrize("step", [2, 4])
+def test_refining_by_the_spline_keeps_this_share_of_each_frequencys_power(step):
+    waves = np.exp(1j * np.outer(np.linspace(0, np.pi, 5), np.arange(40)))
+    fine = [
+        np.convolve(np.kron(each, np.eye(step)[0]), levels.spline_filter(step))[8 * step : 24 * step]
+        for each in waves
+    ]
+    close(levels._spline_gain(step, 5), np.mean(np.abs(fine) ** 2, axis=1))
+
+
+def test_the_kernel_of_averaged_pixels_has_their_covariance():
+    part = Component("exponential", 30, 1.0).resampled(Support(5, 3.5), Support(10, 7))
+    (level,) = levels.plan_levels([part], 10, 7)
+    wide = np.pad(level.kernel, 3)
+    found = [np.sum(wide * np.roll(wide, lag, (0, 1))) for lag in ((0, 0), (1, 0), (0, 1), (2, 2))]
+    close(found, covariance([part], np.array([0, 0, 10, 20]), np.array([0, 7, 0, 14])), atol=1e-3)

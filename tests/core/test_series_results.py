@@ -327,3 +327,38 @@ def test_the_table_of_trends_and_its_headline(tables):
     columns = survey_columns(tables[0].series)
     close([columns[name][0] for name in ("sigma_se", "sig_area", "side_m")], [0.2, 0.5, 4 * 70**0.5])
     assert columns["pairs"] == [2, 3, 3, 2]
+
+
+def test_the_hats_error_is_the_mean_square_of_the_spare_links():
+    every = [(i, j) for j in range(4) for i in range(j)]
+    sums = (
+        np.abs(links.incidence(every, 4)) @ np.array([2.0, 3, 4, 5]) * np.exp(0.2 * np.cos(np.arange(6) * 2))
+    )
+    found = hat(every, sums[None], 0.001, np.ones(4))
+    left = np.log(sums / (np.abs(links.incidence(every, 4)) @ found.variances[0]))
+    close(found.least[0, 0], sums[[0, 1, 3]].min() * np.sqrt(left @ left / 2) / 2, 0.01)
+
+
+def test_a_total_adds_the_errors_of_a_missed_members_line_to_those_of_its_voids(monkeypatch):
+    monkeypatch.setattr(Historian, "_solve", lambda _, *given: given)
+    pairs = {
+        (0, 1): compared(
+            mean=np.array([np.nan, 3]),
+            variance=np.full(2, 0.5),
+            void=np.full(2, 0.2),
+            valid=np.full(2, 0.8),
+            area=np.full(2, 300.0),
+        )
+    }
+    trends = SimpleNamespace(
+        at=lambda _: (np.array([[9.0, 7]]), np.array([[9, 0.6]])), scatter=np.array([0.3]), rate=np.ones(1)
+    )
+    own = SimpleNamespace(
+        trends=trends,
+        dated=SimpleNamespace(height=np.array([[2, np.nan]]), height_sigma=np.array([[0.2, np.nan]])),
+        area=np.array([100]),
+    )
+    changes, valid, area, _ = Historian(pairs, DATES[:2], None).of_totals(
+        features([SimpleNamespace(pixels=1)], 1), own, None
+    )
+    close([*np.ravel(changes), valid.item(), area.item()], [3.5, 0.5 * 0.75**2, 0.15 + 0.7 / 4, 0.6, 400])

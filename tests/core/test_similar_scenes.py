@@ -46,6 +46,17 @@ OUTLINES = [
 ]
 
 
+def watched():
+    """A monitor whose progress may only go forward, from 0 to 1."""
+    reached = [0.0]
+
+    def on_progress(share):
+        assert reached[-1] - 1e-9 <= share <= 1 + 1e-9
+        reached.append(share)
+
+    return Monitor(on_progress)
+
+
 def field(seed, *parts):
     return correlated_field(parts, GRID, np.random.default_rng(seed))
 
@@ -68,7 +79,12 @@ def test_two_dems():
     def run(scale):
         own = replace(options, outline_sigma=5 * scale)
         found = analyse_arrays(
-            scale * dem, scale * GROUND, (10 * scale, 7 * scale), polygons=OUTLINES, options=own
+            scale * dem,
+            scale * GROUND,
+            (10 * scale, 7 * scale),
+            polygons=OUTLINES,
+            options=own,
+            monitor=watched(),
         )
         assert found.corrected.term and found.model.tails and found.validation.cross_validated
         return found, found.inventory.total_columns()
@@ -101,7 +117,7 @@ def test_a_systematic_error(kind):
 
     def run(scale):
         both = (source(scale * each, 10 * scale, 7 * scale) for each in (dem, GROUND))
-        found = align(*both, mask_of(~OUTLINES[1]), AlignOptions(), Monitor())
+        found = align(*both, mask_of(~OUTLINES[1]), AlignOptions(), watched())
         assert [each.kind for each in found.record.systematic] == [kind]
         return found
 
@@ -121,6 +137,7 @@ def test_a_series():
             (10 * scale, 7 * scale),
             polygons=OUTLINES,
             options=Options(check=False, systematic=False),
+            monitor=watched(),
         )
         return found, found.rates(GRID.whole)
 
@@ -142,7 +159,7 @@ def test_control_points():
             Heights(rows, cols, scale * z, ""),
             None,
             1,
-            Monitor(),
+            watched(),
         )
         assert found.control.chosen.words == "an offset, a tilt and a shift"
         return found
@@ -160,7 +177,7 @@ def test_check_points():
             StableMask(),
             Heights(rows, cols, scale * z, ""),
             1,
-            Monitor(),
+            watched(),
         )
         return found
 
@@ -183,8 +200,8 @@ def test_a_tin():
             ErrorModel((Component("exponential", 300 * scale, 0.04 * scale**2),)),
         )
         tin = Tin(scale * xy, scale * z, PointErrors(0.3 * scale, 0.2 * scale, model=model))
-        complete_errors(tin, 1, Monitor(), asked=True)
-        return tin.at(scale * (xy + 9)), tin_model(tin, grid, 1, Monitor())
+        complete_errors(tin, 1, watched(), asked=True)
+        return tin.at(scale * (xy + 9)), tin_model(tin, grid, 1, watched())
 
     powers(run)
 
@@ -193,8 +210,8 @@ def test_a_simulation():
     xy, z = survey()
 
     def run(scale):
-        terrain = Kriging(scale * xy, scale * z, KrigingOptions(trend=1), "", Monitor())
-        return terrain, terrain.predict(scale * (xy + 9), Monitor())
+        terrain = Kriging(scale * xy, scale * z, KrigingOptions(trend=1), "", watched())
+        return terrain, terrain.predict(scale * (xy + 9), watched())
 
     powers(run)
 
@@ -204,7 +221,9 @@ def test_noise_from_one_dem():
 
     def run(scale):
         return estimate_noise(
-            source(scale * dem, 10 * scale, 7 * scale), options=NoiseOptions(shapes=("gaussian",))
+            source(scale * dem, 10 * scale, 7 * scale),
+            options=NoiseOptions(shapes=("gaussian",)),
+            monitor=watched(),
         )
 
     powers(run)
