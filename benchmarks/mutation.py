@@ -16,6 +16,8 @@ import sys
 import tempfile
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from importlib.util import cache_from_source
 from itertools import accumulate
 from pathlib import Path
 
@@ -28,7 +30,10 @@ from .measuring import machine, print_table
 from .peers import peer_python
 
 NOT_NUMERICAL = ("runtime", "synthetic", "__init__.py", "file.py")
-SUITE = ["tests/core", "tests/plugin", "tests/test_layout.py"]
+# In two halves of about the same length, which are traced side by side.
+SUITES = ["tests/core", "tests/test_layout.py"], ["tests/plugin"]
+# The tests of so many seconds are run first, by themselves: they kill most mutants, and need no QGIS.
+QUICK = 1.5
 MOST_MEMORY = 8 << 30
 _measured, _seconds = [], defaultdict(float)
 
@@ -67,9 +72,24 @@ def copy_of_checkout(folder):
     return folder
 
 
+@contextmanager
+def borrowed(folders):
+    folder = folders.get()
+    try:
+        yield folder
+    finally:
+        folders.put(folder)
+
+
+def rewrite(path, text):
+    """Python would take a change within one second, of the same length, for none."""
+    path.write_text(text)
+    Path(cache_from_source(path)).unlink(missing_ok=True)
+
+
 def run_tests(folder, arguments, timeout=None, **variables):
     """pytest's exit code; None if it ran out of time."""
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "PYTHONDONTWRITEBYTECODE": "1", **variables}
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", **variables}
     command = [
         sys.executable,
         "-m",
@@ -92,11 +112,22 @@ def run_tests(folder, arguments, timeout=None, **variables):
             return None
 
 
-def trace(folder):
-    """Which tests execute each line, and how long they take. The suite must pass."""
-    if run_tests(folder, ["-p", "benchmarks.mutation", *SUITE], LINES_TO=str(folder / "lines.json")):
-        sys.exit("The tests fail without any mutant.")
-    return json.loads((folder / "lines.json").read_text())
+def trace(suite, folders):
+    """Which of its tests execute each line, and how long they take. They must pass."""
+    with borrowed(folders) as folder:
+        if run_tests(folder, ["-p", "benchmarks.mutation", *suite], LINES_TO=str(folder / "lines.json")):
+            sys.exit("The tests fail without any mutant.")
+        return json.loads((folder / "lines.json").read_text())
+
+
+def joined(traces):
+    lines, seconds = defaultdict(lambda: defaultdict(list)), {}
+    for each in traces:
+        seconds.update(each["seconds"])
+        for file, own in each["lines"].items():
+            for line, tests in own.items():
+                lines[file][line] += tests
+    return {"lines": lines, "seconds": seconds}
 
 
 def tests_of(mutant, traced, budget):
@@ -117,20 +148,27 @@ def tests_of(mutant, traced, budget):
     return [test for test, before in zip(tests, spent) if before < budget]
 
 
+def outcome_of(tests, folder, seconds):
+    if not tests:
+        return 0
+    (listed := folder / "chosen.txt").write_text("\n".join(tests))
+    without_qgis = [] if any("/plugin/" in each for each in tests) else ["-p", "no:pytest_qgis"]
+    return run_tests(folder, [*without_qgis, f"@{listed}"], 60 + 3 * sum(seconds[each] for each in tests))
+
+
 def is_killed(mutant, traced, folders, budget):
-    tests, folder = tests_of(mutant, traced, budget), folders.get()
-    target, listed = folder / mutant["file"], folder / "chosen.txt"
-    original = target.read_text()
-    try:
-        target.write_text(mutant["code"])
-        listed.write_text("\n".join(tests))
-        endless = 60 + 3 * sum(traced["seconds"][each] for each in tests)
-        outcome = run_tests(folder, [f"@{listed}"], endless) if tests else 0
-    finally:
-        target.write_text(original)
-        folders.put(folder)
+    quick = [each for each in tests_of(mutant, traced, QUICK) if "/plugin/" not in each]
+    rest = [each for each in tests_of(mutant, traced, budget) if each not in quick]
+    with borrowed(folders) as folder:
+        original = (target := folder / mutant["file"]).read_text()
+        rewrite(target, mutant["code"])
+        outcomes = (outcome_of(tests, folder, traced["seconds"]) for tests in (quick, rest))
+        outcome = next((each for each in outcomes if each != 0), 0)
+        rewrite(target, original)
+    if outcome in (pytest.ExitCode.INTERNAL_ERROR, pytest.ExitCode.NO_TESTS_COLLECTED):
+        sys.exit(f"pytest itself failed on a mutant of {mutant['file']}:{mutant['line']}.")
     line = mutant["code"].splitlines()[mutant["line"] - 1].strip()
-    fate = {0: "Survived", None: "Endless"}.get(outcome, "Killed")
+    fate = {0: "Survived", None: "Endless"}.get(outcome, f"Killed ({outcome})")
     print(f"{fate} {mutant['operator']} at {mutant['file']}:{mutant['line']}: {line}", flush=True)
     return outcome != 0
 
@@ -138,9 +176,9 @@ def is_killed(mutant, traced, folders, budget):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--count", type=int, default=150)
+    parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--budget", type=float, default=20, help="seconds of tests for each mutant")
+    parser.add_argument("--budget", type=float, default=30, help="seconds of tests for each mutant")
     options = parser.parse_args()
     print(machine())
     with tempfile.TemporaryDirectory() as scratch:
@@ -158,11 +196,11 @@ def main():
             options.count,
         ]
         command += [each for each in files if not set(each.parts) & set(NOT_NUMERICAL)]
+        sample = json.loads(subprocess.check_output(list(map(str, command)), cwd=copies[0]))
+        for each in copies:
+            folders.put(each)
         with ThreadPoolExecutor(options.workers) as pool:
-            listing = pool.submit(subprocess.check_output, list(map(str, command)), cwd=copies[0])
-            traced, sample = trace(copies[0]), json.loads(listing.result())
-            for each in copies:
-                folders.put(each)
+            traced = joined(pool.map(lambda suite: trace(suite, folders), SUITES))
             killed = list(
                 pool.map(lambda mutant: is_killed(mutant, traced, folders, options.budget), sample["mutants"])
             )
