@@ -1,8 +1,8 @@
 """Can the tests fail? cosmic-ray plants one fault at a time in the numerical code, and they must notice.
 
 Each mutant runs in a copy of the checkout, against as many of the tests that execute its line as fit a budget of time.
-One that outlasts them counts as surviving, so the score is a lower bound. This file is also the pytest plugin that
-records which tests those are.
+One that outlasts them counts as surviving, so the score is a lower bound. A kill counts only if the same tests pass
+once the fault is taken out. This file is also the pytest plugin that records which tests those are.
 """
 
 import argparse
@@ -101,9 +101,12 @@ def run_tests(folder, arguments, timeout=None, **variables):
         f"--basetemp={folder}/temp",
         *arguments,
     ]
-    with subprocess.Popen(
-        command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    ) as child:
+    with (
+        open(folder / "output.txt", "w") as output,
+        subprocess.Popen(
+            command, cwd=folder, env=environment, stdout=output, stderr=subprocess.DEVNULL
+        ) as child,
+    ):
         resource.prlimit(child.pid, resource.RLIMIT_DATA, (MOST_MEMORY, MOST_MEMORY))
         try:
             return child.wait(timeout)
@@ -156,21 +159,37 @@ def outcome_of(tests, folder, seconds):
     return run_tests(folder, [*without_qgis, f"@{listed}"], 60 + 3 * sum(seconds[each] for each in tests))
 
 
-def is_killed(mutant, traced, folders, budget):
+def up_to_failure(tests, folder):
+    """The tests of the last run as far as the one that failed; all of them if none is named."""
+    output = (folder / "output.txt").read_text(errors="replace").splitlines()
+    failed = {
+        each.split(" ", 1)[1].split(" - ")[0] for each in output if each.startswith(("FAILED ", "ERROR "))
+    }
+    return tests[: next((n + 1 for n, test in enumerate(tests) if test in failed), None)]
+
+
+def fate_of(mutant, traced, folder, budget):
     quick = [each for each in tests_of(mutant, traced, QUICK) if "/plugin/" not in each]
     rest = [each for each in tests_of(mutant, traced, budget) if each not in quick]
+    original = (target := folder / mutant["file"]).read_text()
+    rewrite(target, mutant["code"])
+    for tests in (quick, rest):
+        if (outcome := outcome_of(tests, folder, traced["seconds"])) != 0:
+            break
+    rewrite(target, original)
+    if outcome == 0:
+        return "Survived"
+    if outcome_of(up_to_failure(tests, folder), folder, traced["seconds"]) != 0:
+        return "Unproven"
+    return "Killed" if outcome else "Endless"
+
+
+def is_killed(mutant, traced, folders, budget):
     with borrowed(folders) as folder:
-        original = (target := folder / mutant["file"]).read_text()
-        rewrite(target, mutant["code"])
-        outcomes = (outcome_of(tests, folder, traced["seconds"]) for tests in (quick, rest))
-        outcome = next((each for each in outcomes if each != 0), 0)
-        rewrite(target, original)
-    if outcome in (pytest.ExitCode.INTERNAL_ERROR, pytest.ExitCode.NO_TESTS_COLLECTED):
-        sys.exit(f"pytest itself failed on a mutant of {mutant['file']}:{mutant['line']}.")
+        fate = fate_of(mutant, traced, folder, budget)
     line = mutant["code"].splitlines()[mutant["line"] - 1].strip()
-    fate = {0: "Survived", None: "Endless"}.get(outcome, f"Killed ({outcome})")
     print(f"{fate} {mutant['operator']} at {mutant['file']}:{mutant['line']}: {line}", flush=True)
-    return outcome != 0
+    return fate in ("Killed", "Endless")
 
 
 def main():
