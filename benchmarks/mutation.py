@@ -195,7 +195,7 @@ def is_killed(mutant, traced, folders, budget):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--budget", type=float, default=30, help="seconds of tests for each mutant")
     options = parser.parse_args()
