@@ -15,7 +15,7 @@ from ..grids.grid import Array, Grid
 from ..grids.resample import interpolate_lattice
 from ..grids.sources import Source, combined
 from ..linear.conditioning import Kriging, grouped, renumbered
-from ..linear.corrected_sums import CorrectionTerm, kriged_parts, noise_of_means, tables_of
+from ..linear.corrected_sums import CorrectionTerm, Predictor, hedged, kriged_parts, noise_of_means, tables_of
 from ..model.correction import Correction
 from ..model.error_model import DIFFERENCE
 from ..model.errors import Errors
@@ -29,8 +29,9 @@ from .known_ground import OUTLYING, KnownGround, LocalMisses, outlying, spreadin
 from .withheld import Withheld, check_withheld
 
 MOST_CELLS = 20_000
-# The means that are kriged from: on the smallest grids, and from a million pixels on.
-LEAST_MEANS, MOST_MEANS = 800, 1200
+MOST_MEANS = 800
+# The ranges of a hedge, in cells. Each has this multiple of the tails' variance, up to this share of the whole.
+HEDGED_RANGES, HEDGED_TAILS, HEDGED_SHARE = (3, 9, 27), 2.0, 0.5
 # In cells: a component that changes faster than this is noise to the kriging.
 SHORTEST_KRIGED = 1.5
 # The correction must bring the error of withheld patches below this share of what it was.
@@ -107,16 +108,18 @@ def _attempt(
         return replace(skipped, reason="there is too little stable ground")
 
     noise = ground.noise(errors, shortest)
-    most = int(np.interp(grid.whole.size, (2e5, 1e6), (LEAST_MEANS, MOST_MEANS)))
-    labels = grouped(ground.usable, ndimage.distance_transform_edt(ground.wanted == 0) + 0.5, most)
-    own = noise_of_means(noise, labels)
-    basis = record.basis(*ground.cells.centres)
-    kriging = Kriging(tables_of(parts, errors, ground.cells), ground.gain, labels, basis, own)
-    steps["krige"].progress(0.7)
-    kriging, usable = _without_change(ground, kriging, steps["krige"])
+    labels = grouped(ground.usable, ndimage.distance_transform_edt(ground.wanted == 0) + 0.5, MOST_MEANS)
+    own, basis = noise_of_means(noise, labels), record.basis(*ground.cells.centres)
+    true = Kriging(tables_of(parts, errors, ground.cells), ground.gain, labels, basis, own)
+    steps["krige"].progress(0.5)
+    hedge = _hedge(errors, factor * grid.pixel)
+    true, usable = _without_change(ground, true, steps["krige"])
+    kriging = hedged(true, hedge, errors, ground.cells)
+    predictor = _without_outliers(ground, kriging, true)
+    (kriging, true), active = predictor, np.r_[False, predictor.true.active]
 
     free = replace(ground, count=ground.count * usable)
-    checked = _better_means(free, noise, kriging, (factor * grid.pixel) ** 2, steps["check"])
+    checked = _better_means(free, noise, predictor, (factor * grid.pixel) ** 2, steps["check"])
     if checked is None:
         return replace(skipped, reason="stable ground holds too few patches to check the correction on")
     means, check = checked
@@ -125,9 +128,8 @@ def _attempt(
     if check.ratio > WORTHWHILE:
         reason = f"on withheld stable patches it leaves {check.ratio:.0%} of the error, so it does not help"
         return replace(skipped, check=check, reason=reason)
-    active = np.r_[False, kriging.precision.diagonal() > 0]
-    left = partial(_left, kriging, [sum(each.variance for each in part) for part in parts])
-    scale = np.log(level * _everywhere(LocalMisses(kriging, means).at, ground.cells) ** power)
+    left = partial(_left, predictor, [sum(each.variance for each in part) for part in parts])
+    scale = np.log(level * _everywhere(LocalMisses(true, means).at, ground.cells) ** power)
     correction = Correction(
         factor / record.cell[0],
         as_stored(kriging.field(means)),
@@ -141,34 +143,45 @@ def _attempt(
         shortest,
         (level, power),
         bare_dict(replace(errors.pixel_model, subject=DIFFERENCE, support=Support.of(grid))),
+        hedge,
     )
     record = replace(record, correction=correction)
     difference = combined(np.subtract, errors.data, ground.cells.source(correction.field, grid, ""))
     record = replace(record, witness=tuple(record.probe(difference).tolist()))
-    return Corrected(difference, record, CorrectionTerm(record, errors, kriging), check)
+    return Corrected(difference, record, CorrectionTerm(record, errors, predictor), check)
+
+
+def _hedge(errors: Errors, cell: float) -> tuple[tuple[float, float], ...]:
+    """Ranges and variances that the weights allow for, beside the model, where outliers come in patches.
+
+    A robust variogram sees only the smallest of those patches, and where σ is high says little of where they lie.
+    Weights that trust it carry too little of an outline's rim inwards, and multiply that by each pixel's gain.
+    """
+    patchy = sum(each.variance for each in errors.pixel_model.tails if each.range)
+    variance = min(HEDGED_TAILS * patchy, HEDGED_SHARE * errors.model.variance)
+    return tuple((each * cell, variance) for each in HEDGED_RANGES if patchy)
 
 
 def _better_means(
-    ground: KnownGround, noise: Array, kriging: Kriging, area: float, monitor: Monitor
+    ground: KnownGround, noise: Array, predictor: Predictor, area: float, monitor: Monitor
 ) -> tuple[Array, Withheld] | None:
     """Those of clipped pixels, or of whole ones if they predict withheld patches better; and their check.
 
     Clipping is right for scattered blunders, but it also cuts down large errors that lie together.
     """
+    kriging = predictor.true
     clipped, whole = (kriging.means(each).astype(np.float32) for each in (ground.clipped, ground.mean))
-    differ = np.any((whole - clipped) ** 2 * (kriging.precision.diagonal() > 0) > kriging.matrix.diagonal())
-    trials = [clipped, whole] if differ else [clipped]
-    checks = [
-        check_withheld(ground, noise, kriging, means, area, part)
-        for means, part in zip(trials, monitor.split([1] * len(trials)))
-    ]
-    if not (checks[0] and checks[-1]):
+    differ = np.any((whole - clipped) ** 2 * kriging.active > kriging.matrix.diagonal())
+    checks = check_withheld(
+        ground, noise, predictor, [clipped, whole] if differ else [clipped], area, monitor
+    )
+    if not checks:
         return None
     return (whole, checks[-1]) if checks[-1].ratio < WORTHWHILE * checks[0].ratio else (clipped, checks[0])
 
 
 def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> tuple[Kriging, Array]:
-    """Without the change that runs past its outlines, nor outliers; and the cells that are free of the first."""
+    """Without the change that runs past its outlines; and the cells that are free of it."""
     means, usable, clearest = kriging.means(ground.clipped), ground.usable, 0.0
     # A few blunders beside an outline would pass for a rim that follows it, and take their neighbours with them.
     gross = np.flatnonzero(
@@ -191,11 +204,20 @@ def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> 
             "change-spreads",
             "Widen the outlines to measure all of it.",
         )
+    return kriging, usable
+
+
+def _without_outliers(ground: KnownGround, kriging: Kriging, true: Kriging) -> Predictor:
+    """Without the means that `true` has dropped already, nor those that their neighbours miss by far."""
+    same = kriging is true
+    kriging = kriging if same else kriging.without(np.flatnonzero(~true.active))
     for _ in range(6):
         if not len(dropped := outlying(kriging, kriging.means(ground.mean))):
             break
         kriging = kriging.without(dropped)
-    return kriging, usable
+    return Predictor(
+        kriging, kriging if same else true.without(np.flatnonzero(true.active & ~kriging.active))
+    )
 
 
 def check_again(
@@ -206,8 +228,10 @@ def check_again(
     ground = KnownGround.gather(stable, errors, term.cells, steps["gather"])
     noise = ground.noise(errors, term.done.kriged)
     area = float(np.prod(term.cells.cell)) * errors.data.grid.pixel**2
-    check = check_withheld(ground, noise, term.kriging, term.done.means, area, steps["check"])
-    return check and check.calibrated(*term.done.calibration)
+    checks = check_withheld(
+        ground, noise, Predictor(term.kriging, term.true), [term.done.means], area, steps["check"]
+    )
+    return checks[0].calibrated(*term.done.calibration) if checks else None
 
 
 def _everywhere(at: Callable[[Array, Array], Array], cells: CellGrid) -> Array:
@@ -219,10 +243,8 @@ def _everywhere(at: Callable[[Array, Array], Array], cells: CellGrid) -> Array:
     return interpolate_lattice(found.reshape(len(lines[0]), -1), *places, cubic=False)
 
 
-def _left(kriging: Kriging, variances: Sequence[float], rows: Array, cols: Array) -> Array:
+def _left(predictor: Predictor, variances: Sequence[float], rows: Array, cols: Array) -> Array:
     """The share that remains, at a pixel of these cells, of the scaled and unscaled `variances` that are kriged."""
-    vectors, whole = (
-        kriging.cell_vectors(rows, cols),
-        variances[0] * kriging.gain[rows, cols] ** 2 + variances[1],
-    )
-    return np.maximum(1 - np.sum(vectors * kriging.solved(vectors), axis=0) / (whole + 1e-30), LEAST_LEFT)
+    (kriging, true), (own, vectors) = predictor, predictor.both(lambda each: each.cell_vectors(rows, cols))
+    whole = variances[0] * true.gain[rows, cols] ** 2 + variances[1]
+    return np.maximum(1 - true.explained(vectors, kriging.solved(own)) / (whole + 1e-30), LEAST_LEFT)

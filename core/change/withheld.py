@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy import fft
 
 from ..grids.grid import Array, Window
 from ..linear.conditioning import Kriging
+from ..linear.corrected_sums import Predictor
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.robust import nmad, normal_quantile
@@ -113,39 +115,68 @@ def _patches(usable: Array) -> dict[int, list[Window]]:
     return found
 
 
-def _own_variance(kriging: Kriging, place: Window, weights: Array) -> float:
-    total, (rows, cols) = 0.0, place.shape
-    for table, each in zip(kriging.tables, (weights * kriging.gain[place.slices], weights)):
+def _own_variances(kriging: Kriging, places: Sequence[Window], weights: Array) -> Array:
+    """Of the sum in each place of a map of weights, before any kriging."""
+    total, (rows, cols) = np.zeros(len(places)), np.max([each.shape for each in places], axis=0).tolist()
+    for table, gained in zip(kriging.tables, (weights * kriging.gain, weights)):
         if table is not None:
-            pairs = fft.fftshift(fft.irfft2(np.abs(fft.rfft2(each, (2 * rows, 2 * cols))) ** 2))[1:, 1:]
+            stack = np.zeros((len(places), 2 * rows, 2 * cols))
+            for layer, place in zip(stack, places):
+                layer[: place.rows, : place.cols] = gained[place.slices]
+            pairs = fft.fftshift(fft.irfft2(np.abs(fft.rfft2(stack)) ** 2), axes=(1, 2))[:, 1:, 1:]
             lags = Window(table.shape[0] // 2, table.shape[1] // 2, 1, 1).grown(rows - 1, cols - 1)
-            total += float(np.sum(pairs * table[lags.slices]))
+            total += np.sum(pairs * table[lags.slices], axis=(1, 2))
     return total
 
 
 def check_withheld(
-    ground: KnownGround, noise: Array, kriging: Kriging, means: Array, area: float, monitor: Monitor
-) -> Withheld | None:
-    """Of the kriging from `means`. None if the cells, of `area` m² and with this `noise`, hold too few patches."""
-    usable, rows = ground.usable, []
-    residuals, active = kriging.precision @ means, np.r_[False, kriging.precision.diagonal() > 0]
-    sizes, misses = _patches(usable), LocalMisses(kriging, means)
+    ground: KnownGround,
+    noise: Array,
+    predictor: Predictor,
+    trials: Sequence[Array],
+    area: float,
+    monitor: Monitor,
+) -> list[Withheld]:
+    """One for each set of means, or none if the cells, of `area` m² and with this `noise`, hold too few patches."""
+    sizes, misses = _patches(ground.usable), [LocalMisses(predictor.true, each) for each in trials]
+    counts, found = ground.count * ground.usable, []
     for (size, (side, places)), part in zip(enumerate(sizes.items()), monitor.split([1] * len(sizes))):
-        counts = [(ground.count * usable)[place.slices] for place in places]
-        squares = kriging.square_vectors(ground.count * usable, side)
-        vectors = np.transpose(
-            [squares[p.row // side, p.col // side] / each.sum() for p, each in zip(places, counts)]
+        totals, sums, noises, cells = (
+            np.array([each[place.slices].sum() for place in places])
+            for each in (counts, counts * ground.mean, counts**2 * noise, counts > 0)
         )
-        for place, count, vector, solved in zip(places, counts, vectors.T, kriging.solved(vectors).T):
-            weights, inside = count / count.sum(), np.unique(kriging.labels[place.slices])
-            inside, cells = inside[active[inside]] - 1, np.argwhere(count)
-            change, explained = kriging.withheld(vector, solved, residuals, inside)
-            down, across = (cells[:: len(cells) // 7 + 1] + place[:2]).T
-            local = misses.at(down, across, inside).mean()
-            before = float(np.sum(weights * ground.mean[place.slices]))
-            own = _own_variance(kriging, place, weights)
-            variance = max(own - explained, 1e-4 * own) + np.sum(weights**2 * noise[place.slices])
-            after = before - solved[: kriging.count] @ means - change
-            rows.append((size, area * np.count_nonzero(count), before, after, variance**0.5, local))
+        weights, variances, touched = _without_themselves(predictor, counts, side, places)
+        before, sigma = sums / totals, np.sqrt(variances + noises) / totals
+        local = np.zeros((len(trials), len(places)))
+        for n, place in enumerate(places):
+            inside = np.argwhere(counts[place.slices])
+            down, across = (inside[:: len(inside) // 7 + 1] + place[:2]).T
+            local[:, n] = [each.at(down, across, touched[n]).mean() for each in misses]
+        found.append(
+            [
+                (
+                    np.full(len(places), size),
+                    area * cells,
+                    before,
+                    before - means @ weights / totals,
+                    sigma,
+                    near,
+                )
+                for means, near in zip(trials, local)
+            ]
+        )
         part.progress(1)
-    return Withheld(np.array(rows)[:, 0].astype(int), *np.array(rows).T[1:]) if rows else None
+    return [Withheld(*map(np.concatenate, zip(*each))) for each in zip(*found)]
+
+
+def _without_themselves(
+    predictor: Predictor, counts: Array, side: int, places: Sequence[Window]
+) -> tuple[Array, Array, list[Array]]:
+    """For the sum of each square: the weights of the means, the variance that they leave, and the means it touches."""
+    (kriging, true), squares = predictor, tuple(np.array(places)[:, :2].T // side)
+    own, vectors = predictor.both(lambda each: each.square_vectors(counts, side)[squares].T)
+    touched = [np.unique(kriging.labels[each.slices]) - 1 for each in places]
+    touched = [each[(each >= 0) & kriging.active[each]] for each in touched]
+    solved = np.transpose([kriging.withheld(*each) for each in zip(kriging.solved(own).T, touched)])
+    whole = _own_variances(true, places, counts)
+    return solved[: kriging.count], np.maximum(whole - true.explained(vectors, solved), 1e-4 * whole), touched

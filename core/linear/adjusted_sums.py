@@ -138,7 +138,7 @@ class Adjustments:
         term, correction, cells = self._terms[0], self._correction, summary.on_cells
         fine = min(float(term.fine_variance(summary.aligned[0])), smooth)
         if correction and cells and not summary.uncorrected:
-            vector = correction.kriging.vector(cells.place, cells.layers[0])
-            return min(fine + correction.kriging.trend_variance(vector) * correction.scale(cells), smooth)
+            vector = correction.true.vector(cells.place, cells.layers[0])
+            return min(fine + correction.true.trend_variance(vector) * correction.scale(cells), smooth)
         own = term.own_variance(summary.aligned[0])
         return fine + (smooth - fine) * own / (own + long + 1e-300)

@@ -17,6 +17,8 @@ from ..runtime.blas import product
 
 # This share of each mean's variance is added to it, to cover the rounding of single precision.
 JITTER = 2e-6
+# In grouping, e times the distance from what is wanted counts as this many cells along its edge.
+ACROSS = 10.0
 
 
 def _pooled(values: Array, side: int) -> Array:
@@ -31,25 +33,33 @@ def _expanded(values: Array, side: int, shape: Sequence[int]) -> Array:
 
 
 def grouped(known: Array, distance: Array, most: int) -> Array:
-    """Labels from 1 that join the known cells in up to `most` squares, larger further from what is wanted."""
-    sides = [2**n for n in range(1 + int(np.log2(max(2 * known.sum() / most, 4)) / 2) + 2)][::-1]
-    nearest = [-_pooled(np.where(known, 1e9 - distance, 0), side).max(axis=2) + 1e9 for side in sides]
+    """Labels from 1 that join the known cells in up to `most` groups: strips along what is wanted, blocks further off.
 
-    def labels(growth: float) -> Array:
-        found = np.zeros(known.shape, np.intp)
-        for side, near in zip(sides, nearest):
-            whole = (near * growth >= side) | (side == 1)
-            numbers = (found.max() + 1 + np.arange(near.size)).reshape(near.shape) * whole
-            found = np.where(found == 0, _expanded(numbers, side, known.shape) * known, found)
-        return found
-
-    low, high = 1e-3, 1e3
-    for _ in range(10):
-        middle = (low * high) ** 0.5
-        low, high = (
-            (middle, high) if np.count_nonzero(np.bincount(labels(middle)[known])) > most else (low, middle)
-        )
-    return renumbered(labels(high))
+    Kriging weights fall fast with the `distance` from it, and change slowly along its edge. So the groups that spread
+    most in row, column or log distance are halved in turn, and near cells count most.
+    """
+    places = np.array([*np.nonzero(known), ACROSS * np.log(distance[known])])
+    weights, labels, count = distance[known] ** -2.0, np.zeros(places.shape[1], np.intp), 1
+    while count < most:
+        total = np.bincount(labels, weights)
+        centres = np.array([np.bincount(labels, weights * each) for each in places]) / total
+        spreads = np.array([np.bincount(labels, weights * each**2) for each in places - centres[:, labels]])
+        axis, spread = spreads.argmax(axis=0), spreads.max(axis=0)
+        widest = np.argsort(-spread.astype(np.float32), kind="stable")[: min(count // 3 + 1, most - count)]
+        if not len(widest := widest[spread[widest] > 1e-9 * total[widest]]):
+            break
+        centre, along = centres[axis, np.arange(count)], places[axis[labels], np.arange(len(labels))]
+        # Cuts at multiples of a power of two leave few `_squares`, and the time goes by those.
+        step = 2 ** np.floor(np.log2(np.maximum(2 * np.sqrt(spread / total), 1)))
+        cut = np.where(axis == 2, centre, step * np.round((centre + 0.5) / step) - 0.5)
+        parts = np.bincount(labels, along > cut[labels]) % np.bincount(labels) > 0
+        fresh = np.zeros(count, np.intp)
+        fresh[widest] = count + np.arange(len(widest))
+        moved = (fresh[labels] > 0) & (along > np.where(parts, cut, centre)[labels])
+        labels, count = np.where(moved, fresh[labels], labels), count + len(widest)
+    found = np.zeros(known.shape, np.intp)
+    found[known] = labels + 1
+    return found
 
 
 def renumbered(labels: Array) -> Array:
@@ -105,31 +115,44 @@ class Kriging:
         rows = labels.ravel()[cells] - 1
         self._sizes = np.bincount(rows)
         self._averages = sparse.csr_matrix((1 / self._sizes[rows], (rows, cells)), (self.count, labels.size))
-        matrix = np.zeros((self.count, self.count))
-        self._shared: list[Array | None] = []
-        order = np.argsort(rows, kind="stable")
-        for table, gains in zip(tables, (gain, np.ones(labels.shape))):
-            if table is None:
-                self._shared.append(None)
-                continue
-            shared, used = _with_cells(table, labels, gains)
-            shared /= self._sizes[:, None, None].astype(np.float32)
-            self._shared.append(shared)
-            weights, starts = used.ravel()[cells[order]], np.cumsum(self._sizes) - self._sizes
-            for start in range(0, self.count, 64):
-                part = (
-                    shared[start : start + 64].reshape(-1, labels.size).take(cells[order], axis=1) * weights
-                )
-                matrix[start : start + 64] += np.add.reduceat(part, starts, axis=1) / self._sizes
-        matrix = (matrix + matrix.T) / 2
-        matrix[np.diag_indices(self.count)] += noise + JITTER * matrix.diagonal()
-        self.matrix = matrix
+        self._priors, self._cells = priors, cells[np.argsort(rows, kind="stable")]
+        parts = [
+            None if each is None else self._covariances(each, gains)
+            for each, gains in zip(tables, (gain, np.ones(labels.shape)))
+        ]
+        self._shared = [each and each[0] for each in parts]
+        self._invert(sum(each[1] for each in parts if each) + np.diag(noise))
+
+    def _covariances(self, table: Array, gain: Array) -> tuple[Array, Array]:
+        """Of the means with every cell, and with each other."""
+        shared, used = _with_cells(table, self.labels, gain)
+        shared /= self._sizes[:, None, None].astype(np.float32)
+        weights, starts = used.ravel()[self._cells], np.cumsum(self._sizes) - self._sizes
+        rows = [
+            np.add.reduceat(each.take(self._cells, axis=1) * weights, starts, axis=1) / self._sizes
+            for each in np.split(shared.reshape(self.count, -1), range(64, self.count, 64))
+        ]
+        matrix = np.vstack(rows)
+        return shared, (matrix + matrix.T) / 2 + np.diag(JITTER * matrix.diagonal())
+
+    def _invert(self, matrix: Array) -> None:
+        self.matrix, basis = matrix, self.means(self.basis)
         try:
-            self._inverse = _bordered_inverse(matrix, self.means(basis), priors)
+            self._inverse = _bordered_inverse(matrix, basis, self._priors)
         except linalg.LinAlgError:
             # The tables are approximate, which very smooth components can feel. That error counts as noise.
             matrix[np.diag_indices(self.count)] += 3 * abs(linalg.eigvalsh(matrix)[0])
-            self._inverse = _bordered_inverse(matrix, self.means(basis), priors)
+            self._inverse = _bordered_inverse(matrix, basis, self._priors)
+
+    def plus(self, table: Array) -> Kriging:
+        """From all the same means, with one more table that follows no gain."""
+        other, (shared, matrix) = copy.copy(self), self._covariances(table, np.ones(self.labels.shape))
+        if self.tables[1] is not None:
+            table = table + self.tables[1]
+            shared += self._shared[1]
+        other.tables, other._shared = [self.tables[0], table], [self._shared[0], shared]
+        other._invert(self.matrix + matrix)
+        return other
 
     def means(self, values: Array) -> Array:
         """Of one map, or of a stack of them as columns."""
@@ -148,6 +171,11 @@ class Kriging:
     def precision(self) -> Array:
         """The inverse of the means' covariance, blind to the basis."""
         return self._inverse[: self.count, : self.count]
+
+    @property
+    def active(self) -> Array:
+        """Whether each mean has any weight."""
+        return self.precision.diagonal() > 0
 
     def field(self, means: Array) -> Array:
         """The kriged value of every cell."""
@@ -203,16 +231,15 @@ class Kriging:
         inverse = np.linalg.pinv(trend / np.outer(sizes, sizes), 1e-12, hermitian=True)
         return float(solved / sizes @ inverse @ (solved / sizes))
 
-    def withheld(
-        self, vector: Array, solved: Array, residuals: Array, left_out: Array
-    ) -> tuple[float, float]:
-        """Without some of the means: how the prediction of a sum changes, and the variance that is then taken off.
+    def withheld(self, solved: Array, left_out: Array) -> Array:
+        """What `solved` of one sum becomes without some of the means."""
+        rows = self._inverse[left_out]
+        return solved - np.linalg.solve(rows[:, left_out], solved[left_out]) @ rows
 
-        `residuals` is `precision` times the means.
-        """
-        weights = solved[left_out]
-        step = np.linalg.solve(self._inverse[np.ix_(left_out, left_out)], weights)
-        return float(-step @ residuals[left_out]), float(vector @ solved - step @ weights)
+    def explained(self, vectors: Array, solved: Array) -> Array:
+        """What this covariance says that weights, of any kriging from the same means, take off each sum's variance."""
+        weights = solved[: self.count]
+        return np.sum((2 * vectors[: self.count] - product(self.matrix, weights)) * weights, axis=0)
 
 
 def _bordered_inverse(matrix: Array, basis: Array, priors: Array | float) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from ..model.errors import Errors
 from ..model.record import AlignmentRecord
 from ..model.remaining import Remaining
 from ..model.support import Support
-from ..runtime.blas import product
 from .aligned_sums import cell_covariance
 from .conditioning import Kriging
 
@@ -63,6 +62,24 @@ def tables_of(parts: Sequence[Sequence[Component]], errors: Errors, cells: CellG
     return [cell_covariance(part, errors, cells.cell, cells.shape) if part else None for part in parts]
 
 
+def hedged(kriging: Kriging, hedge: Sequence[Sequence[float]], errors: Errors, cells: CellGrid) -> Kriging:
+    """With exponential components that follow no gain, each as a range and a variance. With none, itself."""
+    added = [Component("exponential", range_, variance, scaled=False) for range_, variance in hedge]
+    return kriging.plus(cell_covariance(added, errors, cells.cell, cells.shape)) if added else kriging
+
+
+class Predictor(NamedTuple):
+    """The `kriging` whose weights are used, and the one whose covariance is held to be `true`. Often they are one."""
+
+    kriging: Kriging
+    true: Kriging
+
+    def both(self, find: Callable[[Kriging], Array]) -> tuple[Array, Array]:
+        """Something of each, worked out once if they are one."""
+        found = find(self.kriging)
+        return found, found if self.true is self.kriging else find(self.true)
+
+
 class OnCells(NamedTuple):
     """A sum's weights on the cells in `place`: plain, times the pixels' gain, and summed without interpolation."""
 
@@ -84,29 +101,28 @@ class OnCells(NamedTuple):
 class CorrectionTerm:
     """The `kriging` that a record describes, which is rebuilt unless given.
 
-    If `errors` are not those that it was made with, it keeps its weights, and `true` and `noise` say how the means
-    then vary.
+    If it was hedged, or `errors` are not those that it was made with, it keeps its weights, and `true` and `noise`
+    say how the means vary.
     """
 
-    def __init__(self, record: AlignmentRecord, errors: Errors, kriging: Kriging | None = None) -> None:
+    def __init__(self, record: AlignmentRecord, errors: Errors, given: Predictor | None = None) -> None:
         if (remaining := Remaining.of(record)) is None:
             raise ValueError("The record holds no correction.")
         self.done = done = remaining.done
         self.cells, self._grid = record.cells(done.field, done.cell), errors.data.grid
+        self.noise = done.noise
+        if given:
+            self.kriging, self.true = given
+            return
         own, basis = remaining.model.on(Support.of(self._grid)).for_means(), record.basis(*self.cells.centres)
 
         def built(model: ErrorModel, gain: Array, noise: Array) -> Kriging:
-            return Kriging(
-                tables_of(kriged_parts(model, done.kriged), errors, self.cells),
-                gain,
-                done.labels,
-                basis,
-                noise,
-            )
+            tables = tables_of(kriged_parts(model, done.kriged), errors, self.cells)
+            return Kriging(tables, gain, done.labels, basis, noise)
 
-        self.kriging = self.true = kriging or built(own, done.gain, done.noise)
-        self.noise = done.noise
-        if kriging is None and not remaining.rests_on(errors):
+        self.true = built(own, done.gain, done.noise)
+        self.kriging = hedged(self.true, done.hedge, errors, self.cells)
+        if not remaining.rests_on(errors):
             gain = remaining.gains(errors)
             self.noise = noise_of_means(
                 cell_noise(errors, done.kriged, self.cells, 1 - done.unused, gain), done.labels
@@ -137,14 +153,10 @@ class CorrectionTerm:
         if not sums:
             return []
         own = true = np.transpose([self.kriging.vector(each.place, each.layers[0]) for each in sums])
-        solved, count, same = self.kriging.solved(own), self.kriging.count, self.true is self.kriging
         # The correction follows the cells' mean gain, and the errors that of each pixel.
-        if not same or self.true.tables[0] is not None:
+        if self.true is not self.kriging or self.true.tables[0] is not None:
             true = np.transpose([self.true.vector(each.place, *each.layers[:2]) for each in sums])
-        if not same:
-            solved, true = solved[:count], true[:count]
-            own = product(self.true.matrix, solved)
-        return list(np.sum((2 * true - own) * solved, axis=0).tolist())
+        return list(self.true.explained(true, self.kriging.solved(own)).tolist())
 
     def scale(self, sum_: OnCells) -> float:
         """What withheld patches multiply the remaining variance by.

@@ -28,6 +28,7 @@ class Correction:
     - `kriged`: in metres, the range from which components were kriged.
     - `calibration`: the level and the power that `scale` was made with.
     - `model`: the error model that it rests on, as in a model file.
+    - `hedge`: ranges in metres and variances in m², which joined the model for the weights but not for the variance.
     """
 
     cell: float
@@ -42,11 +43,12 @@ class Correction:
     kriged: float
     calibration: tuple[float, float]
     model: Mapping[str, Any]
+    hedge: tuple[tuple[float, float], ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON."""
         return {
-            **{key: getattr(self, key) for key in ("cell", "kriged", "calibration", "model")},
+            **{key: getattr(self, key) for key in ("cell", "kriged", "calibration", "model", "hedge")},
             **{key: packed_field(getattr(self, key)) for key in _FIELDS},
             "labels": packed(self.labels, "<u2"),
             "means": packed(self.means, "<f4"),
@@ -69,4 +71,5 @@ class Correction:
         return cls(
             float(data["cell"]), **fields, labels=labels, means=means, noise=noise, kriged=float(data["kriged"]),
             calibration=(level, power), model=dict(data["model"]),
+            hedge=tuple((float(range_), float(variance)) for range_, variance in data.get("hedge", ())),
         )  # fmt: skip

@@ -11,13 +11,14 @@ from scipy import ndimage
 
 from benchmarks.true_sigma import kriged_weights
 from dem_uncertainty.core import Component, ErrorModel, Monitor, Shape, weighted_variance
+from dem_uncertainty.core.change import correction
 from dem_uncertainty.core.change.correction import check_again, correct
 from dem_uncertainty.core.change.known_ground import LocalMisses
 from dem_uncertainty.core.change.volumes import Propagator
 from dem_uncertainty.core.change.withheld import Withheld
 from dem_uncertainty.core.grids.cells import CellGrid
-from dem_uncertainty.core.grids.grid import Window
-from dem_uncertainty.core.linear.conditioning import Kriging, grouped
+from dem_uncertainty.core.grids.grid import Window, block_sums
+from dem_uncertainty.core.linear.conditioning import Kriging, grouped, renumbered
 from dem_uncertainty.core.linear.corrected_sums import PARTIAL, cell_noise
 from dem_uncertainty.core.model.components import signed_covariance
 from dem_uncertainty.core.model.errors import Errors, Use
@@ -88,9 +89,9 @@ def test_withholding_and_dropping_means_equal_solving_without_them():
     kept = np.setdiff1d(np.arange(kriging.count), out)
     (expected, variance), vector = dense(weights.ravel(), kept), kriging.square_vectors(weights, 6)[1, 2]
     np.testing.assert_allclose(vector, kriging.vector(place, weights[place.slices]), rtol=1e-5)
-    solved = kriging.solved(vector)
-    change, explained = kriging.withheld(vector, solved, kriging.precision @ data, out)
-    assert solved[:-3] @ data + change == pytest.approx(expected @ data[kept], abs=1e-3)
+    solved = kriging.withheld(kriging.solved(vector), out)
+    explained = kriging.explained(vector[:, None], solved[:, None]).item()
+    assert solved[:-3] @ data == pytest.approx(expected @ data[kept], abs=1e-3)
     assert weights.ravel() @ matrix @ weights.ravel() - explained == pytest.approx(variance, rel=1e-3)
     assert np.sum(kriging.without(out).field(data) * weights) == pytest.approx(
         expected @ data[kept], abs=1e-3
@@ -111,6 +112,23 @@ def test_groups_cover_the_known_cells_and_are_finest_beside_what_is_wanted(seed,
     sizes = np.bincount(labels.ravel())
     assert np.array_equal(labels > 0, known) and sizes.all() and 0.6 * most < labels.max() <= most
     assert sizes[labels[known & (distance < 3)]].mean() < sizes[labels[known & (distance > 30)]].mean() / 3
+
+
+def test_groups_beside_an_outline_are_strips_that_krige_its_mean_nearly_as_well_as_every_cell():
+    rows, cols = np.indices((40, 44))
+    wanted = np.hypot(rows - 19, (cols - 22) / 1.5) < 9
+    distance, weights = ndimage.distance_transform_edt(~wanted), wanted / wanted.sum()
+    part, place = Component("exponential", 150, 1.0), Window(0, 0, 40, 44)
+    whole = weights.ravel() @ covariance_matrix([part], rows >= 0, 10, 10) @ weights.ravel()
+
+    def left(labels):
+        table, noise = signed_covariance([part], 10, 10, 1, 40, 44), np.zeros(labels.max())
+        kriging = Kriging([table, None], rows**0.0, labels, rows[None] ** 0.0, noise)
+        return whole - (vector := kriging.vector(place, weights)) @ kriging.solved(vector)
+
+    squares = renumbered((1 + rows // 5 * 9 + cols // 5) * ~wanted)
+    strips, best = grouped(~wanted, distance + 0.5, squares.max()), left(grouped(~wanted, distance, 10**4))
+    assert best < left(strips) < 1.05 * best and left(squares) > 1.15 * best
 
 
 @given(st.integers(1, 7), st.integers(0, 10**6))
@@ -178,18 +196,21 @@ def draw(seed):
     )
 
 
-def errors_of(values, parts=PARTS):
-    return Errors(source(values), ErrorModel(parts), source(SIGMA), Use.MEANS)
+PATCHY = (Component("spherical", 60, 0.3),)
 
 
-def corrected(values, monitor=None):
-    return correct(stable_sample(values, STABLE), errors_of(values), None, monitor or Monitor())
+def errors_of(values, parts=PARTS, tails=()):
+    return Errors(source(values), ErrorModel(parts, tails=tails), source(SIGMA), Use.MEANS)
+
+
+def corrected(values, monitor=None, tails=()):
+    return correct(stable_sample(values, STABLE), errors_of(values, tails=tails), None, monitor or Monitor())
 
 
 @cache
-def once():
+def once(tails=()):
     """One correction as a file gives it back, without its calibration."""
-    result = corrected(draw(0))
+    result = corrected(draw(0), tails=tails)
     record = AlignmentRecord.from_dict(result.record.to_dict())
     done = record.correction
     return result, replace(
@@ -214,23 +235,53 @@ def measured(masks, errors, record):
     return [*changes, propagator.total(shapes, changes, Monitor())]
 
 
-@pytest.mark.parametrize(
-    "parts",
-    [PARTS, (PARTS[0].times(2), Component("spherical", 400, 0.4), Component("spherical", 3000, 0.5, False))],
-)
-def test_sigma_is_that_of_the_weights_on_the_pixels_under_the_corrections_model_or_another(parts):
-    errors, taken = (
-        replace(errors_of(draw(0), parts), data=once()[0].difference),
-        kriged_weights(once()[0].term, STABLE),
-    )
-    for where, found in zip((*HOLES, ~STABLE), measured(HOLES, errors, once()[1])):
+OTHER = PARTS[0].times(2), Component("spherical", 400, 0.4), Component("spherical", 3000, 0.5, False)
+
+
+@pytest.mark.parametrize(("parts", "tails"), [(PARTS, ()), (OTHER, ()), (PARTS, PATCHY), (OTHER, PATCHY)])
+def test_sigma_is_that_of_the_weights_on_the_pixels_under_the_corrections_model_or_another(parts, tails):
+    result, record = once(tails) if tails else once()
+    errors = replace(errors_of(draw(0), parts, tails), data=result.difference)
+    taken = kriged_weights(result.term, STABLE)
+    assert bool(record.correction.hedge) == bool(tails)
+    for where, found in zip((*HOLES, ~STABLE), measured(HOLES, errors, record)):
         weights = where / where.sum() - taken(square(SIDE).whole, where / where.sum())
-        variance = weighted_variance(weights * GAIN, parts[:2], 10, 10) + weighted_variance(
+        variance = weighted_variance(weights * GAIN, parts[:2] + tails, 10, 10) + weighted_variance(
             weights, parts[2:], 10, 10
         )
         # What the shortest range shares across an outline's edge is left out, which errs on the safe side.
-        assert 0.97 < found.sigma / variance**0.5 < (1.15 if where is HOLES[2] else 1.1)
+        # A hedge puts more weight on that edge.
+        small, large = (1.25, 1.15) if tails else (1.15, 1.1)
+        assert 0.97 < found.sigma / variance**0.5 < (small if where is HOLES[2] else large)
         assert found.mean == pytest.approx(np.sum(weights * draw(0)), abs=0.01)
+
+
+def test_a_hedge_comes_of_outliers_in_patches_and_removes_more_where_the_model_misplaces_them(monkeypatch):
+    where = np.hypot(ROWS % 40 - 20, COLS % 40 - 20) < 10
+    sizes = [Component("exponential", each, 0.3) for each in (60, 200, 600)]
+    values = correlated_field(sizes, square(SIDE), np.random.default_rng(0))
+    sigma = np.exp(
+        correlated_field([Component("gaussian", 150, 0.4)], square(SIDE), np.random.default_rng(1))
+    )
+
+    def left(tail):
+        model = ErrorModel((Component("gaussian", 25, 0.9), Component("gaussian", 500, 0.1)), tails=(tail,))
+        errors = Errors(source(values), model, source(sigma), Use.MEANS)
+        result = correct(stable_sample(values, ~where), errors, None, Monitor())
+        found = block_sums(result.difference.read(square(SIDE).whole) * where, 40)
+        return np.sqrt(np.mean(found**2)), result.record and result.record.correction.hedge
+
+    tail = Component("spherical", 80, 1.0)
+    with_hedge, hedge = left(tail)
+    assert hedge == ((60, 1), (180, 1), (540, 1)) and not left(Component("nugget", 0, 1.0))[1]
+    monkeypatch.setattr(correction, "HEDGED_RANGES", ())
+    assert with_hedge < 0.95 * left(tail)[0]
+
+
+def test_a_record_without_a_hedge_opens():
+    stored = once()[0].record.to_dict()
+    del stored["correction"]["hedge"]
+    assert AlignmentRecord.from_dict(stored).correction.hedge == ()
 
 
 def test_a_pixels_sigma_is_the_spread_of_what_remains():
@@ -277,22 +328,27 @@ def test_a_polygon_on_the_known_ground_keeps_its_change_and_its_wider_bar():
 
 
 @pytest.mark.parametrize(
-    ("reach", "change", "warned"), [(2, -6, False), (9, -6, True), (20, -6, True), (9, 2, True)]
+    ("reach", "change", "warned", "tails"),
+    [(2, -6, False, ()), (9, -6, True, ()), (20, -6, True, ()), (9, 2, True, ()), (9, -6, True, PATCHY)],
 )
-def test_change_that_runs_past_its_outline_is_not_taken_for_error(reach, change, warned):
+def test_change_that_runs_past_its_outline_is_not_taken_for_error(reach, change, warned, tails):
     fading, misses = np.clip(1 - ndimage.distance_transform_edt(~HOLES[1]) / (reach + 0.5), 0, 1), []
     for seed in range(3):
         values, monitor = draw(seed) + change * fading, Monitor()
-        result = corrected(values, monitor)
-        found = measured(HOLES[1:2], replace(errors_of(values), data=result.difference), result.record)[0]
+        result = corrected(values, monitor, tails)
+        errors = replace(errors_of(values, tails=tails), data=result.difference)
+        found = measured(HOLES[1:2], errors, result.record)[0]
         misses.append((found.mean - change) / found.sigma)
         assert ("change-spreads" in {each.key for each in monitor.doubts}) == warned and found.sigma < 1
     assert np.abs(misses).max() < 3
 
 
-def test_a_blunder_beside_an_outline_is_not_carried_into_it():
+@pytest.mark.parametrize("tails", [(), PATCHY])
+def test_a_blunder_beside_an_outline_is_not_carried_into_it(tails):
     blunder = 30.0 * (np.hypot(ROWS - 50, COLS - 70) < 2.2) * STABLE
-    clean, spoilt = (corrected(draw(0) + each).difference.read(square(SIDE).whole) for each in (0, blunder))
+    clean, spoilt = (
+        corrected(draw(0) + each, tails=tails).difference.read(square(SIDE).whole) for each in (0, blunder)
+    )
     assert abs((spoilt - clean)[HOLES[0]].mean()) < 0.12
 
 

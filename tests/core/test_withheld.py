@@ -17,6 +17,7 @@ from dem_uncertainty.core.change.withheld import Withheld, check_withheld
 from dem_uncertainty.core.grids.cells import CellGrid
 from dem_uncertainty.core.grids.grid import Grid, block_means, block_sums
 from dem_uncertainty.core.linear.conditioning import Kriging
+from dem_uncertainty.core.linear.corrected_sums import Predictor
 from dem_uncertainty.core.model.components import signed_covariance
 from dem_uncertainty.core.model.errors import Errors, Use
 from dem_uncertainty.core.model.record import AlignmentRecord
@@ -34,6 +35,13 @@ KRIGING = Kriging(
     GAIN, np.cumsum(KNOWN).reshape(15, 18) * ~OUTLINE, np.ones((1, 15, 18)), NOISE[~OUTLINE],
 )  # fmt: skip
 MEANS = np.linalg.cholesky(DATA) @ normal(KNOWN.sum()) + 2
+ALONE = Predictor(KRIGING, KRIGING)
+HEDGE = Component("exponential", 200, 3.0, False)
+HEDGED = Predictor(KRIGING.plus(signed_covariance([HEDGE], 10, 7, 1, 15, 18)), KRIGING)
+ADDED = covariance_matrix([HEDGE], ROWS >= 0, 10, 7)
+with_and_without_hedge = pytest.mark.parametrize(
+    ("predictor", "added"), [(ALONE, 0 * ADDED), (HEDGED, ADDED)]
+)
 
 
 def ground_of(means=MEANS, clipped=None, change=0):
@@ -46,9 +54,11 @@ def ground_of(means=MEANS, clipped=None, change=0):
     )
 
 
-def predicted(target, used):
+def predicted(target, used, added):
     """Ordinary kriging's weights on these means, for a target with these covariances."""
-    system = np.block([[DATA[used][:, used], np.ones((used.sum(), 1))], [np.ones(used.sum()), 0]])
+    system = np.block(
+        [[(DATA + added[KNOWN][:, KNOWN])[used][:, used], np.ones((used.sum(), 1))], [np.ones(used.sum()), 0]]
+    )
     weights = np.zeros(len(used))
     weights[used] = np.linalg.solve(system, np.r_[target[used], 1])[:-1]
     return weights
@@ -60,16 +70,17 @@ def standardised(means):
     return inverse @ means / np.sqrt(inverse.diagonal())
 
 
-def test_each_withheld_patch_is_kriged_from_the_others():
+@with_and_without_hedge
+def test_each_withheld_patch_is_kriged_from_the_others(predictor, added):
     ground = ground_of()
-    found = check_withheld(ground, NOISE, KRIGING, MEANS, 70, Monitor())
+    _, found = check_withheld(ground, NOISE, predictor, [0 * MEANS, MEANS], 70, Monitor())
     blocks = (ROWS // 3 * 6 + COLS // 3)[~OUTLINE]
     full = np.flatnonzero(np.bincount(blocks) >= 4)
     assert len(found.size) == len(full) < 30
     for n in (0, 8, 13, -1):
         inside = blocks == full[n]
         weights = ground.count[~OUTLINE] * inside / ground.count[~OUTLINE][inside].sum()
-        left = weights - predicted(DATA @ weights, ~inside)
+        left = weights - predicted((DATA + added[KNOWN][:, KNOWN]) @ weights, ~inside, added)
         figures = found.area[n], found.before[n], found.after[n], found.sigma[n] ** 2
         close(figures, [70 * inside.sum(), weights @ MEANS, left @ MEANS, left @ DATA @ left], 1e-3, 1e-4)
         around = LocalMisses(KRIGING, MEANS).at(*np.argwhere(~OUTLINE)[inside].T, np.flatnonzero(inside))
@@ -84,12 +95,14 @@ def test_local_misses_are_the_mean_square_of_those_nearby():
     )
 
 
-def test_a_pixels_remaining_share_is_that_of_ordinary_kriging():
+@with_and_without_hedge
+def test_a_pixels_remaining_share_is_that_of_ordinary_kriging(predictor, added):
     for row, col in (7, 8), (5, 9):
         target = FIELD[row * 18 + col]
-        weights, whole = predicted(target[KNOWN], KNOWN[KNOWN]), target[row * 18 + col]
+        weights = predicted((target + added[row * 18 + col])[KNOWN], KNOWN[KNOWN], added)
+        whole = target[row * 18 + col]
         left = whole - 2 * weights @ target[KNOWN] + weights @ DATA @ weights
-        close(correction._left(KRIGING, [0.3, 0.5], np.array([row]), np.array([col])), [left / whole], 1e-3)
+        close(correction._left(predictor, [0.3, 0.5], np.array([row]), np.array([col])), [left / whole], 1e-3)
 
 
 def with_miss(means, index, size):
@@ -142,17 +155,25 @@ def test_change_that_spreads_is_left_out_with_its_share_named(size, warned):
 
 
 @pytest.mark.parametrize(("size", "dropped"), [(4.4, False), (4.6, True)])
-def test_a_mean_that_clipping_moves_far_is_dropped(size, dropped, monkeypatch):
-    monkeypatch.setattr(correction, "outlying", lambda *_: [])
+def test_a_mean_that_clipping_moves_far_is_dropped(size, dropped):
     means = 2 + np.eye(len(MEANS))[40] * size * DATA[40, 40] ** 0.5
     kriging = correction._without_change(ground_of(means, 2 + 0 * means), KRIGING, Monitor())[0]
     assert np.flatnonzero(kriging.precision.diagonal() == 0).tolist() == [40] * dropped
 
 
+@pytest.mark.parametrize("predictor", [ALONE, HEDGED])
+def test_both_krigings_lose_the_outliers_and_what_was_dropped_before(predictor):
+    true = KRIGING.without(np.array([7]))
+    kriging = true if predictor is ALONE else predictor.kriging
+    found = correction._without_outliers(ground_of(with_miss(0.3 * MEANS, 40, 60)), kriging, true)
+    assert [np.flatnonzero(~each.active).tolist() for each in found] == [[7, 40]] * 2
+    assert (found.kriging is found.true) == (predictor is ALONE)
+
+
 @pytest.mark.parametrize(("share", "whole"), [(0.3, True), (0.95, False)])
 def test_whole_means_are_used_if_clipping_cut_down_errors_that_lie_together(share, whole):
     means, _ = correction._better_means(
-        ground_of(3 * (MEANS - 2), 3 * share * (MEANS - 2)), NOISE, KRIGING, 70, Monitor()
+        ground_of(3 * (MEANS - 2), 3 * share * (MEANS - 2)), NOISE, ALONE, 70, Monitor()
     )
     close(means, 3 * (MEANS - 2) * (1 if whole else share), 1e-5)
 
@@ -280,7 +301,11 @@ def test_a_corrections_record_holds_its_cells_what_it_used_and_what_is_left(monk
     assert done.labels[20, 3] == 0 and (done.labels > 0).sum() == done.labels.max() == len(done.means)
     local = LocalMisses(kriging, kriging.means(block_means(np.where(inside, np.nan, values), 3))).at(*at)
     close(np.exp(done.scale).ravel(), 1.7 * local**0.6, 1e-3)
-    close(np.exp(done.left - done.scale).ravel(), correction._left(kriging, [0, 1], *at), 1e-3)
+    close(
+        np.exp(done.left - done.scale).ravel(),
+        correction._left(Predictor(kriging, kriging), [0, 1], *at),
+        1e-3,
+    )
     again = check_again(stable, errors, found.record, Monitor())
     close([found.check.area.max(), again.area.max()], 25 * 9 * 70)
 
