@@ -50,7 +50,7 @@ def test_the_parts_of_a_corrected_sum_add_up():
         explained=lambda sums: [0.6 * each.layers.max() for each in sums],
         scale=lambda _: 1.5,
         removed=lambda each: 0.3 * each.layers.max(),
-        kriging=SimpleNamespace(vector=lambda *_: 0, trend_variance=lambda _: 0.8),
+        true=SimpleNamespace(vector=lambda *_: 0, trend_variance=lambda _: 0.8),
     )
     adjustments = Adjustments(
         replace(NOTHING, cell=(2, 3), beyond=1.0 * COLS[:12, :10]),
