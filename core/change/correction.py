@@ -32,6 +32,8 @@ MOST_CELLS = 20_000
 MOST_MEANS = 800
 # The ranges of a hedge, in cells. Each has this multiple of the tails' variance, up to this share of the whole.
 HEDGED_RANGES, HEDGED_TAILS, HEDGED_SHARE = (3, 9, 27), 2.0, 0.5
+# In pixels: resampling spreads even a single outlier nearly this far, so shorter tails bring no hedge.
+LEAST_PATCH = 3
 # In cells: a component that changes faster than this is noise to the kriging.
 SHORTEST_KRIGED = 1.5
 # The correction must bring the error of withheld patches below this share of what it was.
@@ -157,7 +159,8 @@ def _hedge(errors: Errors, cell: float) -> tuple[tuple[float, float], ...]:
     A robust variogram sees only the smallest of those patches, and where σ is high says little of where they lie.
     Weights that trust it carry too little of an outline's rim inwards, and multiply that by each pixel's gain.
     """
-    patchy = sum(each.variance for each in errors.pixel_model.tails if each.range)
+    shortest = LEAST_PATCH * errors.data.grid.pixel
+    patchy = sum(each.variance for each in errors.pixel_model.tails if each.range > shortest)
     variance = min(HEDGED_TAILS * patchy, HEDGED_SHARE * errors.model.variance)
     return tuple((each * cell, variance) for each in HEDGED_RANGES if patchy)
 

@@ -273,7 +273,7 @@ def test_a_hedge_comes_of_outliers_in_patches_and_removes_more_where_the_model_m
 
     tail = Component("spherical", 80, 1.0)
     with_hedge, hedge = left(tail)
-    assert hedge == ((60, 1), (180, 1), (540, 1)) and not left(Component("nugget", 0, 1.0))[1]
+    assert hedge == ((60, 1), (180, 1), (540, 1)) and not left(replace(tail, range=25))[1]
     monkeypatch.setattr(correction, "HEDGED_RANGES", ())
     assert with_hedge < 0.95 * left(tail)[0]
 
