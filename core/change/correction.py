@@ -115,7 +115,7 @@ def _attempt(
     true = Kriging(tables_of(parts, errors, ground.cells), ground.gain, labels, basis, own)
     steps["krige"].progress(0.5)
     hedge = _hedge(errors, factor * grid.pixel)
-    true, usable = _without_change(ground, true, steps["krige"])
+    true, usable = _without_change(ground, true, steps["krige"], patchy=bool(hedge))
     kriging = hedged(true, hedge, errors, ground.cells)
     predictor = _without_outliers(ground, kriging, true)
     (kriging, true), active = predictor, np.r_[False, predictor.true.active]
@@ -183,7 +183,9 @@ def _better_means(
     return (whole, checks[-1]) if checks[-1].ratio < WORTHWHILE * checks[0].ratio else (clipped, checks[0])
 
 
-def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> tuple[Kriging, Array]:
+def _without_change(
+    ground: KnownGround, kriging: Kriging, monitor: Monitor, *, patchy: bool = False
+) -> tuple[Kriging, Array]:
     """Without the change that runs past its outlines; and the cells that are free of it."""
     means, usable, clearest = kriging.means(ground.clipped), ground.usable, 0.0
     # A few blunders beside an outline would pass for a rim that follows it, and take their neighbours with them.
@@ -193,7 +195,7 @@ def _without_change(ground: KnownGround, kriging: Kriging, monitor: Monitor) -> 
     if 0 < len(gross) <= FEW_BLUNDERS:
         kriging = kriging.without(gross)
     for _ in range(3):
-        following = spreading(ground, kriging, means) * usable
+        following = spreading(ground, kriging, means, patchy=patchy) * usable
         if not (rims := following > 0).any() or (usable & ~rims).sum() < ground.usable.sum() / 2:
             break
         kriging, usable = kriging.without(np.unique(kriging.labels[rims]) - 1), usable & ~rims

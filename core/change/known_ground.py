@@ -33,6 +33,8 @@ RIMS = (1.5, 3, 6, 12)
 # In σ: how clear the change in a region must be for it to get a margin, and how far a rim must follow it. Change
 # that fades outwards shows no such step, so around other regions a rim that stands out by the last is dropped too.
 CLEAR_CHANGE, FOLLOWING, STANDING_OUT = 3.0, 2.5, 3.1
+# Where outliers come in patches, rims stand out by chance three times as often. This is as rare as the last is elsewhere.
+AMONG_PATCHES = 4.0
 MOST_REGIONS = 200
 
 
@@ -185,10 +187,11 @@ def outlying(kriging: Kriging, means: Array) -> Array:
     return suspects[misses[suspects] >= 0.7 * (linked * misses[suspects]).max(axis=1, initial=0)]
 
 
-def spreading(ground: KnownGround, kriging: Kriging, means: Array) -> Array:
+def spreading(ground: KnownGround, kriging: Kriging, means: Array, *, patchy: bool = False) -> Array:
     """The cells around masked regions that share in their change beyond the margin: by how many σ, else 0."""
     found, residuals = np.zeros(ground.owner.shape), kriging.precision @ means
     sizes, misses = np.bincount(ground.owner.ravel(), ground.wanted.ravel()), LocalMisses(kriging, means)
+    unprompted = AMONG_PATCHES if patchy else STANDING_OUT
     rims = np.array([np.maximum(1 - ground.distance / (width + 1), 0) for width in RIMS])
     for region in [n for n in np.argsort(-sizes)[:MOST_REGIONS].tolist() if n and sizes[n]]:
         shapes = kriging.means(rims * (ground.owner == region))
@@ -196,7 +199,7 @@ def spreading(ground: KnownGround, kriging: Kriging, means: Array) -> Array:
         spread = np.sum(shapes[rows] * (kriging.precision[np.ix_(rows, rows)] @ shapes[rows]), axis=0)
         scores = (residuals @ shapes) / np.sqrt(np.maximum(spread, 1e-12 * kriging.precision.trace()))
         sign = ground.change[region]
-        following, least = (sign * scores, FOLLOWING) if sign else (np.abs(scores), STANDING_OUT)
+        following, least = (sign * scores, FOLLOWING) if sign else (np.abs(scores), unprompted)
         # Where errors are larger than the model knows, any rim stands out.
         if following.max() > least:
             down, across = np.nonzero(rims[0] * (ground.owner == region))

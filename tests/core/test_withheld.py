@@ -136,6 +136,13 @@ def test_a_rim_is_dropped_if_it_follows_its_regions_change_or_stands_out(size, c
     close(spreading(ground, KRIGING, rim_of(size)), abs(size) * found * (ground.distance <= 2.25), 1e-3)
 
 
+@pytest.mark.parametrize(("size", "change", "found"), [(3.9, 0, False), (-4.1, 0, True), (2.6, 1, True)])
+def test_among_patches_of_outliers_a_rim_must_stand_out_more_unless_its_region_changed(size, change, found):
+    ground = ground_of(rim_of(size), change=change)
+    usable = correction._without_change(ground, KRIGING, Monitor(), patchy=True)[1]
+    assert (usable == (ground.distance > 2.25 * found)).all()
+
+
 def test_a_rim_counts_less_where_the_ground_around_it_misses_more():
     ground, other = ground_of(change=1), 0.5 * (-1.0) ** (ROWS + COLS)[~OUTLINE]
     means = rim_of(9) + other - rim_of(1) * (rim_of(1) @ np.linalg.solve(DATA + 1e6, other))
