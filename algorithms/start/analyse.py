@@ -9,8 +9,16 @@ from ..shared import parameters as p
 from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from ...core.runtime.monitor import Monitor
     from ..running.job import Job
+
+
+def _report_maker() -> Callable[..., str]:
+    from ...report.analysis import analysis_report
+
+    return analysis_report
 
 
 class Analyse(Algorithm):
@@ -66,6 +74,7 @@ class Analyse(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
+        from contextlib import nullcontext
         from dataclasses import asdict, replace
         from functools import partial
 
@@ -74,7 +83,7 @@ class Analyse(Algorithm):
         from ...core.change.workflow import Comparison, Options, analyse
         from ...core.grids.sources import combined
         from ...core.grids.tiles import working
-        from ...core.runtime.parallel import run_together
+        from ...core.runtime.parallel import meanwhile, run_together
         from ..shared.inventory import (
             read_features,
             read_reporting,
@@ -83,22 +92,19 @@ class Analyse(Algorithm):
             write_inventory,
         )
 
-        # Imported first, so that a missing matplotlib stops the run before the work and not after.
-        if job.write.wanted("OUTPUT_REPORT"):
-            from ...report.analysis import analysis_report
-
         steps, read = job.monitor.steps(features=1, mask=2, analyse=72, tables=1, files=24), job.read
-        dem, reference, frame, _ = stage.read_pair(job)
-        options = Options(
-            **asdict(stage.read_alignment_options(job)),
-            same_precision=read.flag("SAME_PRECISION"),
-            correlation=stage.read_correlation(job),
-            **read_reporting(job),
-            remove_correlated=read.flag("REMOVE_CORRELATED"),
-        )
-
-        features, originals = read_features(job, frame, steps["features"])
-        mask = read_stable(job, frame, features, combined(np.add, dem, reference), steps["mask"])
+        # Loaded now, so that a missing matplotlib stops the run before the work and not after.
+        with meanwhile(_report_maker) if job.write.wanted("OUTPUT_REPORT") else nullcontext():
+            dem, reference, frame, _ = stage.read_pair(job)
+            options = Options(
+                **asdict(stage.read_alignment_options(job)),
+                same_precision=read.flag("SAME_PRECISION"),
+                correlation=stage.read_correlation(job),
+                **read_reporting(job),
+                remove_correlated=read.flag("REMOVE_CORRELATED"),
+            )
+            features, originals = read_features(job, frame, steps["features"])
+            mask = read_stable(job, frame, features, combined(np.add, dem, reference), steps["mask"])
         result = analyse(
             Comparison(dem, reference, mask, features, read.predictors(frame), read_terrain(job, frame)),
             options,
@@ -121,7 +127,7 @@ class Analyse(Algorithm):
 
         def report(monitor: Monitor) -> None:
             if job.write.wanted("OUTPUT_REPORT"):
-                job.write.report(analysis_report(result, (dem.name, reference.name), ground, monitor))
+                job.write.report(_report_maker()(result, (dem.name, reference.name), ground, monitor))
 
         def rasters(monitor: Monitor) -> None:
             difference, precision, stable = monitor.split([4, 4, 1])

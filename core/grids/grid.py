@@ -18,6 +18,7 @@ else:
 TILE = 512
 # Up to so many columns are quicker to add one by one than by `reduceat`.
 FEW_COLUMNS = 8
+FEW_ROWS = 64
 
 
 class Window(NamedTuple):
@@ -165,11 +166,10 @@ def block_sums(values: Array, factor: int) -> Array:
     if factor == 1:
         return values.astype(np.float64)
     *layers, rows, cols = values.shape
-    # Counting in bytes is several times quicker than in floats.
-    counts = values.dtype == bool
-    values, kind = (
-        (values.view(np.uint8), np.uint8 if factor < 256 else np.uint32) if counts else (values, np.float64)
-    )
+    # A few rows add up several times quicker in their own type, and lose no more than each value's own rounding.
+    kind: type = np.float32 if values.dtype == np.float32 and factor <= FEW_ROWS else np.float64
+    if values.dtype == bool:
+        values, kind = values.view(np.uint8), np.uint8 if factor < 256 else np.uint32
     whole, strips = rows // factor, np.empty((*layers, -(-rows // factor), cols), kind)
     blocks = values[..., : whole * factor, :].reshape(*layers, whole, factor, cols)
     np.add.reduce(blocks, -2, kind, strips[..., :whole, :])

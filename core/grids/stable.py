@@ -88,10 +88,12 @@ class _Bits:
         found, inside = np.ones(window.shape, bool), window.clipped(self._whole)
         for tile in inside.reached(self._whole):
             part, bits = tile.clipped(inside), self._tile(tile)
-            rows, cols = part.within(tile)
-            found[part.within(window)] = (
-                np.unpackbits(bits[rows], axis=1).view(bool)[:, cols] if bits.ndim else bits
-            )
+            if bits.ndim:
+                rows, cols = part.within(tile)
+                some = np.unpackbits(bits[rows, cols.start // 8 : -(-cols.stop // 8)], axis=1).view(bool)
+                found[part.within(window)] = some[:, cols.start % 8 :][:, : part.cols]
+            elif not bits:
+                found[part.within(window)] = False
         return found
 
 

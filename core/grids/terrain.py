@@ -65,7 +65,9 @@ def maximum_curvature(rise: list[Array], dx: Array | float, dy: Array | float) -
     if (level := steepness == 0).any():
         profile, steepness = np.where(level, zxx, profile), steepness + level
     profile /= steepness
-    return 100 * np.maximum(np.abs(profile), np.abs(zxx + zyy - profile))
+    # The two add up to twice this, so the larger is found without a comparison.
+    middle = (zxx + zyy) / 2
+    return 100 * (np.abs(middle) + np.abs(profile - middle))
 
 
 def attributes(z: list[Array], dx: Array | float, dy: Array | float) -> dict[str, Array]:

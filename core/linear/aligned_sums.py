@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft, linalg
 
 from ..grids.grid import Array, Window
-from ..grids.sources import HELD_PIXELS, factor_for, overview
+from ..grids.sources import HELD_PIXELS, factor_for, picture
 from ..model.components import Component, signed_covariance
 from ..model.errors import Errors
 from ..model.record import AlignmentRecord
@@ -96,7 +96,7 @@ class AlignmentTerm:
         if grid.whole.size > HELD_PIXELS and all(each.range < cell for each in errors.parts[0]):
             return float(np.nanmean(model.gain(sample(precision, 0, monitor)[1])))
         side = max(self._cells.shape)
-        gains, factor = model.gain(overview(precision, monitor, side)), factor_for(grid, side)
+        gains, factor = model.gain(picture(precision, monitor, side)), factor_for(grid, side)
         gains[np.isnan(gains)] = np.nanmean(gains) if np.isfinite(gains).any() else 1
         row, col = (
             np.clip(each // factor, 0, size - 1).astype(int)

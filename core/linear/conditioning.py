@@ -128,12 +128,13 @@ class Kriging:
         shared, used = _with_cells(table, self.labels, gain)
         shared /= self._sizes[:, None, None].astype(np.float32)
         weights, starts = used.ravel()[self._cells], np.cumsum(self._sizes) - self._sizes
-        rows = [
-            np.add.reduceat(each.take(self._cells, axis=1) * weights, starts, axis=1) / self._sizes
-            for each in np.split(shared.reshape(self.count, -1), range(64, self.count, 64))
-        ]
-        matrix = np.vstack(rows)
-        return shared, (matrix + matrix.T) / 2 + np.diag(JITTER * matrix.diagonal())
+        flat, upper = shared.reshape(self.count, -1), np.zeros((self.count, self.count))
+        for first in range(0, self.count, 32):
+            rows, later = slice(first, first + 32), slice(starts[first], None)
+            products = flat[rows].take(self._cells[later], axis=1) * weights[later]
+            upper[rows, first:] = np.add.reduceat(products, starts[first:] - starts[first], axis=1)
+        upper = np.triu(upper) / self._sizes
+        return shared, upper + upper.T + np.diag((JITTER - 1) * upper.diagonal())
 
     def _invert(self, matrix: Array) -> None:
         self.matrix, basis = matrix, self.means(self.basis)

@@ -300,13 +300,15 @@ def _with_precision(errors: Errors, model: ErrorModel, precision: Precision, mon
     steps = monitor.steps(sigma=1, data=4, there=4)
     sigma, (windows, values) = held(precision.sigma, steps["sigma"]), sample(data, 0, steps["data"])
     there = run_pieces(sigma.read, windows, steps["there"])
-    found = np.concatenate([np.empty(0), *(each[np.isfinite(v)] for each, v in zip(there, values))])
-    known = found[np.isfinite(found)]
-    # The sample of a large raster can miss a small precision raster altogether.
-    some = (
-        known if len(known) else sample(combined(lambda a, b: a + 0 * b, sigma, data), 0, monitor.still())[1]
+    found = np.concatenate(
+        [np.empty(0, np.float32), *(each[np.isfinite(v)] for each, v in zip(there, values))]
     )
-    if not (some := some[np.isfinite(some)]).size:
+    known = some = found[np.isfinite(found)]
+    if not len(known):
+        # The sample of a large raster can miss a small precision raster altogether.
+        some = sample(combined(lambda a, b: a + 0 * b, sigma, data), 0, monitor.still())[1]
+        some = some[np.isfinite(some)]
+    if not some.size:
         require_data(data, monitor)
         raise InputError(
             f"'{name}' has a value at 0 of the {len(found):,} pixels where '{data.name}' has one. "

@@ -96,6 +96,15 @@ def run_together(works: Sequence[tuple[float, Callable[[Monitor], Any]]], monito
 
 
 @contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do a short, silent work in another thread while this one goes on. If it fails, that is raised at the end."""
+    with _quick_turns(), ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        yield
+        future.result()
+
+
+@contextmanager
 def _quick_turns() -> Iterator[None]:
     """A thread that is back from numpy waits for Python's lock as long as another may keep it: by default, 5 ms."""
     with _lock:

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from dem_uncertainty.core import Cancelled, InputError, Monitor
-from dem_uncertainty.core.runtime.parallel import run_together
+from dem_uncertainty.core.runtime.parallel import meanwhile, run_together
 
 
 def until_stopped(monitor):
@@ -55,3 +55,15 @@ def test_a_failure_stops_the_other_work_and_is_what_the_caller_sees(order):
 
     with pytest.raises(InputError, match="disk is full"):
         run_together([(1, until_stopped), (1, failing)][::order], Monitor())
+
+
+def test_work_done_meanwhile_runs_beside_the_block_and_its_failure_comes_after():
+    begun, order = threading.Event(), []
+
+    def work():
+        order.append(begun.wait(60))
+        raise ImportError
+
+    with pytest.raises(ImportError), meanwhile(work):
+        begun.set()
+    assert order == [True]
