@@ -33,7 +33,7 @@ RIMS = (1.5, 3, 6, 12)
 # In σ: how clear the change in a region must be for it to get a margin, and how far a rim must follow it. Change
 # that fades outwards shows no such step, so around other regions a rim that stands out by the last is dropped too.
 CLEAR_CHANGE, FOLLOWING, STANDING_OUT = 3.0, 2.5, 3.1
-# Where outliers come in patches, rims stand out by chance three times as often. This is as rare as the last is elsewhere.
+# It takes the place of the last where outliers come in patches: there, rims reach that three times as often by chance.
 AMONG_PATCHES = 4.0
 MOST_REGIONS = 200
 
