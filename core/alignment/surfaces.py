@@ -32,6 +32,8 @@ FIELDS = (("exponential", 0.2), ("exponential", 2.0), ("gaussian", 0.2))
 # A dome or a bias with height is the same between neighbours as over the scene, within this factor. It also holds in
 # each half of its range by this share of the other half's, unless the difference is under this much evidence.
 AGREEMENT, LEAST_HALF, UNEVEN = 1.6, 0.5, 4.0
+# The older DEM's own errors may account for this share of a bias with height, at most.
+OWN_ERRORS = 0.2
 # A wave has this many cycles over the scene or more, is this many cells long, and has this many times the usual power.
 LEAST_CYCLES, SHORTEST_WAVE, WAVE_CONTRAST = 1.8, 5, 20.0
 # Coarse cells resolve waves of up to this many cycles.
@@ -80,13 +82,30 @@ class _Samples:
         tamed: Array = np.clip(misses, -5 * nmad(misses), 5 * nmad(misses))
         return self.values - misses + tamed, tamed
 
+    def shows_in_both(self, height: Term, others: Sequence[Term]) -> bool:
+        """Whether the newer DEM's heights would give nearly the same bias as the older one's.
+
+        On level ground, the older DEM's highs are its own errors, which the difference mirrors. Taken for a bias, that
+        would remove most of a pile's height. The true bias lies between the two regressions.
+        """
+        base, (values, misses) = self.basis(others), self.tamed([*others, height])
+        relief = self.heights - _fit(self.heights, base, self.weights) @ base
+        spread = self.weights @ relief**2 + 1e-300
+        bias = abs(self.weights @ (relief * values) / spread)
+        return bool(self.weights @ misses**2 / spread < OWN_ERRORS * bias * (1 - bias))
+
 
 class _Search:
     """Terms chosen one at a time."""
 
     def __init__(self, cells: StableCells, count: int) -> None:
-        self.samples = _Samples(cells, -(-max(cells.count.shape) // CELLS), count)
+        self.samples, self._count = _Samples(cells, -(-max(cells.count.shape) // CELLS), count), count
         self.terms: list[Term] = []
+
+    @cached_property
+    def fine(self) -> _Samples:
+        """What the terms are fitted to in the end."""
+        return _Samples(self.samples.cells, 1, self._count)
 
     @cached_property
     def _coarse(self) -> tuple[Array, list[tuple[Array, Array]]]:
@@ -193,6 +212,7 @@ class _Search:
             if (
                 gained.exceeds(LEAST_GAIN)
                 and (term.kind != WAVE or gained.places < 1 - LEAST_GAIN / 2)
+                and (term.kind != HEIGHT or self.fine.shows_in_both(term, self.terms))
                 and self.is_more_than_chance(term, values)
             ):
                 self.terms.append(replace(term, words=str(gained)))
@@ -216,7 +236,7 @@ def fit_surfaces(cells: StableCells, monitor: Monitor, *, tilt: bool, waves: int
             break
     if not search.terms:
         return []
-    samples = _Samples(cells, 1, count)
+    samples = search.fine
     basis, weights = samples.basis(search.terms), samples.weights
     for _ in range(3):
         fit = _fit(samples.values, basis, weights)

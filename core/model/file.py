@@ -103,6 +103,7 @@ def model_from_dict(content: Any) -> ErrorModel:
         subject = None if (word := str(data["subject"]).strip().lower()) == UNKNOWN else word
     if data.get("support") is not None:
         support = support_from_json(data["support"])
+    model = replace(model, subject=subject, support=support)
     if model.same_precision and subject not in (None, DIFFERENCE):
         raise InputError(f"'same_precision' is for a difference, but 'subject' is '{subject}'. Remove one.")
     if any(
@@ -112,7 +113,7 @@ def model_from_dict(content: Any) -> ErrorModel:
         raise InputError(
             "'support' must be the last of each component's 'pixels'. Restore it, or make the model again."
         )
-    return replace(model, subject=subject, support=support)
+    return model
 
 
 def _by_provenance(model: ErrorModel) -> tuple[str | None, Support | None]:

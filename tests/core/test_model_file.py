@@ -55,6 +55,11 @@ def test_letter_case_and_quoted_numbers_are_read(tmp_path):
             "'precision' is damaged",
         ),
         ('"version": 1', '"version": 1, "alignment": {"tilt": true}', "'alignment' is damaged"),
+        (
+            '"version": 1',
+            '"version": 1, "subject": "diff", "same_precision": true',
+            "'subject' is 'diff'. Use one",
+        ),
     ],
 )
 def test_a_bad_file_gets_a_message_that_names_the_key(tmp_path, old, new, message):

@@ -140,6 +140,26 @@ def test_the_noise_of_the_reference_is_no_bias_with_curvature():
     assert kinds(aligned(GROUND / 50 + noise(), reference=rough)) == []
 
 
+@pytest.mark.parametrize(
+    ("relief", "own", "newer"),
+    [
+        (0.03, Component("gaussian", 250, 0.01), False),
+        (0.03, Component("gaussian", 250, 0.01), True),
+        (0.08, Component("spherical", 400, 0.02), False),
+    ],
+)
+def test_the_older_dems_own_errors_on_level_ground_are_no_bias_with_height(relief, own, newer):
+    """Taken for one, they would remove most of a pile that only the older DEM holds."""
+    ground, pile = relief * GROUND / GROUND.std(), np.maximum(3 - np.hypot(EAST - 300, NORTH + 100) / 90, 0)
+    dems = [ground + noise(1) / 20, ground + pile + noise(2) / 20]
+    dems[1] += correlated_field([own], GRID, np.random.default_rng(3))
+    options = Options(reference_is_newer=newer, check=False)
+    result = analyse_arrays(*dems[:: -1 if newer else 1], (10, 8), polygons=[OUTLINE], options=options)
+    change = result.inventory.features[0].change
+    assert "height" not in kinds(result.alignment)
+    assert abs(change.mean + pile[OUTLINE].mean()) < 3 * change.sigma < 0.3
+
+
 def test_the_switches():
     dem = turned(GROUND, 0.4, 1) + noise() + PLANTED["dome"][0]
     assert kinds(aligned(dem, systematic=False)) == kinds(aligned(dem, shift=False, offset=False)) == []
