@@ -13,14 +13,14 @@ from ..estimation.units import require_one_unit
 from ..grids import terrain
 from ..grids.grid import Array, block_means
 from ..grids.sources import Source, combined, factor_for, held, multiplied, overview
-from ..grids.stable import LeftOut, StableMask
+from ..grids.stable import Ground, LeftOut, StableMask
 from ..model.packing import as_stored
 from ..model.record import AlignmentRecord
 from ..model.terms import PLANE, TURN, Term
 from ..runtime.monitor import Monitor
 from ..statistics.robust import robust_spread
 from .blocks import FINE_CELLS
-from .pair import AlignOptions, Pair, Trial, finite_sample, screened
+from .pair import MUCH_CHANGE, AlignOptions, Pair, Trial, finite_sample, screened
 from .plane import Plane
 from .shift import NO_SHIFT, Shift
 from .systematic import filled, without_systematic
@@ -29,6 +29,8 @@ GRADIENT_CELLS = 32
 NOTABLE_OFFSET = 10.0
 # The terms are sought again if, without them, screening judges this share of the cells otherwise.
 OTHER_GROUND = 0.003
+# Terms explain what passed for change if they leave less than this share of it.
+STILL_CHANGED = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -118,19 +120,39 @@ def _refined(
     whole: Pair, pair: Pair, plain: Trial, screening: Screening, monitor: Monitor
 ) -> tuple[Pair, Trial, list[Term], Screening]:
     """With the systematic terms. They can both hide change and pass for it, so the ground is then screened again."""
+    unrefined: tuple[Pair, Trial, list[Term], Screening] = pair, plain, [], screening
     if not pair.options.systematic:
-        return pair, plain, [], screening
-    steps = monitor.steps(first=6, screen=1, again=1)
+        return unrefined
+    steps = monitor.steps(unscreened=2, first=6, screen=1, again=1)
+    if less := _with_less_change(whole, plain, screening, steps["unscreened"]):
+        pair, screening = whole.without(less.left_out, monitor.still()), less
+        plain = pair.trial(plain.shift, plain.moved, monitor.still())
     trial, terms = without_systematic(pair, plain, steps["first"])
-    if not (terms and pair.options.auto_stable):
-        return pair, trial, terms, screening
-    again = screen(trial.moved, pair.reference, whole.mask, screening.water, steps["screen"])
-    first, second = (0 if each.left_out is None else each.left_out.classes for each in (screening, again))
-    if np.mean(np.not_equal(first, second)) < OTHER_GROUND:
-        return pair, trial, terms, screening
-    other = whole.without(again.left_out, monitor.still())
-    retried, terms = without_systematic(other, plain, steps["again"])
-    return (other, retried, terms, again) if terms else (pair, plain, [], screening)
+    if terms and pair.options.auto_stable:
+        again = screen(trial.moved, pair.reference, whole.mask, screening.water, steps["screen"])
+        first, second = (0 if each.left_out is None else each.left_out.classes for each in (screening, again))
+        if np.mean(np.not_equal(first, second)) >= OTHER_GROUND:
+            pair, screening = whole.without(again.left_out, monitor.still()), again
+            trial, terms = without_systematic(pair, plain, steps["again"])
+    return (pair, trial, terms, screening) if terms else unrefined
+
+
+def _with_less_change(whole: Pair, plain: Trial, screening: Screening, monitor: Monitor) -> Screening | None:
+    """What screening finds after terms that were fitted to all dry ground, if those explain most of its change.
+
+    It may have taken the crests of a wave or the flanks of a dome for change, and the rest would not show the term.
+    """
+    if screening.share(Ground.CHANGED) <= MUCH_CHANGE:
+        return None
+    steps, dry = monitor.steps(plane=1, terms=3, screen=1), whole.dry(screening.water, monitor.quiet())
+    trial, terms = without_systematic(
+        dry, dry.trial(plain.shift, plain.moved, steps["plane"].unheard()), steps["terms"].unheard()
+    )
+    if not terms:
+        return None
+    less = screen(trial.moved, whole.reference, whole.mask, screening.water, steps["screen"])
+    left, before = (each.share(Ground.ROUGH, Ground.CHANGED) for each in (less, screening))
+    return less if left < STILL_CHANGED * before else None
 
 
 def _check_units(dem: Source, reference: Source, stable: StableDifferences) -> None:

@@ -29,8 +29,11 @@ class Gain(NamedTuple):
     means: float
 
     def exceeds(self, share: float) -> bool:
-        """Whether one of the two falls by this share, and the other is not much worse."""
-        return min(self) < 1 - share and max(self) < 1 + share / 2
+        """Whether one of the two falls by this share, and the other is not much worse.
+
+        A short wave cancels in the means, which then rise by chance. The more places gain, the more they may.
+        """
+        return min(self) < 1 - share and max(self) < 1 + max(share, 1 - self.places) / 2
 
     def __str__(self) -> str:
         return f"it lowers the error in withheld blocks by {1 - min(self) ** 0.5:.0%}"

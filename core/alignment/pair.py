@@ -89,6 +89,11 @@ class Pair:
         )
         return replace(self, mask=mask, before=before)
 
+    def dry(self, water: Array | None, monitor: Monitor) -> Pair:
+        """Without the cells that `find_water` gave."""
+        size = cell_size(self.dem.grid)
+        return self.without(None if water is None else LeftOut(water, (0, 0), (size, size)), monitor)
+
     def shift(self, monitor: Monitor) -> Shift:
         """As measured, if one is wanted."""
         if not self.options.shift:
@@ -147,16 +152,14 @@ def screened(pair: Pair, monitor: Monitor) -> tuple[Pair, Shift, Source, Screeni
         pair.options.auto_stable,
     )
     water = find_water([pair.unmoved, pair.reference], pair.before, steps["water"]) if auto else None
-    size = cell_size(grid)
-    dry = pair.without(None if water is None else LeftOut(water, (0, 0), (size, size)), monitor.quiet())
+    dry = pair.dry(water, monitor.quiet())
     found = dry.shift(steps["shift"])
     shift = _supported(found, grid, monitor.quiet())
     moved = pair.moved(shift, monitor)
     require_one_place((pair.dem.name, pair.reference.name), dry.tiles(moved))
     screening = screen(moved, pair.reference, pair.mask, water, steps["change"]) if auto else Screening()
-    left_out = screening.left_out
-    pair = pair.without(left_out, monitor.still())
-    if left_out is not None and np.mean(left_out.classes > Ground.WATER) > MUCH_CHANGE:
+    pair = pair.without(screening.left_out, monitor.still())
+    if screening.share(Ground.ROUGH, Ground.CHANGED) > MUCH_CHANGE:
         found = pair.shift(steps["again"])
         moved = pair.moved(_supported(found, grid, monitor.quiet()), monitor)
     return pair, _supported(found, grid, monitor) if pair.options.shift else NO_SHIFT, moved, screening

@@ -89,7 +89,7 @@ class _Samples:
         would remove most of a pile's height. The true bias lies between the two regressions.
         """
         base, (values, misses) = self.basis(others), self.tamed([*others, height])
-        relief = self.heights - _fit(self.heights, base, self.weights) @ base
+        relief: Array = self.heights - _fit(self.heights, base, self.weights) @ base
         spread = self.weights @ relief**2 + 1e-300
         bias = abs(self.weights @ (relief * values) / spread)
         return bool(self.weights @ misses**2 / spread < OWN_ERRORS * bias * (1 - bias))

@@ -209,9 +209,14 @@ class Propagator:
         finals = plains = [Adjusted(0.0, each) for each in unaligned]
         if self._adjustments:
             known = [each for each in summaries if each]
+            finals = self._adjustments.final(known, unaligned)
+            plains = list(map(self._adjustments.plain, known, unaligned))
             finals, plains = (
-                self._adjustments.final(known, unaligned),
-                list(map(self._adjustments.plain, known, unaligned)),
+                [
+                    Adjusted(addition, variance + self._adjustments.scale_variance(volume))
+                    for (addition, variance), volume in zip(each, sums[:, _VOLUME].tolist())
+                ]
+                for each in (finals, plains)
             )
         return list(map(_change, sums, summaries, variances.tolist(), finals, plains))
 
@@ -253,7 +258,9 @@ class Propagator:
         first, fitted = min(change.short_ranges * extension**2, variance), 0.0
         if self._adjustments and change.summary:
             long = max((change.sigma_unaligned * change.summed_area) ** 2 - first, 0)
-            fitted = self._adjustments.fitted(change.summary, variance - first, long)
+            volume = change.mean * change.summed_area * extension
+            scale = min(self._adjustments.scale_variance(volume), variance - first)
+            fitted = scale + self._adjustments.fitted(change.summary, variance - first - scale, long)
         return np.array([first, variance - first - fitted, fitted])
 
     def total(self, shapes: Sequence[Shape], changes: Sequence[Change], monitor: Monitor) -> Change:

@@ -36,6 +36,10 @@ class Screening(NamedTuple):
     doubts: Sequence[Doubt] = ()
     remark: str = ""
 
+    def share(self, *kinds: Ground) -> float:
+        """Of all the grid's cells, those that are left out as one of these."""
+        return 0.0 if self.left_out is None else float(np.isin(self.left_out.classes, kinds).mean())
+
     def announce(self, monitor: Monitor) -> None:
         """Say it, once it is final."""
         for each in self.doubts:

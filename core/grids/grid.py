@@ -170,7 +170,8 @@ def block_sums(values: Array, factor: int) -> Array:
     kind: type = np.float32 if values.dtype == np.float32 and factor <= FEW_ROWS else np.float64
     if values.dtype == bool:
         values, kind = values.view(np.uint8), np.uint8 if factor < 256 else np.uint32
-    whole, strips = rows // factor, np.empty((*layers, -(-rows // factor), cols), kind)
+    whole = rows // factor
+    strips: Array = np.empty((*layers, -(-rows // factor), cols), kind)
     blocks = values[..., : whole * factor, :].reshape(*layers, whole, factor, cols)
     np.add.reduce(blocks, -2, kind, strips[..., :whole, :])
     if rows % factor:

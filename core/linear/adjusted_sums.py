@@ -11,6 +11,7 @@ import numpy as np
 from ..grids.grid import Array, Window
 from ..model.errors import Errors
 from ..model.record import AlignmentRecord
+from ..model.terms import HEIGHT
 from ..runtime.monitor import Monitor
 from .aligned_sums import AlignmentTerm
 from .corrected_sums import CorrectionTerm, OnCells
@@ -76,6 +77,15 @@ class Adjustments:
         records = [record, *[replace(record, terms=())] * bool(record.systematic)]
         self._record, self._terms = record, [AlignmentTerm(each, errors, monitor) for each in records]
         self._correction = correction or (CorrectionTerm(record, errors) if record.correction else None)
+        self._scale = sum(each.coefficients[0] for each in record.terms if each.kind == HEIGHT)
+
+    def scale_variance(self, total: float) -> float:
+        """What a bias with height adds to the variance of a sum with this value.
+
+        The bias was taken off the older heights. If it was the newer DEM's, it stretched the change too, and stable
+        ground cannot tell whose it was.
+        """
+        return float(self._scale * total) ** 2 / 2
 
     def summary(self, weights: Array, gained: Array, window: Window) -> Summary:
         """Of weights in a window. `gained` is those times the gain."""

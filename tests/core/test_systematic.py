@@ -160,6 +160,33 @@ def test_the_older_dems_own_errors_on_level_ground_are_no_bias_with_height(relie
     assert abs(change.mean + pile[OUTLINE].mean()) < 3 * change.sigma < 0.3
 
 
+def test_a_wave_that_cancels_in_the_blocks_is_kept_though_their_means_get_worse_by_chance():
+    result = aligned(
+        GROUND + noise(2, Component("gaussian", 1500, 0.3)) + 0.8 * np.sin(2 * np.pi * ACROSS / 300 + 2)
+    )
+    assert "wave" in kinds(result)
+
+
+@pytest.mark.parametrize(("length", "slump"), [(700, 0), (1000, 0), (1000, -9)])
+def test_sharp_crests_are_a_wave_and_no_change_but_a_slump_among_them_is_left_out(length, slump):
+    phase = 2 * np.pi * ACROSS / length
+    result = aligned(GROUND + noise() + 2 * np.cos(phase) + 0.8 * np.cos(2 * phase) + slump * OUTLINE, None)
+    stable = result.mask.read(GRID.whole)
+    assert kinds(result) == ["wave", "wave"] and result.nmad_after < 0.42 and stable[~OUTLINE].mean() > 0.95
+    assert stable[OUTLINE].mean() == pytest.approx(0 if slump else 1, abs=0.02)
+
+
+@pytest.mark.parametrize("whose", [0, 1])
+def test_the_bar_covers_a_bias_with_height_whichever_dem_has_it(whose):
+    """In the newer one, it stretches the change too."""
+    dems = [GROUND + noise() - 30 * OUTLINE, GROUND]
+    dems[whose] = dems[whose] * (1.02, 0.98)[whose]
+    inventory = analyse_arrays(*dems, (10, 8), polygons=[OUTLINE], options=Options(check=False)).inventory
+    found, budget = inventory.totals[-1].change, inventory.total_columns()
+    assert found.mean == pytest.approx((-30.6, -30)[whose], abs=0.06)
+    assert found.sigma == pytest.approx(0.6 / 2**0.5, rel=0.07) and budget["pc_fitted"][-1] > 95
+
+
 def test_the_switches():
     dem = turned(GROUND, 0.4, 1) + noise() + PLANTED["dome"][0]
     assert kinds(aligned(dem, systematic=False)) == kinds(aligned(dem, shift=False, offset=False)) == []
@@ -213,7 +240,7 @@ def test_a_terms_uncertainty_is_that_of_least_squares_and_grows_beyond_the_stabl
         len(extra) + 3, -1
     )
     matrix, fit = covariance_matrix(parts, rows < np.inf, 50, 40), np.linalg.pinv(basis * stable.ravel())
-    propagator = Propagator(Errors(source(heights, 50, 40), ErrorModel(tuple(parts))), record, Monitor())
+    propagator = Propagator(Errors(source(0 * heights, 50, 40), ErrorModel(tuple(parts))), record, Monitor())
     for where in (np.hypot(rows - 1100, cols - 600) < 150, heights > np.quantile(heights, 0.95)):
         weights = where.ravel() / where.sum()
         weights = weights - fit @ basis @ weights

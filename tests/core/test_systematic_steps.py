@@ -29,7 +29,14 @@ def cells_of(values, count=None, factor=1, heights=GROUND):
 
 @pytest.mark.parametrize(
     ("places", "means", "enough"),
-    [(0.79, 1.09, True), (1.09, 0.79, True), (0.81, 0.9, False), (0.5, 1.11, False)],
+    [
+        (0.79, 1.09, True),
+        (1.09, 0.79, True),
+        (0.81, 0.9, False),
+        (0.5, 1.24, True),
+        (0.5, 1.26, False),
+        (1.11, 0.5, False),
+    ],
 )
 def test_a_gain_is_enough_if_one_error_falls_and_the_other_hardly_rises(places, means, enough):
     assert Gain(places, means).exceeds(0.2) == enough and str(Gain(0.64, 0.9)).endswith("by 20%")
