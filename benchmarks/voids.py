@@ -73,7 +73,7 @@ def trial(change, heights, glaciers, voids):
     totals = []
     for method, terrain in ((Voids.MEAN, heights), (Voids.KRIGED, None), (Voids.KRIGED, heights)):
         filling = fill_voids(
-            data, None if terrain is None else ArraySource(terrain, grid), shapes, method, Monitor()
+            data, [] if terrain is None else [ArraySource(terrain, grid)], shapes, method, Monitor()
         )
         filled, errors = filling.filled.read(grid.whole), [filling.gaps[n].error for n in range(len(shapes))]
         found.append([filled[each].mean() for each in glaciers] - truth)

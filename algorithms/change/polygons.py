@@ -81,7 +81,9 @@ class Polygons(Algorithm):
         if features is None:
             return
         terrain = read_terrain(job, frame)
-        inventory = polygon_stage(features, Difference(errors, record, terrain), options, steps["measure"])
+        inventory = polygon_stage(
+            features, Difference(errors, record, [terrain] if terrain else []), options, steps["measure"]
+        )
         inventory = inventory.noting(job.monitor.doubts)
         write_inventory(job, inventory, originals, terrain, frame, steps["write"])
         if job.write.wanted("OUTPUT_REPORT"):

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..estimation.infill import MOST_SITES, Site, infill, pooled_variogram
+from ..estimation.infill import MOST_SITES, Infill, Site, infill, pooled_variogram
 from ..grids.cells import CellGrid
 from ..grids.grid import Array, Window, block_sums
 from ..grids.shapes import Shape, overlaid
@@ -24,6 +25,8 @@ from ..statistics.sampling import spread_over
 from .hypsometry import Curve, Profile, Region
 
 MOST_CELLS = 4096
+# In pixels: a smaller area is only rounding.
+DUST = 1e-4
 # A polygon is filled by height if this share of it has one.
 WITH_HEIGHT = 0.8
 # The polygons that the region's curve is drawn from.
@@ -85,13 +88,17 @@ class Filling:
 
 @dataclass(frozen=True)
 class _Cells:
-    """A polygon on coarse cells, in pixels: its `whole` area, that `on_grid`, and that with data, the `valid`."""
+    """A polygon on coarse cells, in pixels: its `whole` area, that `on_grid`, and that with data, the `valid`.
+
+    `with_height` is the area of the voids that the terrain covers.
+    """
 
     window: Window
     factor: int
     whole: Array
     on_grid: Array
     valid: Array
+    with_height: Array
     change: Array
     profile: Profile | None
 
@@ -128,9 +135,9 @@ class _Cells:
             height = (heights[1] / np.maximum(heights[0], 1e-30))[tuple(nearest)]
             of_valid = np.where(heights[2] > 0.5 * valid, heights[3] / np.maximum(heights[2], 1e-30), height)
             profile = Profile(height, of_valid, change, valid, whole)
-        return cls(
-            window, factor, whole, on_grid, valid, change, profile if profile and profile.span else None
-        )
+        with_height = np.maximum(heights[0] - heights[2], 0) if heights else 0 * valid
+        profile = profile if profile and profile.span else None
+        return cls(window, factor, whole, on_grid, valid, with_height, change, profile)
 
     @property
     def missing(self) -> Array:
@@ -170,74 +177,111 @@ def _survey(data: Source, shape: Shape) -> tuple[bool, bool]:
     return some, gaps
 
 
-@dataclass(frozen=True)
 class _Filler:
-    data: Source
-    terrain: Source | None
-    method: Voids
-    region: Region | None
-    monitor: Monitor
+    """For the `voided` polygons, by size. The `largest` of all show the region's curve. Safe in any thread."""
 
-    def prepared(self, shape: Shape) -> tuple[_Cells, Curve | None, Site]:
-        cells = _Cells.read(self.data, self.terrain, shape, self.monitor)
-        curve = Curve.of(cells.profile, self.region) if cells.profile else None
-        return cells, curve, cells.site(self.data, curve)
+    def __init__(
+        self,
+        data: Source,
+        terrain: Source | None,
+        voided: Sequence[Shape],
+        largest: Sequence[Shape],
+        monitor: Monitor,
+    ) -> None:
+        self._data, self._terrain, self._monitor, self._region = data, terrain, monitor, None
+        if terrain is not None:
+            read = run_pieces(
+                lambda each: _Cells.read(data, terrain, each, monitor).profile, largest, monitor
+            )
+            self._region = Region.of([each for each in read if each])
+        self._sample = [self._prepared(voided[n]) for n in spread_over(len(voided[:200]), MOST_SITES)]
+        # Small polygons that have voids borrow the variogram of large ones that have none.
+        if not any(cells.site(data, curve).telling for cells, curve in self._sample):
+            self._sample += map(self._prepared, largest[:8])
+        self._variograms: dict[bool, Sequence[Component]] = {}
+        self._pooling = threading.Lock()
 
-    def fill(
-        self, shape: Shape, variograms: Sequence[Sequence[Component]]
-    ) -> tuple[Gap, Callable[[Window], Array]]:
-        """`variograms` are for polygons without a curve, and with one."""
-        cells, curve, site = self.prepared(shape)
-        pixel, valid = site.grid.dx * site.grid.dy, cells.valid.sum()
-        mean = float(np.nansum(cells.change * cells.valid) / valid)
+    def _prepared(self, shape: Shape) -> tuple[_Cells, Curve | None]:
+        cells = _Cells.read(self._data, self._terrain, shape, self._monitor)
+        return cells, Curve.of(cells.profile, self._region) if cells.profile else None
+
+    def _variogram(self, *, curved: bool) -> Sequence[Component]:
+        """Of what the curves leave, or of the change itself. It is worked out when first needed."""
+        with self._pooling:
+            if curved not in self._variograms:
+                sites = [
+                    cells.site(self._data, curve if curved else None)
+                    for cells, curve in self._sample
+                    if curve or not curved
+                ]
+                self._variograms[curved] = pooled_variogram(sites, self._monitor)
+        return self._variograms[curved]
+
+    def _kriged(self, cells: _Cells, curve: Curve | None, wanted: Array) -> Infill:
+        """`wanted` is in pixels."""
+        site = cells.site(self._data, curve)
         # With no variogram at all, the void may differ from the mean by as much as the mean itself.
-        size = max(float(np.nanmean(cells.change**2)), 1e-8)
-        guess = Component("spherical", site.grid.diagonal, size)
-        found = infill(site, variograms[curve is not None] or [guess], cells.missing * pixel)
-        surface = rest = found.surface
-        coefficients = found.coefficients[: -len(RELIEF)]
-        if curve and cells.profile:
-            surface = surface + curve.regional(cells.profile.height)
-            rest = surface - curve.at(cells.profile.height, coefficients)
-        kriged = self.method is Voids.KRIGED
+        guess = Component("spherical", site.grid.diagonal, max(float(np.nanmean(cells.change**2)), 1e-8))
+        components = self._variogram(curved=curve is not None) or [guess]
+        return infill(site, components, wanted * site.grid.pixel**2)
+
+    def fill(self, shape: Shape, method: Voids) -> tuple[Gap, Callable[[Window], Array]]:
+        """Voids that have a height follow the curve. The others are kriged without, as it cannot place them."""
+        (cells, curve), terrain = self._prepared(shape), self._terrain
+        curve = curve if cells.with_height.sum() > DUST else None
+        bare = np.maximum(cells.missing - cells.with_height, 0) if curve else cells.missing
+        plain = self._kriged(cells, None, bare) if bare.sum() > DUST or curve is None else None
+        surface, own, shared = (plain.surface, plain.variance, 0.0) if plain else (0 * bare, 0.0, 0.0)
+        grid = CellGrid(cells.window[:2], (cells.factor,) * 2, (len(bare), len(bare.T)))
+        patch: Callable[[Window], Array] = partial(grid.read, surface.astype(np.float32))
+        if curve and cells.profile and terrain:
+            found, heights = self._kriged(cells, curve, cells.with_height), cells.profile.height
+            curved, coefficients = found.surface + curve.regional(heights), found.coefficients[: -len(RELIEF)]
+            rest: Array = (curved - curve.at(heights, coefficients)).astype(np.float32)
+            elsewhere = patch if plain else partial(grid.read, curved.astype(np.float32))
+
+            def by_height(window: Window) -> Array:
+                values = grid.read(rest, window) + curve.at(terrain.read(window), coefficients)
+                return np.where(np.isfinite(values), values, elsewhere(window))
+
+            surface = curved + (surface - curved) * bare / np.maximum(cells.missing, DUST)
+            shared = SHARED * found.trend_variance
+            own, patch = own + found.variance - shared, by_height
+
+        valid, kriged = cells.valid.sum(), method is Voids.KRIGED
+        mean = float(np.nansum(cells.change * cells.valid) / valid)
         # What lies off the grid takes the mean of the rest, as all voids do by the other method.
         covered = np.maximum(cells.on_grid - cells.valid, 0) * kriged
         given = (mean * valid + np.sum(surface * covered)) / (valid + covered.sum())
-        miss = float(np.sum((given - surface) * np.maximum(cells.missing - covered, 0))) * pixel
-        shared = SHARED * found.trend_variance * (curve is not None)
-        error = VoidError((found.variance - shared) ** 0.5, shared**0.5, miss)
-        how = "by height and kriging" if curve else "by kriging"
-        gap = Gap(
-            min(round(float(valid / cells.whole.sum()), 9), 1.0),
-            error,
-            how if covered.any() else "with their mean",
-        )
-        grid, terrain = (
-            CellGrid(cells.window[:2], (cells.factor,) * 2, (len(surface), len(surface.T))),
-            self.terrain,
-        )
-        surface, rest = surface.astype(np.float32), rest.astype(np.float32)
+        miss = float(np.sum((given - surface) * np.maximum(cells.missing - covered, 0)))
+        error = VoidError(own**0.5, shared**0.5, miss * self._data.grid.local(cells.window).pixel ** 2)
+        how = ("by height and kriging" if curve else "by kriging") if covered.any() else "with their mean"
+        gap = Gap(min(round(float(valid / cells.whole.sum()), 9), 1.0), error, how)
+        return gap, patch if kriged else lambda window: np.full(window.shape, mean)
 
-        def patch(window: Window) -> Array:
-            if not kriged:
-                return np.full(window.shape, mean)
-            values = grid.read(surface, window)
-            if curve is None or terrain is None:
-                return values
-            by_height = grid.read(rest, window) + curve.at(terrain.read(window), coefficients)
-            return np.where(np.isfinite(by_height), by_height, values)
 
-        return gap, patch
+def _fullest(
+    data: Source, terrains: Sequence[Source], shapes: Sequence[Shape], monitor: Monitor
+) -> Source | None:
+    """The one with the most heights in these shapes' voids.
+
+    The two DEMs of a pair cannot stand in for each other there: they differ by the very change that is sought.
+    """
+    if len(terrains) < 2:
+        return next(iter(terrains), None)
+    return max(
+        terrains, key=lambda each: sum(_Cells.read(data, each, s, monitor).with_height.sum() for s in shapes)
+    )
 
 
 def fill_voids(
     data: Source,
-    terrain: Source | None,
+    terrains: Sequence[Source],
     shapes: Sequence[Shape | None],
     method: Voids,
     monitor: Monitor,
 ) -> Filling:
-    """Fill each polygon from its own pixels. One with no data at all stays empty."""
+    """Fill each polygon from its own pixels, by the heights of one of any `terrains`. An empty one stays so."""
     steps = monitor.steps(look=1, region=1, fill=4)
     present = {n: each for n, each in enumerate(shapes) if each and each.window.clipped(data.grid.whole).size}
     if method is Voids.NONE:
@@ -250,24 +294,9 @@ def fill_voids(
     if not voided:
         return Filling(data, data, method)
 
-    filler = _Filler(data, terrain, method, None, monitor)
-    largest = sorted(present.values(), key=lambda each: -each.pixels)[:MOST_IN_REGION]
-    if terrain is not None:
-        read = run_pieces(
-            lambda each: _Cells.read(data, terrain, each, monitor).profile, largest, steps["region"]
-        )
-        filler = replace(filler, region=Region.of([each for each in read if each]))
-    by_size = sorted(voided.values(), key=lambda each: -each.pixels)[:200]
-    sample = [filler.prepared(by_size[n]) for n in spread_over(len(by_size), MOST_SITES)]
-    # Small polygons that have voids borrow the variogram of large ones that have none.
-    if not any(site.telling for *_, site in sample):
-        sample += [filler.prepared(each) for each in largest[:8]]
-    variograms = [
-        pooled_variogram([site for _, curve, site in sample if (curve is not None) == kind], monitor)
-        for kind in (False, True)
-    ]
-    done = list(
-        run_pieces(lambda shape: filler.fill(shape, variograms), list(voided.values()), steps["fill"])
-    )
+    by_size, largest = (sorted(each.values(), key=lambda s: -s.pixels) for each in (voided, present))
+    terrain = _fullest(data, terrains, by_size[:MOST_IN_REGION], monitor)
+    filler = _Filler(data, terrain, by_size, largest[:MOST_IN_REGION], steps["region"])
+    done = list(run_pieces(partial(filler.fill, method=method), list(voided.values()), steps["fill"]))
     filled = held(overlaid(data, list(voided.values()), [patch for _, patch in done]), monitor.still())
     return Filling(data, filled, method, {**empty, **{n: gap for n, (gap, _) in zip(voided, done)}})

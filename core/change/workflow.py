@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -171,14 +171,14 @@ def correlation_stage(
 
 
 class Difference(NamedTuple):
-    """A difference with its errors, the record of what was done to it, and heights to fill its voids by.
+    """A difference with its errors, the record of what was done to it, and the heights that its voids may be filled by.
 
     `correction` saves working out the record's kriging again.
     """
 
     errors: Errors
     record: AlignmentRecord | None = None
-    terrain: Source | None = None
+    terrains: Sequence[Source] = ()
     correction: CorrectionTerm | None = None
 
 
@@ -210,7 +210,7 @@ def polygon_stage(
     if options.drop_blunders:
         errors = replace(errors, data=without_blunders(errors.data, suspects))
     filling = fill_voids(
-        errors.data, difference.terrain, features.shapes, Voids(options.voids), steps["voids"]
+        errors.data, difference.terrains, features.shapes, Voids(options.voids), steps["voids"]
     )
     propagator = Propagator(
         _on_filled(errors, filling), difference.record, steps["plane"], difference.correction
@@ -266,7 +266,7 @@ def _measured(
     if options.remove_correlated:
         corrected = correct(stable, errors, aligned.record, steps["correct"])
     left = Difference(
-        replace(errors, data=corrected.difference), corrected.record, aligned.terrain, corrected.term
+        replace(errors, data=corrected.difference), corrected.record, aligned.terrains, corrected.term
     )
     return corrected, None if features is None else polygon_stage(features, left, options, steps["polygons"])
 
@@ -303,7 +303,7 @@ def analyse(
     errors = errors_for(
         DIFFERENCE, difference, Given(correlation.model, precision), Use.MEANS, steps["errors"]
     )
-    terrain = pair.terrain or _either(reference, alignment.dem)
+    terrains = [pair.terrain] if pair.terrain else [reference, alignment.dem]
 
     def checked(own: Monitor) -> tuple[Representation | None, Validation | None]:
         parts, unlike, check = own.steps(terrain=1, check=5), None, None
@@ -316,7 +316,7 @@ def analyse(
                 own.warn(str(error), "unchecked")
         return unlike, check
 
-    measured = partial(_measured, pair.features, stable, Difference(errors, record, terrain), options)
+    measured = partial(_measured, pair.features, stable, Difference(errors, record, terrains), options)
     (corrected, inventory), (representation, validation) = run_together(
         [(3, measured), (1, checked)], steps["results"]
     )
@@ -328,5 +328,5 @@ def analyse(
     return Analysis(
         alignment, corrected.difference, sigma, fit, correlation, inventory and inventory.noting(monitor.doubts),
         validation, representation, options, monitor.warnings, monitor.doubts, corrected, difference, precision,
-        terrain,
+        reduce(_either, terrains),
     )  # fmt: skip

@@ -259,7 +259,14 @@ def test_a_cell_is_brought_to_its_mean_height_along_the_curve():
     )
     profile = replace(profile, change=0.1 * profile.of_valid)
     cells = voids._Cells(
-        Window(0, 0, 16, 12), 2, profile.whole, profile.whole, profile.valid, profile.change, profile
+        Window(0, 0, 16, 12),
+        2,
+        profile.whole,
+        profile.whole,
+        profile.valid,
+        profile.valid,
+        profile.change,
+        profile,
     )
     curve = Curve.of(profile, region)
     close(cells.site(source(ROWS), curve).values, 0.1 * heights - 1 - 0.02 * heights, atol=0.06)
@@ -295,7 +302,7 @@ def test_a_regions_bands_are_means_by_area():
 def test_voids_that_take_the_mean_carry_how_far_that_is_from_the_kriged_volume():
     values = np.where(patch(10, 5, 7), np.nan, 0.1 * ROWS + 0.01 * normal(40, 48))
     kriged, mean = (
-        voids.fill_voids(source(values, 10, 7), source(10.0 * ROWS, 10, 7), [SHAPE], each, Monitor())
+        voids.fill_voids(source(values, 10, 7), [source(10.0 * ROWS, 10, 7)], [SHAPE], each, Monitor())
         for each in (Voids.KRIGED, Voids.MEAN)
     )
     close(

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from dem_uncertainty.core import Component, ErrorModel, Monitor, Options, Shape
+from dem_uncertainty.core import Component, ErrorModel, Monitor, Options, Shape, analyse_arrays
 from dem_uncertainty.core.change.hypsometry import Curve, Profile, Region
 from dem_uncertainty.core.change.voids import VoidError, Voids, fill_voids
 from dem_uncertainty.core.change.workflow import Difference, polygon_stage
@@ -77,7 +77,7 @@ def thinning(seed=0):
 
 def measured(values, masks, heights=None, groups=(), **options):
     found, monitor = features([Shape.from_mask(each) for each in masks], 10, groups=groups), Monitor()
-    difference = Difference(Errors(source(values), NOISE), None, None if heights is None else source(heights))
+    difference = Difference(Errors(source(values), NOISE), None, [] if heights is None else [source(heights)])
     return polygon_stage(found, difference, Options(**options), monitor).noting(monitor.doubts)
 
 
@@ -101,6 +101,39 @@ def test_a_void_at_the_top_by_each_method():
     assert none.change.volume == pytest.approx(100 * np.nansum(values[GLACIER]), rel=1e-5)
     assert none.change.volume_sigma == pytest.approx(20 * np.isfinite(values[GLACIER]).sum() ** 0.5, rel=1e-3)
     assert [each.change.valid_fraction for each in (kriged, mean, none)] == pytest.approx([0.7] * 3, abs=1e-3)
+
+
+@pytest.mark.parametrize("pile_in", [0, 1])
+@pytest.mark.parametrize("voids_in", [(0,), (1,), (0, 1)])
+def test_a_piles_voids_are_filled_whichever_dem_holds_it_and_whichever_has_them(pile_in, voids_in):
+    """The change follows one DEM's heights exactly, so the other's, or a guess at them, would be far off."""
+    rng = np.random.default_rng(4)
+    lumps = correlated_field([Component("exponential", 300, 0.01)], square(160), rng)
+    pile = np.maximum(4 - np.hypot(ROWS - 80, COLS - 80) / 14, 0) * (1 + lumps)
+    dems = [mountains(160) / 500 + pile * (n == pile_in) + rng.normal(0, 0.02, pile.shape) for n in (0, 1)]
+    for n in voids_in:
+        dems[n][np.hypot(ROWS - 80, COLS - (55, 106)[n]) < 13] = np.nan
+    result = analyse_arrays(*dems, 10, polygons=[GLACIER], options=Options(shift=False, check=False))
+    found, truth = result.inventory.features[0].change, pile[GLACIER].mean() * (1 - 2 * pile_in)
+    assert abs(found.mean - truth) < 3 * found.sigma < 0.06
+
+
+def test_voids_without_a_height_are_kriged_as_if_none_had_one():
+    (heights, loss, _), small = thinning(), np.s_[80:83, 100:103]
+    hole, values = (
+        np.hypot(ROWS - 80, COLS - 45) < 11,
+        loss + np.random.default_rng(0).normal(0, 0.2, loss.shape),
+    )
+    values[hole], values[small] = np.nan, np.nan
+    partly, never, always = (
+        measured(values, [GLACIER], each).measurer.filling
+        for each in (np.where(hole, np.nan, heights), None, heights)
+    )
+    assert partly.gaps[0].error.sigma == pytest.approx(never.gaps[0].error.sigma, rel=0.1)
+    assert partly.gaps[0].error.sigma > 3 * always.gaps[0].error.sigma
+    partly, never, always = (each.filled.read(square(160).whole) for each in (partly, never, always))
+    for where, same, other in ((hole, never, always), (small, always, never)):
+        assert np.abs(partly - same)[where].mean() < 0.3 * np.abs(partly - other)[where].mean()
 
 
 def test_without_heights_kriging_fills_patches_and_its_sigma_is_their_spread():
@@ -175,7 +208,7 @@ def test_an_empty_polygon_stays_empty_and_ground_off_the_grid_widens_the_bar():
     heights, loss, values = thinning()
     empty, shapes = GLACIER & np.isnan(values), [Shape.from_mask(GLACIER)]
     assert np.isnan(measured(values, [GLACIER, empty], heights).features[1].change.mean)
-    gap = fill_voids(source(loss[:, :100]), None, shapes, Voids.KRIGED, Monitor()).gaps[0]
+    gap = fill_voids(source(loss[:, :100]), [], shapes, Voids.KRIGED, Monitor()).gaps[0]
     error = 100 * GLACIER.sum() * (loss[:, :100][GLACIER[:, :100]].mean() - loss[GLACIER].mean())
     assert (
         gap.valid == pytest.approx(GLACIER[:, :100].sum() / GLACIER.sum())
