@@ -2,35 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..estimation.differences import LEAST_PIXELS, StableDifferences, stable_differences
 from ..estimation.impostors import require_heights
-from ..estimation.screening import Screening, screen
 from ..estimation.units import require_one_unit
 from ..grids import terrain
 from ..grids.grid import Array, block_means
 from ..grids.sources import Source, combined, factor_for, held, multiplied, overview
-from ..grids.stable import Ground, LeftOut, StableMask
+from ..grids.stable import LeftOut, StableMask
 from ..model.packing import as_stored
 from ..model.record import AlignmentRecord
 from ..model.terms import PLANE, TURN, Term
 from ..runtime.monitor import Monitor
 from ..statistics.robust import robust_spread
 from .blocks import FINE_CELLS
-from .pair import MUCH_CHANGE, AlignOptions, Pair, Trial, finite_sample, screened
+from .pair import AlignOptions, Pair, finite_sample, screened
 from .plane import Plane
+from .refining import Reading, refined
 from .shift import NO_SHIFT, Shift
-from .systematic import filled, without_systematic
+from .systematic import filled
 
 GRADIENT_CELLS = 32
 NOTABLE_OFFSET = 10.0
-# The terms are sought again if, without them, screening judges this share of the cells otherwise.
-OTHER_GROUND = 0.003
-# Terms explain what passed for change if they leave less than this share of it.
-STILL_CHANGED = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -81,7 +78,10 @@ def align(
         plain = pair.trial(NO_SHIFT, unmoved, steps["retry"])
     if plain.plane is None:
         raise mask.too_little([dem, reference], 0, LEAST_PIXELS, monitor)
-    pair, trial, terms, screening = _refined(whole, pair, plain, screening, steps["systematic"])
+    reading = Reading(pair, plain, screening)
+    pair, trial, screening, terms = (
+        refined(whole, reading, steps["systematic"]) if options.systematic else reading
+    )
     screening.announce(monitor)
 
     sign, grid = -1 if options.reference_is_newer else 1, dem.grid
@@ -116,45 +116,6 @@ def align(
     return result
 
 
-def _refined(
-    whole: Pair, pair: Pair, plain: Trial, screening: Screening, monitor: Monitor
-) -> tuple[Pair, Trial, list[Term], Screening]:
-    """With the systematic terms. They can both hide change and pass for it, so the ground is then screened again."""
-    unrefined: tuple[Pair, Trial, list[Term], Screening] = pair, plain, [], screening
-    if not pair.options.systematic:
-        return unrefined
-    steps = monitor.steps(unscreened=2, first=6, screen=1, again=1)
-    if less := _with_less_change(whole, plain, screening, steps["unscreened"]):
-        pair, screening = whole.without(less.left_out, monitor.still()), less
-        plain = pair.trial(plain.shift, plain.moved, monitor.still())
-    trial, terms = without_systematic(pair, plain, steps["first"])
-    if terms and pair.options.auto_stable:
-        again = screen(trial.moved, pair.reference, whole.mask, screening.water, steps["screen"])
-        first, second = (0 if each.left_out is None else each.left_out.classes for each in (screening, again))
-        if np.mean(np.not_equal(first, second)) >= OTHER_GROUND:
-            pair, screening = whole.without(again.left_out, monitor.still()), again
-            trial, terms = without_systematic(pair, plain, steps["again"])
-    return (pair, trial, terms, screening) if terms else unrefined
-
-
-def _with_less_change(whole: Pair, plain: Trial, screening: Screening, monitor: Monitor) -> Screening | None:
-    """What screening finds after terms that were fitted to all dry ground, if those explain most of its change.
-
-    It may have taken the crests of a wave or the flanks of a dome for change, and the rest would not show the term.
-    """
-    if screening.share(Ground.CHANGED) <= MUCH_CHANGE:
-        return None
-    steps, dry = monitor.steps(plane=1, terms=3, screen=1), whole.dry(screening.water, monitor.quiet())
-    trial, terms = without_systematic(
-        dry, dry.trial(plain.shift, plain.moved, steps["plane"].unheard()), steps["terms"].unheard()
-    )
-    if not terms:
-        return None
-    less = screen(trial.moved, whole.reference, whole.mask, screening.water, steps["screen"])
-    left, before = (each.share(Ground.ROUGH, Ground.CHANGED) for each in (less, screening))
-    return less if left < STILL_CHANGED * before else None
-
-
 def _check_units(dem: Source, reference: Source, stable: StableDifferences) -> None:
     heights = np.array(
         [
@@ -166,7 +127,7 @@ def _check_units(dem: Source, reference: Source, stable: StableDifferences) -> N
 
 
 def _record(
-    shift: Shift, plane: Plane, terms: list[Term], left_out: LeftOut | None, pair: Pair, monitor: Monitor
+    shift: Shift, plane: Plane, terms: Sequence[Term], left_out: LeftOut | None, pair: Pair, monitor: Monitor
 ) -> AlignmentRecord:
     grid = pair.reference.grid
     to_metres, turns = grid.to_metres, [each for each in terms if each.kind == TURN]

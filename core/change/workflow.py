@@ -36,6 +36,7 @@ from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_together
 from ..statistics.density import Density
 from ..statistics.sampling import sample
+from .adjoining import warn_of_adjoining
 from .blunders import find_suspects, report_suspects, without_blunders
 from .correction import Corrected, correct
 from .dates import Period
@@ -220,6 +221,7 @@ def polygon_stage(
     report_suspects(
         suspects, [row.change.sigma for row in inventory.features], monitor, dropped=options.drop_blunders
     )
+    warn_of_adjoining(difference.record and difference.record.left_out, features.shapes, monitor)
     return replace(inventory, period=options.period, density=options.density)
 
 

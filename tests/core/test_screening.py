@@ -8,9 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from dem_uncertainty.core import Options, analyse_arrays
+from dem_uncertainty.core import Options, Shape, analyse_arrays
+from dem_uncertainty.core.change.adjoining import changed_around
 from dem_uncertainty.core.estimation.regions import dominant_plane, find_regions
-from dem_uncertainty.core.grids.stable import Ground
+from dem_uncertainty.core.grids.stable import Ground, LeftOut
 from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.runtime.wording import area_words
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
@@ -130,3 +131,21 @@ def test_heavy_tails_and_noisy_steep_ground_are_no_regions():
 def test_a_small_slide_is_left_out_too():
     (dem, reference), where = pair(), np.hypot(ROWS - 80, COLS - 100) < 11
     assert np.mean(analysed(dem + 4 * where, reference)[1][where] > Ground.MASKED) > 0.9
+
+
+@pytest.mark.parametrize(("row", "col", "doubted"), [(190, 150, True), (190, 100, False), (90, 190, False)])
+def test_a_polygon_that_borders_on_left_out_change_gets_a_caution(row, col, doubted):
+    dem, reference = pair()
+    result = analysed(dem + 4 * (np.hypot(ROWS - row, COLS - col) < 40) * ~MEASURED, reference)[0]
+    assert "change-left-out" in keys(result) and result.verdict == ("caution" if doubted else "pass")
+    assert ("around it differs too" in result.inventory.features[0].note) == doubted
+
+
+@pytest.mark.parametrize(
+    ("changed", "share"),
+    [(np.s_[:, :10], 18 / 56), (np.s_[:, :8], 0), (np.s_[:, :12], 26 / 56), (np.s_[:, :13], 0)],
+)
+def test_the_share_is_of_two_cells_around_it_unless_it_outlines_that_change_itself(changed, share):
+    classes, inside = np.zeros((30, 40), np.uint8), np.zeros((60, 130), bool)
+    classes[changed], classes[:, 16:], inside[26:36, 35:50] = Ground.CHANGED, Ground.ROUGH, True
+    assert changed_around(LeftOut(classes, (6, 5), (2, 3)), Shape.from_mask(inside)) == pytest.approx(share)
