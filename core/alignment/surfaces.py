@@ -32,8 +32,9 @@ FIELDS = (("exponential", 0.2), ("exponential", 2.0), ("gaussian", 0.2))
 # A dome or a bias with height is the same between neighbours as over the scene, within this factor. It also holds in
 # each half of its range by this share of the other half's, unless the difference is under this much evidence.
 AGREEMENT, LEAST_HALF, UNEVEN = 1.6, 0.5, 4.0
-# The older DEM's own errors may account for this share of a bias with height, at most.
-OWN_ERRORS = 0.2
+# No survey's heights are out of scale by more than the first. The older DEM's own errors may account for the second
+# share of a bias with height.
+LARGEST_BIAS, OWN_ERRORS = 0.1, 0.2
 # A wave has this many cycles over the scene or more, is this many cells long, and has this many times the usual power.
 LEAST_CYCLES, SHORTEST_WAVE, WAVE_CONTRAST = 1.8, 5, 20.0
 # Coarse cells resolve waves of up to this many cycles.
@@ -83,7 +84,7 @@ class _Samples:
         return self.values - misses + tamed, tamed
 
     def shows_in_both(self, height: Term, others: Sequence[Term]) -> bool:
-        """Whether the newer DEM's heights would give nearly the same bias as the older one's.
+        """Whether a bias with height is plausible, and the newer DEM's heights would give nearly the same one.
 
         On level ground, the older DEM's highs are its own errors, which the difference mirrors. Taken for a bias, that
         would remove most of a pile's height. The true bias lies between the two regressions.
@@ -92,7 +93,7 @@ class _Samples:
         relief: Array = self.heights - _fit(self.heights, base, self.weights) @ base
         spread = self.weights @ relief**2 + 1e-300
         bias = abs(self.weights @ (relief * values) / spread)
-        return bool(self.weights @ misses**2 / spread < OWN_ERRORS * bias * (1 - bias))
+        return bool(self.weights @ misses**2 / spread / OWN_ERRORS < bias < LARGEST_BIAS)
 
 
 class _Search:

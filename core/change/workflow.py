@@ -221,7 +221,8 @@ def polygon_stage(
     report_suspects(
         suspects, [row.change.sigma for row in inventory.features], monitor, dropped=options.drop_blunders
     )
-    warn_of_adjoining(difference.record and difference.record.left_out, features.shapes, monitor)
+    if difference.record:
+        warn_of_adjoining(difference.record.left_out, features.shapes, monitor)
     return replace(inventory, period=options.period, density=options.density)
 
 

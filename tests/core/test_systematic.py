@@ -160,6 +160,18 @@ def test_the_older_dems_own_errors_on_level_ground_are_no_bias_with_height(relie
     assert abs(change.mean + pile[OUTLINE].mean()) < 3 * change.sigma < 0.3
 
 
+@pytest.mark.parametrize(
+    ("relief", "bias", "kept"), [(300, 0.09, True), (300, 0.11, False), (6, 0.05, True), (3, 0.05, False)]
+)
+def test_a_bias_with_height_is_under_a_tenth_and_five_times_what_the_errors_could_mimic(relief, bias, kept):
+    """Noise of 0.4 m could mimic (0.4 / relief)²."""
+    level = GROUND - np.polyval(np.polyfit(EAST.ravel(), GROUND.ravel(), 1), EAST)
+    level -= np.polyval(np.polyfit(NORTH.ravel(), level.ravel(), 1), NORTH)
+    ground = relief * level / level[~OUTLINE].std()
+    result = aligned(ground * (1 + bias) + noise(), reference=ground, shift=False)
+    assert ("height" in kinds(result)) == kept
+
+
 def test_a_wave_that_cancels_in_the_blocks_is_kept_though_their_means_get_worse_by_chance():
     result = aligned(
         GROUND + noise(2, Component("gaussian", 1500, 0.3)) + 0.8 * np.sin(2 * np.pi * ACROSS / 300 + 2)
