@@ -115,12 +115,13 @@ def main():
     parser.add_argument("--layouts", type=int, default=3)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--pairs", nargs="+", default=list(every_pair()), choices=list(every_pair()))
     parser.add_argument("--without-xdem", action="store_true")
     options = parser.parse_args()
     print(machine())
     if not options.without_xdem:
         xdem_python()
-    tasks = [(name, options.layouts, options.seed, not options.without_xdem) for name in every_pair()]
+    tasks = [(name, options.layouts, options.seed, not options.without_xdem) for name in options.pairs]
     with ProcessPoolExecutor(options.workers) as pool:
         rows, ratios = zip(*pool.map(scores, tasks))
     header = [

@@ -55,7 +55,7 @@ class Analyse(Algorithm):
             *p.masks(),
             *stage.dates(),
             *p.advanced(stage.group_field()),
-            *p.advanced(*stage.reporting("If empty, the two DEMs serve. Give one where both have gaps.")),
+            *p.advanced(*stage.reporting("If empty, the fuller DEM serves. Give one where both have gaps.")),
             *p.advanced(p.confidence(), p.predictors(), stage.same_precision()),
             stage.drop_blunders(),
             stage.polygons_stable(),
