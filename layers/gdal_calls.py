@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import sys
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,12 +11,13 @@ from typing import Any
 from osgeo import gdal
 
 from ..core.runtime.errors import InputError
+from ..core.runtime.settings import borrowing
 
 # Enough for a row of tiles from three striped rasters 20,000 pixels wide.
 CACHE_BYTES = 160 * 2**20
 
-_lock = threading.Lock()
-_cache_sizes: list[int] = []
+# By default, GDAL's block cache takes 5% of the machine's memory.
+small_cache = borrowing(gdal.GetCacheMax, gdal.SetCacheMax, lambda size: min(size, CACHE_BYTES))
 
 
 @contextmanager
@@ -78,16 +78,3 @@ def return_freed_memory() -> None:
     """
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
-
-
-@contextmanager
-def small_cache() -> Iterator[None]:
-    """Bound GDAL's block cache while any run lasts: by default it takes 5% of the machine's memory."""
-    with _lock:
-        _cache_sizes.append(gdal.GetCacheMax())
-        gdal.SetCacheMax(min(_cache_sizes[0], CACHE_BYTES))
-    try:
-        yield
-    finally:
-        with _lock:
-            gdal.SetCacheMax(_cache_sizes.pop())

@@ -14,12 +14,13 @@ import numpy as np
 from scipy import fft
 
 from ..grids.grid import Array, Window, block_sums, summed
+from ..grids.stacks import LARGE_PIXELS
 from ..model.components import Component, covariance
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 
 # Supports up to this many pixels take one FFT. Larger ones are split into near and far lags.
-DIRECT_PIXELS = 1_100_000
+DIRECT_PIXELS = LARGE_PIXELS
 # Lags under this many coarse cells are near.
 NEAR_CELLS = 10
 SPLIT_TILE, SIZE_STEP = 1024, 128

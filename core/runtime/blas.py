@@ -8,21 +8,18 @@ from __future__ import annotations
 
 import ctypes
 import itertools
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache, reduce
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
+from .settings import borrowing
+
 # A product with fewer multiplications than this is not worth the detour.
 LARGE_PRODUCT = 50_000
 _ROW_MAJOR, _AS_IT_IS = 101, 111
-
-_lock = threading.Lock()
-_earlier: list[list[int]] = []
 
 
 @cache
@@ -42,19 +39,15 @@ def _controls() -> list[tuple[Any, Any]]:
     return found
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Restores the count when the last user leaves. With another BLAS, it does nothing."""
-    with _lock:
-        _earlier.append([get() for get, _ in _controls()])
-        for _, put in _controls():
-            put(1)
-    try:
-        yield
-    finally:
-        with _lock:
-            for (_, put), count in zip(_controls(), _earlier.pop()):
-                put(count)
+def _set_threads(counts: list[int]) -> None:
+    for (_, put), count in zip(_controls(), counts):
+        put(count)
+
+
+# With another BLAS, this does nothing.
+one_blas_thread = borrowing(
+    lambda: [get() for get, _ in _controls()], _set_threads, lambda counts: [1] * len(counts)
+)
 
 
 def _own_products() -> dict[Any, Any]:

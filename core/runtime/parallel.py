@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .monitor import Monitor
+from .settings import borrowing
 
 Piece = TypeVar("Piece")
 Result = TypeVar("Result")
@@ -26,8 +27,8 @@ Result = TypeVar("Result")
 WORKERS = min(os.cpu_count() or 1, 4)
 POLL_SECONDS, TURN_SECONDS = 0.1, 0.0002
 
-_lock = threading.Lock()
-_intervals: list[float] = []
+# A thread that is back from numpy waits for Python's lock as long as another may keep it: by default, 5 ms.
+_quick_turns = borrowing(sys.getswitchinterval, sys.setswitchinterval, lambda _: TURN_SECONDS)
 
 
 @cache
@@ -102,16 +103,3 @@ def meanwhile(work: Callable[[], object]) -> Iterator[None]:
         future = pool.submit(work)
         yield
         future.result()
-
-
-@contextmanager
-def _quick_turns() -> Iterator[None]:
-    """A thread that is back from numpy waits for Python's lock as long as another may keep it: by default, 5 ms."""
-    with _lock:
-        _intervals.append(sys.getswitchinterval())
-        sys.setswitchinterval(TURN_SECONDS)
-    try:
-        yield
-    finally:
-        with _lock:
-            sys.setswitchinterval(_intervals.pop())
