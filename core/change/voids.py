@@ -140,6 +140,10 @@ class _Cells:
         return cls(window, factor, whole, on_grid, valid, with_height, change, profile)
 
     @property
+    def grid(self) -> CellGrid:
+        return CellGrid(self.window[:2], (self.factor, self.factor), (len(self.whole), len(self.whole.T)))
+
+    @property
     def missing(self) -> Array:
         return np.maximum(self.whole - self.valid, 0)
 
@@ -175,6 +179,15 @@ def _survey(data: Source, shape: Shape) -> tuple[bool, bool]:
         if some and gaps:
             break
     return some, gaps
+
+
+class _Estimate(NamedTuple):
+    """The change on a polygon's cells; its voids' `own` and `shared` variance in m⁶; and the change at any pixels."""
+
+    surface: Array
+    own: float
+    shared: float
+    patch: Callable[[Window], Array]
 
 
 class _Filler:
@@ -225,29 +238,39 @@ class _Filler:
         components = self._variogram(curved=curve is not None) or [guess]
         return infill(site, components, wanted * site.grid.pixel**2)
 
+    def _without_curve(self, cells: _Cells, wanted: Array) -> _Estimate:
+        found = self._kriged(cells, None, wanted)
+        patch = partial(cells.grid.read, found.surface.astype(np.float32))
+        return _Estimate(found.surface, found.variance, 0.0, patch)
+
+    def _with_curve(self, cells: _Cells, curve: Curve, heights: Array, terrain: Source) -> _Estimate:
+        """Voids that have no height are kriged without it, as it cannot place them."""
+        found, grid = self._kriged(cells, curve, cells.with_height), cells.grid
+        surface, coefficients = found.surface + curve.regional(heights), found.coefficients[: -len(RELIEF)]
+        rest: Array = (surface - curve.at(heights, coefficients)).astype(np.float32)
+        plain = _Estimate(surface, 0.0, 0.0, partial(grid.read, surface.astype(np.float32)))
+        if (bare := np.maximum(cells.missing - cells.with_height, 0)).sum() > DUST:
+            plain = self._without_curve(cells, bare)
+            surface = surface + (plain.surface - surface) * bare / np.maximum(cells.missing, DUST)
+        shared, elsewhere = SHARED * found.trend_variance, plain.patch
+
+        def patch(window: Window) -> Array:
+            values = grid.read(rest, window) + curve.at(terrain.read(window), coefficients)
+            return np.where(np.isfinite(values), values, elsewhere(window))
+
+        return _Estimate(surface, plain.own + found.variance - shared, shared, patch)
+
     def fill(self, shape: Shape, method: Voids) -> tuple[Gap, Callable[[Window], Array]]:
-        """Voids that have a height follow the curve. The others are kriged without, as it cannot place them."""
-        (cells, curve), terrain = self._prepared(shape), self._terrain
-        curve = curve if cells.with_height.sum() > DUST else None
-        bare = np.maximum(cells.missing - cells.with_height, 0) if curve else cells.missing
-        plain = self._kriged(cells, None, bare) if bare.sum() > DUST or curve is None else None
-        surface, own, shared = (plain.surface, plain.variance, 0.0) if plain else (0 * bare, 0.0, 0.0)
-        grid = CellGrid(cells.window[:2], (cells.factor,) * 2, (len(bare), len(bare.T)))
-        patch: Callable[[Window], Array] = partial(grid.read, surface.astype(np.float32))
-        if curve and cells.profile and terrain:
-            found, heights = self._kriged(cells, curve, cells.with_height), cells.profile.height
-            curved, coefficients = found.surface + curve.regional(heights), found.coefficients[: -len(RELIEF)]
-            rest: Array = (curved - curve.at(heights, coefficients)).astype(np.float32)
-            elsewhere = patch if plain else partial(grid.read, curved.astype(np.float32))
-
-            def by_height(window: Window) -> Array:
-                values = grid.read(rest, window) + curve.at(terrain.read(window), coefficients)
-                return np.where(np.isfinite(values), values, elsewhere(window))
-
-            surface = curved + (surface - curved) * bare / np.maximum(cells.missing, DUST)
-            shared = SHARED * found.trend_variance
-            own, patch = own + found.variance - shared, by_height
-
+        """Its gap, and what gives the values of its voids."""
+        cells, curve = self._prepared(shape)
+        if curve and cells.profile and self._terrain and cells.with_height.sum() > DUST:
+            how, found = (
+                "by height and kriging",
+                self._with_curve(cells, curve, cells.profile.height, self._terrain),
+            )
+        else:
+            how, found = "by kriging", self._without_curve(cells, cells.missing)
+        surface, own, shared, patch = found
         valid, kriged = cells.valid.sum(), method is Voids.KRIGED
         mean = float(np.nansum(cells.change * cells.valid) / valid)
         # What lies off the grid takes the mean of the rest, as all voids do by the other method.
@@ -255,7 +278,7 @@ class _Filler:
         given = (mean * valid + np.sum(surface * covered)) / (valid + covered.sum())
         miss = float(np.sum((given - surface) * np.maximum(cells.missing - covered, 0)))
         error = VoidError(own**0.5, shared**0.5, miss * self._data.grid.local(cells.window).pixel ** 2)
-        how = ("by height and kriging" if curve else "by kriging") if covered.any() else "with their mean"
+        how = how if covered.any() else "with their mean"
         gap = Gap(min(round(float(valid / cells.whole.sum()), 9), 1.0), error, how)
         return gap, patch if kriged else lambda window: np.full(window.shape, mean)
 
