@@ -154,7 +154,8 @@ def make_case(family, seed):
         dem[_patches(scene, family.voids, 150, rng) | (rng.random(dem.shape) < 0.02)] = np.nan
 
     truth = Truth(scene, kernels, white)
-    change = [np.sum(weights * scene.change[window]) for window, weights in outline_weights(scene, dem)]
+    # Voids are filled, so the change is that of the whole outline.
+    change = [np.sum(weights * scene.change[window]) for window, weights in outline_weights(scene, scene.dem)]
     return Case(
         scene, dem, stable, np.array(change), truth, family.planted and (family.planted.__name__, systematic)
     )
