@@ -97,7 +97,7 @@ def main():
                 groups[label].extend(misses)
     rows = [
         (
-            label.capitalize(),
+            label[0].upper() + label[1:],
             len(z),
             *(f"{each:.1%}" for each in (*np.mean(z < 1.96, axis=0), np.mean(z[:, 0] > 4))),
         )
