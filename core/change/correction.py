@@ -125,7 +125,7 @@ def _attempt(
     if checked is None:
         return replace(skipped, reason="stable ground holds too few patches to check the correction on")
     means, check = checked
-    level, power = check.calibration()
+    level, power = check.calibration(patchy=bool(hedge))
     check = check.calibrated(level, power)
     if check.ratio > WORTHWHILE:
         reason = f"on withheld stable patches it leaves {check.ratio:.0%} of the error, so it does not help"

@@ -50,10 +50,11 @@ class Withheld:
         logs = np.log(self.by_size(self.after**2) / self.by_size(self.before**2)) / 2
         return float(np.exp(np.average(logs, weights=np.sqrt(np.bincount(self.size)))))
 
-    def calibration(self) -> tuple[float, float]:
+    def calibration(self, *, patchy: bool = False) -> tuple[float, float]:
         """The model's variance must be multiplied by the first, and by the local misses to the power of the second.
 
-        The first is what the patches show beyond chance, and the doubt that they leave.
+        The first is what the patches show beyond chance, and the doubt that they leave. Where outliers are known to
+        be `patchy`, the power is 1: the few patches that meet one are too few to choose it by.
         """
         counts = np.bincount(self.size)
         weights, squares = counts[self.size] ** -0.5, (self.after / self.sigma) ** 2
@@ -69,7 +70,7 @@ class Withheld:
                 power,
             )
 
-        _, found, power = min(map(fitted, (0.0, *POWERS)))
+        _, found, power = min(map(fitted, (1.0,) if patchy else (0.0, *POWERS)))
         # The sizes share their ground, so they are worth no more than their harmonic mean between them.
         chance = 2 * np.mean(1 / counts)
         believed = 1 if power else max(1 - chance / max(found**2, 1e-9), 0)

@@ -395,6 +395,12 @@ def test_bars_follow_the_ground_around_an_outline_where_the_model_does_not():
     np.testing.assert_allclose([scaled[n].sigma / bare[n].sigma for n in (0, 1)], [0.35, 1.4], rtol=0.3)
 
 
+def test_among_patchy_outliers_bars_always_follow_the_ground_and_still_hold_where_it_is_even():
+    result, _ = once(PATCHY)
+    assert result.term.done.calibration[1] == 1
+    assert np.std(result.check.after / result.check.sigma) == pytest.approx(1, abs=0.12)
+
+
 @pytest.mark.parametrize("truth", [0.3, 1, 4])
 def test_calibration_finds_a_wrong_level_and_leaves_a_right_one(truth):
     rng, size = np.random.default_rng(3), np.repeat([0, 1], [900, 300])

@@ -246,6 +246,7 @@ def test_the_variance_follows_local_misses_if_that_gains_enough(spread, power):
     local = np.exp(spread * np.resize([1, -1], 125))
     assert (np.log(np.cosh(spread)) > 0.06 + 4 / 125) == bool(power)
     assert patches(2, local).calibration()[1] == power
+    close(patches(2, local).calibration(patchy=True), [2 * np.exp(2 * (1 / 100 + 1 / 25)), 1])
 
 
 def check_of(**more):
@@ -287,7 +288,7 @@ def test_the_folds_are_a_chequerboard_and_the_quantiles_are_in_nmads():
 
 def test_a_corrections_record_holds_its_cells_what_it_used_and_what_is_left(monkeypatch):
     monkeypatch.setattr(correction, "MOST_CELLS", 700)
-    monkeypatch.setattr(Withheld, "calibration", lambda _: (1.7, 0.6))
+    monkeypatch.setattr(Withheld, "calibration", lambda _, patchy: (1.7, 0.6))
     parts, (rows, cols) = (
         (Component("nugget", 0, 0.1), Component("gaussian", 300, 1.0, False)),
         np.indices((72, 78)),
