@@ -54,7 +54,7 @@ class Withheld:
         """The model's variance must be multiplied by the first, and by the local misses to the power of the second.
 
         The first is what the patches show beyond chance, and the doubt that they leave. Where outliers are known to
-        be `patchy`, the power is 1: the few patches that meet one are too few to choose it by.
+        be `patchy`, the power is never 0: too few patches meet one to rule it out.
         """
         counts = np.bincount(self.size)
         weights, squares = counts[self.size] ** -0.5, (self.after / self.sigma) ** 2
@@ -70,7 +70,7 @@ class Withheld:
                 power,
             )
 
-        _, found, power = min(map(fitted, (1.0,) if patchy else (0.0, *POWERS)))
+        _, found, power = min(map(fitted, POWERS if patchy else (0.0, *POWERS)))
         # The sizes share their ground, so they are worth no more than their harmonic mean between them.
         chance = 2 * np.mean(1 / counts)
         believed = 1 if power else max(1 - chance / max(found**2, 1e-9), 0)
