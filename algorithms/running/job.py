@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 import time
 from collections import deque
@@ -14,11 +15,17 @@ from qgis.PyQt.QtCore import QCoreApplication
 from ...core.grids.tiles import kept_in
 from ...core.runtime.blas import one_blas_thread
 from ...core.runtime.monitor import Monitor
+from ...core.runtime.settings import borrowing
 from ...layers.gdal_calls import return_freed_memory, small_cache
 from .inputs import Inputs
 from .outputs import Outputs
 
 TRIM_SECONDS, LISTEN_SECONDS = 3, 0.02
+
+# Python's full sweep for garbage goes through all of QGIS's and matplotlib's objects, while every thread waits.
+_few_sweeps = borrowing(
+    gc.get_threshold, lambda counts: gc.set_threshold(*counts), lambda counts: (*counts[:2], 100)
+)
 
 
 class Job:
@@ -45,7 +52,7 @@ class Job:
     def complete(self, run: Callable[[Job], None], context: Any) -> dict[str, Any]:
         """Do the work in the calling thread, with that thread's context, and return the results."""
         self._thread, self.read.context = threading.get_ident(), context
-        with small_cache(), one_blas_thread(), kept_in(QgsProcessingUtils.tempFolder()):
+        with small_cache(), one_blas_thread(), _few_sweeps(), kept_in(QgsProcessingUtils.tempFolder()):
             try:
                 self.write.reserve()
                 run(self)

@@ -50,12 +50,10 @@ class Discs:
     def _pairs(self) -> Array:
         """The share of its pairs of cells at each lag."""
         side = len(self.disc)
-        size = (fft.next_fast_len(2 * side, real=True),) * 2
-        power, twice = (
-            np.abs(fft.rfft2(self.disc / self.disc.sum(), size)) ** 2,
-            np.where(np.arange(side), 2, 1),
-        )
-        return fft.irfft2(power, size)[:side, :side] * twice * twice[:, None]
+        # A disc is the same mirrored either way, so the cosine transform of one quadrant says all.
+        size, twice = (fft.next_fast_len(side, real=True) + 1,) * 2, np.where(np.arange(side), 2, 1)
+        power = fft.dctn(self.disc[side // 2 :, side // 2 :] / self.disc.sum(), 1, size) ** 2
+        return fft.idctn(power, 1)[:side, :side] * twice * twice[:, None]
 
     def _variances(self, components: Sequence[Component]) -> list[Array]:
         """Of each patch's mean, for each component. Gaps in a patch leave fewer short ranges to average."""
@@ -102,8 +100,10 @@ def draw_discs(
     tiles, height, width = stable.values.shape
     fine = np.zeros((3, tiles, height, width + 1), np.float32)
     for number, (window, values) in enumerate(zip(stable.windows, stable.values)):
-        for running, layer in zip(fine, layers(window, values)):
-            running[number, :, 1:] = np.cumsum(layer, axis=1, dtype=np.float64)
+        for strip in window.strips():
+            rows = strip.within(window)[0]
+            for running, layer in zip(fine, layers(strip, values[rows])):
+                running[number, rows, 1:] = np.cumsum(layer, axis=1, dtype=np.float64)
     levels = [(fine, np.array(stable.windows)[:, :2], 1)]
     if stable.windows != [grid.whole]:
         factor = factor_for(grid, CELLS)
@@ -140,12 +140,17 @@ def _discs(
 
     best = (np.zeros(0, int),) * 3
     for _ in range(8):
-        lines = (
+        down, across = (
             np.arange(side // 2 + rng.integers(side), size - side // 2, side) for size in (height, width - 1)
         )
-        places = np.array(np.meshgrid(np.arange(tiles), *lines)).reshape(3, -1)
-        places = places[:, rng.permutation(places.shape[1])[: 10 * MOST_PATCHES]]
-        full = places[:, sums(running[0], *places) >= LEAST_FILL * disc.sum() * factor**2][:, :MOST_PATCHES]
+        order = rng.permutation(len(down) * tiles * len(across))[: 10 * MOST_PATCHES]
+        row, tile, col = np.unravel_index(order, (len(down) or 1, tiles, len(across) or 1))
+        places = np.array([tile, down[row], across[col]])
+        # Where most discs are full enough, the first few are all that is needed.
+        for some in (places[:, : 2 * MOST_PATCHES], places):
+            full = some[:, sums(running[0], *some) >= LEAST_FILL * disc.sum() * factor**2][:, :MOST_PATCHES]
+            if full.shape[1] == MOST_PATCHES or some.shape == places.shape:
+                break
         if full.shape[1] > len(best[0]):
             best = tuple(full)
         if len(best[0]) > 200:

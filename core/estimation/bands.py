@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from ..grids.grid import Array
+from ..runtime.blas import product
 
 # Bands start at these ranks, from the broadest pattern on.
 BANDS = (0, 1, 3, 6, 12, 24, 48, 96, 180, 320)
@@ -26,14 +27,17 @@ class Bands:
     def __init__(self, distance: Array, noise: Array, trend: Array) -> None:
         trend = linalg.orth(trend / noise[:, None])
         rough = -distance / np.outer(noise, noise)
-        rough -= trend @ (trend.T @ rough)
-        rough -= (rough @ trend) @ trend.T
+        rough -= product(trend, product(trend.T, rough))
+        rough -= product(rough, trend, trend.T)
         patterns = linalg.eigh(rough, driver="evd")[1][:, trend.shape[1] :][:, ::-1] / noise[:, None]
         self._bands = np.split(
             patterns, [start for start in BANDS[1:] if start * 1.4 < patterns.shape[1]], axis=1
         )
         self.pairs = np.triu_indices(len(noise), 1)
-        self.products = np.array([(band @ band.T)[self.pairs] * 2 / band.shape[1] for band in self._bands]).T
+        places = np.ravel_multi_index(self.pairs, distance.shape)
+        self.products = np.column_stack(
+            [product(band * (2 / band.shape[1]), band.T).take(places) for band in self._bands]
+        )
         self.squares = np.array([np.mean(band**2, axis=1) for band in self._bands])
 
     def variances(self, values: Array) -> tuple[Array, Array]:

@@ -75,13 +75,13 @@ class Cells:
     def _between(self, first: Array, second: Array, radii: Array) -> Callable[[Array], Array]:
         """Weights on pairs of cells, to weights on radii: full blocks, moved to the stable centroids."""
         shape = tuple(np.ptp(self._index, axis=1) + 1)
-        apart = np.abs(self._index[:, first] - self._index[:, second])
+        apart = [np.abs(each.take(first) - each.take(second)) for each in self._index]
         ends = np.arange(len(first) + 1)
         by_lag = sparse.csc_matrix(
             (np.ones(len(first)), apart[0] * shape[1] + apart[1], ends), (np.prod(shape), len(first))
         )
         lattice = spread(np.hypot(*(np.indices(shape).reshape(2, -1) * self._factor * self._spacing)), radii)
-        centroids = spread(self._distance[first, second], radii)
+        centroids = spread(self._distance.take(first * len(self._distance) + second), radii)
 
         def convert(weights: Array) -> Array:
             tables = by_lag @ weights
@@ -108,7 +108,8 @@ class Cells:
         )
 
         def convert(weights: Array) -> Array:
-            tables = fold @ fft.irfft2(np.tensordot(weights, power, 1), (2 * side, 2 * side)) @ fold.T
+            spectra = product(weights, power.reshape(len(power), -1)).reshape(-1, *power.shape[1:])
+            tables = product(fold, fft.irfft2(spectra, (2 * side, 2 * side)), fold.T)
             kernels = block_kernels(tables, self._scores.grid, self._scores.factor, radii) + np.outer(
                 weights @ missed, moved
             )

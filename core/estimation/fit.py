@@ -18,6 +18,7 @@ from scipy.optimize import nnls
 from ..grids.grid import Array, Grid
 from ..model.components import SHAPES, Component, correlation
 from ..model.support import lag_shares
+from ..runtime.blas import product
 from ..runtime.errors import InputError
 
 MOST_COMPONENTS = 4
@@ -68,7 +69,7 @@ class Observations:
     def design(self, shape: str, ranges: Array, scaled: Array) -> Array:
         """What each of these components would give at unit variance, one column each."""
         rho = np.broadcast_to(correlation(shape, self.radii[:, None], ranges), (len(self.radii), len(ranges)))
-        return np.maximum(np.where(scaled, self.scaled @ rho, self.unscaled @ rho), 0)
+        return np.maximum(np.where(scaled, product(self.scaled, rho), product(self.unscaled, rho)), 0)
 
     def columns(self, components: Sequence[Component]) -> Array:
         """`design` for a list of components."""
@@ -117,15 +118,15 @@ def spread(distances: Array, radii: Array, power: int = 1) -> sparse.csc_matrix:
 def block_kernels(tables: Array, grid: Grid, factor: int, radii: Array) -> Array:
     """Weights on radii, from a stack of tables of weights on the lags between blocks of `factor` pixels."""
     (down, row_shares), (across, col_shares) = (lag_shares(factor, size) for size in tables.shape[1:])
-    on_pixels = (row_shares.T @ tables @ col_shares).reshape(len(tables), -1)
+    on_pixels = product(row_shares.T, tables, col_shares).reshape(len(tables), -1)
     return (spread(np.hypot(down[:, None] * grid.dy, across * grid.dx).ravel(), radii) @ on_pixels.T).T
 
 
 def _nnls(design: Array, target: Array) -> tuple[Array, float]:
     norms = np.linalg.norm(design, axis=0) + 1e-300
     # A trace of ridge keeps near-identical rungs from stalling the solver.
-    padded = np.vstack([design / norms, 1e-5 * np.eye(len(norms))])
-    solution, residual = nnls(padded, np.r_[target, np.zeros(len(norms))], maxiter=50 * len(norms) + 100)
+    padded = np.concatenate([design / norms, 1e-5 * np.eye(len(norms))])
+    solution, residual = nnls(padded, np.concatenate([target, 0 * norms]), maxiter=50 * len(norms) + 100)
     return solution / norms, float(residual) ** 2
 
 
@@ -149,9 +150,12 @@ class _Ladder:
         self.free_variances, expected = data.solve(self.design[:, self.coarse])
         weights = 1 / (data.error * expected)
         self.weighted, self.target = self.design * weights[:, None], data.values * weights
+        self._costs: dict[tuple[int, ...], float] = {}
 
     def cost(self, chosen: Sequence[int]) -> float:
-        return _nnls(self.weighted[:, list(chosen)], self.target)[1]
+        if (key := tuple(chosen)) not in self._costs:
+            self._costs[key] = _nnls(self.weighted[:, list(chosen)], self.target)[1]
+        return self._costs[key]
 
     def pruned(self) -> list[list[int]]:
         """The free solution, then that with ever fewer components, down to one."""
@@ -165,9 +169,13 @@ class _Ladder:
         """Replace one or two components at a time with the best of the ladder, until none helps."""
         slots = list(itertools.combinations(range(len(chosen)), min(len(chosen), 2)))
         cost = self.cost(chosen)
+        tried = set()
         for _ in range(4):
             before = cost
             for free in slots:
+                if (free, *chosen) in tried:
+                    continue
+                tried.add((free, *chosen))
                 for trial in self.replacements(chosen, free, shapes):
                     in_order = not shapes or (np.diff(self.range[trial]) >= 0).all()
                     if in_order and (trial_cost := self.cost(trial)) < cost:
@@ -196,7 +204,11 @@ class _Ladder:
         if len(free) == 1:
             gain = np.maximum(first, 0)
         else:
-            first, second, overlap = first[:, None], self.target @ columns[1], columns[0].T @ columns[1]
+            first, second, overlap = (
+                first[:, None],
+                self.target @ columns[1],
+                product(columns[0].T, columns[1]),
+            )
             a, b = first - overlap * second, second - overlap * first
             gain = (a * first + b * second) / np.maximum(1 - overlap**2, 1e-9) * ((a > 0) & (b > 0))
             if shapes:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..grids import terrain
-from ..grids.grid import Array, Grid
+from ..grids.grid import Array, Grid, Window
 from ..grids.sources import Source
 from ..model.components import Component
 from ..model.error_model import DIFFERENCE, ErrorModel
@@ -19,6 +19,7 @@ from ..model.precision_function import PrecisionFunction, Predictor, are_classes
 from ..model.support import Support
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
+from ..runtime.parallel import run_pieces
 from ..runtime.streams import Stream, generator
 from ..statistics.robust import dithered, median, nmad, undithered
 from .differences import LEAST_PIXELS, StableDifferences
@@ -337,6 +338,37 @@ def _follows(x: Array, values: Array, sigma: Array, step: float) -> bool:
     return bool(high > low and nmad(z[x[known] >= high]) > ROUGHNESS_EFFECT * nmad(z[x[known] <= low]))
 
 
+def _sampled(
+    stable: StableDifferences, dem: Source, rasters: Sequence[Source], seed: int, monitor: Monitor
+) -> list[Array]:
+    """Of random stable pixels: the heights and the differences around each, its row, its roughness and the rasters."""
+    share, rng = (
+        SAMPLE_PIXELS / np.count_nonzero(np.isfinite(stable.values)),
+        generator(seed, Stream.PRECISION_SAMPLE),
+    )
+    padded = np.pad(stable.values, ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
+    pieces = [
+        (strip, values[strip.grown(1).within(window.grown(1))], rng.random(strip.shape, np.float32) < share)
+        for window, values in zip(stable.windows, padded)
+        for strip in window.strips()
+    ]
+
+    def part(piece: tuple[Window, Array, Array]) -> list[Array]:
+        (window, values, drawn), wide = piece, piece[0].grown(terrain.ROUGHNESS_MARGIN)
+        ground = dem.read(wide)
+        heights = ground[window.grown(1).within(wide)]
+        rows, cols = np.divmod(np.flatnonzero(drawn & np.isfinite(values + heights)[1:-1, 1:-1]), window.cols)
+        return [
+            *(np.array(terrain.neighbourhoods_at(each, rows, cols)) for each in (heights, values)),
+            rows + window.row,
+            terrain.roughness(ground)[rows, cols],
+            *(each.read(window)[rows, cols] for each in rasters),
+        ]
+
+    parts = run_pieces(part, pieces, monitor, threads=len(stable.windows) == 1)
+    return [np.concatenate(each, axis=-1) for each in zip(*parts)]
+
+
 def fit_precision(
     stable: StableDifferences, dem: Source, rasters: Sequence[Source], seed: int, monitor: Monitor
 ) -> PrecisionFit:
@@ -345,29 +377,11 @@ def fit_precision(
         raise InputError(
             f"{len(rasters)} predictor rasters were given; the limit is {MOST_RASTERS}. Keep the strongest."
         )
-    share, rng = SAMPLE_PIXELS / np.isfinite(stable.values).sum(), generator(seed, Stream.PRECISION_SAMPLE)
-    parts = []
-    for number, (window, values) in enumerate(zip(stable.windows, stable.values)):
-        wide = dem.read(window.grown(terrain.ROUGHNESS_MARGIN))
-        heights = wide[window.grown(1).within(window.grown(terrain.ROUGHNESS_MARGIN))]
-        chosen = np.isfinite(values + heights[1:-1, 1:-1]) & (rng.random(values.shape, np.float32) < share)
-        rows, cols = np.nonzero(chosen)
-        around = (
-            terrain.neighbourhoods_at(each, rows, cols)
-            for each in (heights, np.pad(values, 1, constant_values=np.nan))
-        )
-        parts.append(
-            [
-                *map(np.array, around),
-                rows + window.row,
-                terrain.roughness(wide)[chosen],
-                *(each.read(window)[chosen] for each in rasters),
-            ]
-        )
-        monitor.progress(0.7 * (number + 1) / len(stable.windows))
-    heights, differences, *others = (np.concatenate(each, axis=-1) for each in zip(*parts))
+    heights, differences, *others = _sampled(stable, dem, rasters, seed, monitor.part(0, 0.7))
     dry = ~_flattened(heights, differences[4], stable.step, monitor)
-    heights, differences, rows, rough, *others = (each[..., dry] for each in (heights, differences, *others))
+    heights, differences, rows, rough, *others = (
+        each if dry.all() else each[..., dry] for each in (heights, differences, *others)
+    )
     values = differences[4]
     if len(values) < LEAST_PIXELS:
         raise InputError(

@@ -55,7 +55,10 @@ def score_variogram(
     ]
 
     def extras(lag: LagClass, pairs: Pairs, gamma: float) -> list[float]:
-        ends, inverses = lag.sites.values.take(pairs[:2]), scores.inverses[lag.sites is not near]
+        ends, inverses = (
+            [lag.sites.values.take(each) for each in pairs[:2]],
+            scores.inverses[lag.sites is not near],
+        )
         jumps, inverse = ends[0] - ends[1], inverses.take(pairs.first) * inverses.take(pairs.second)
 
         def figures(jumps: Array, inverse: Array, gamma: float | None = None) -> tuple[float, float, float]:
@@ -68,10 +71,12 @@ def score_variogram(
 
         whole, precise = figures(jumps, inverse, gamma), inverse > median(inverse[::9])
         halves = [
-            figures(jumps[each], inverse[each]) if precise.mean() > 0.1 else whole
-            for each in (precise, ~precise)
+            figures(jumps.take(each), inverse.take(each))
+            if np.count_nonzero(precise) > 0.1 * len(jumps)
+            else whole
+            for each in map(np.flatnonzero, (precise, ~precise))
         ]
-        mild = np.abs(ends).max(axis=0) < OUTLIER_NMADS * scores.spread
+        mild = np.maximum(np.abs(ends[0]), np.abs(ends[1])) < OUTLIER_NMADS * scores.spread
         return [*whole[:2], semivariance(jumps * mild, "matheron") - whole[0], *np.transpose(halves).ravel()]
 
     (found,) = empirical_variograms(

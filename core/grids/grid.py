@@ -100,6 +100,14 @@ class Window(NamedTuple):
             for col in range(self.col, self.col + self.cols, side)
         ]
 
+    def strips(self) -> list[Window]:
+        """Cut into whole rows, about a tile's worth each. Their pixels come in the window's own order."""
+        rows = max(TILE**2 // self.cols, 1)
+        return [
+            self._replace(row=row, rows=rows).clipped(self)
+            for row in range(self.row, self.row + self.rows, rows)
+        ]
+
 
 @dataclass(frozen=True)
 class Grid:

@@ -147,25 +147,25 @@ class ShapeSet:
         start, stop = self._start[chosen].min(0), self._stop[chosen].max(0)
         return Window(*start.tolist(), *(stop - start).tolist()).clipped(window)
 
-    def coverage(self, window: Window) -> Array:
-        """Σ weight × share covered, for each pixel. Overlapping shapes add up."""
-        chosen = self.touching(window)
+    def coverage(self, window: Window, least: float | None = None) -> Array:
+        """Σ weight × share covered, for each pixel, or whether that reaches `least`. Overlapping shapes add up."""
+        chosen, kind = self.touching(window), float if least is None else bool
         part = self._bounds(chosen, window)
         if not part.size:
-            return np.zeros(window.shape)
+            return np.zeros(window.shape, kind)
         edges = [self.shapes[index].edges for index in chosen]
         found = coverage(
-            np.concatenate(edges), part, np.repeat(self.weights[chosen], [len(each) for each in edges])
+            np.concatenate(edges), part, np.repeat(self.weights[chosen], [len(each) for each in edges]), least
         )
         if part == window:
             return found
-        shares = np.zeros(window.shape)
+        shares: Array = np.zeros(window.shape, kind)
         shares[part.within(window)] = found
         return shares
 
 
-def coverage(edges: Array, window: Window, weights: Array | None = None) -> Array:
-    """The share of each pixel inside the edges.
+def coverage(edges: Array, window: Window, weights: Array | None = None, least: float | None = None) -> Array:
+    """The share of each pixel inside the edges, or whether it reaches `least`, which is above zero.
 
     Each piece of edge adds its height to every pixel east of it, and part of it to its own pixel.
     """
@@ -190,22 +190,27 @@ def coverage(edges: Array, window: Window, weights: Array | None = None) -> Arra
         np.concatenate([height * (1 - inside), height * inside]),
     )
     if len(index) * SPARSE < size:
-        return _runs(index, steps, window)
+        return _runs(index, steps, window, least)
     shares = np.cumsum(np.bincount(index, steps, size).reshape(window.rows, -1), axis=1, dtype=np.float64)[
         :, 1:-2
     ]
+    return _settled(shares, least)
+
+
+def _settled(shares: Array, least: float | None) -> Array:
+    if least is not None:
+        return shares >= least
     shares[shares < DUST] = 0
     return shares
 
 
-def _runs(index: Array, steps: Array, window: Window) -> Array:
+def _runs(index: Array, steps: Array, window: Window, least: float | None) -> Array:
     """The same running sums along rows where steps are few: each value is worked out once, and repeated."""
     width = window.cols + 3
     starts = np.arange(window.rows) * width
     places, which = np.unique(np.concatenate([index, starts]), return_inverse=True)
     sums = np.r_[0, np.cumsum(np.bincount(which[: len(index)], steps, len(places)))]
-    values = sums[1:] - sums[np.searchsorted(places, starts)][places // width]
-    values[values < DUST] = 0
+    values = _settled(sums[1:] - sums[np.searchsorted(places, starts)][places // width], least)
     return np.repeat(values, np.diff(places, append=window.rows * width)).reshape(window.rows, width)[:, 1:-2]
 
 

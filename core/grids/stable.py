@@ -110,12 +110,12 @@ class StableMask:
 
     def outside(self, shapes: ShapeSet, name: str) -> StableMask:
         """Without the pixels that these shapes touch."""
-        return self._and(f"outside '{name}'", lambda window: shapes.coverage(window) < TOUCHED)
+        return self._and(f"outside '{name}'", lambda window: ~shapes.coverage(window, TOUCHED))
 
     def inside(self, shapes: ShapeSet, name: str) -> StableMask:
         """Only the pixels that these shapes cover at least half of."""
         return replace(
-            self._and(f"inside '{name}'", lambda window: shapes.coverage(window) >= 0.5), declared=True
+            self._and(f"inside '{name}'", lambda window: shapes.coverage(window, 0.5)), declared=True
         )
 
     def where(self, raster: Source) -> StableMask:

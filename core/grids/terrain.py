@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import reduce
+from operator import iadd
 
 import numpy as np
 
@@ -54,20 +56,26 @@ def slope_degrees(east: Array, north: Array) -> Array:
     return np.arctan(np.sqrt(east * east + north * north)) * (180 / np.pi)
 
 
-def maximum_curvature(rise: list[Array], dx: Array | float, dy: Array | float) -> Array:
-    """The larger of absolute profile and planform curvature (Zevenbergen and Thorne), per 100 m."""
-    width, height = np.asarray(dx, rise[0].dtype), np.asarray(dy, rise[0].dtype)
-    zxx, zyy = (rise[3] + rise[5]) / width**2, (rise[1] + rise[7]) / height**2
-    zxy = (rise[2] - rise[0] + rise[6] - rise[8]) / (4 * width * height)
-    east, north = (rise[5] - rise[3]) / width, (rise[1] - rise[7]) / height
-    steepness = east * east + north * north
-    profile = zxx * east * east + zyy * north * north + 2 * zxy * east * north
-    if (level := steepness == 0).any():
-        profile, steepness = np.where(level, zxx, profile), steepness + level
-    profile /= steepness
-    # The two add up to twice this, so the larger is found without a comparison.
-    middle = (zxx + zyy) / 2
-    return 100 * (np.abs(middle) + np.abs(profile - middle))
+def _maximum_curvature(central: Sequence[Array], bends: Sequence[Array], dx: Array, dy: Array) -> Array:
+    """The larger of absolute profile and planform curvature (Zevenbergen and Thorne), per 100 m.
+
+    `central` differences are east and north, over two pixels. The `bends` are second differences east, north and mixed.
+    """
+    east, north = central[0], central[1] * (dx / dy)
+    zxx, zyy, excess = bends[0] * (50 / dx**2), bends[1] * (50 / dy**2), bends[2] * (50 / (dx * dy))
+    # The two curvatures lie equally far either side of their mean, so the larger is found without a comparison.
+    middle = zxx + zyy
+    zxx -= zyy
+    excess *= east
+    excess *= north
+    east = east * east
+    north *= north
+    excess += (east - north) * zxx
+    east += north
+    if (level := east == 0).any():
+        excess[level], east[level] = zxx[level], 1
+    excess /= east
+    return np.add(np.abs(middle, out=middle), np.abs(excess, out=excess), out=middle)
 
 
 def attributes(z: list[Array], dx: Array | float, dy: Array | float) -> dict[str, Array]:
@@ -78,11 +86,46 @@ def attributes(z: list[Array], dx: Array | float, dy: Array | float) -> dict[str
     array([[45.]])
     """
     rise = rises(z)
+    dx, dy = (np.asarray(each, rise[0].dtype) for each in (dx, dy))
+    bends = rise[3] + rise[5], rise[1] + rise[7], rise[2] - rise[0] + rise[6] - rise[8]
     return {
         "slope": slope_degrees(*horn_gradient(rise, dx, dy)),
-        "curvature": maximum_curvature(rise, dx, dy),
+        "curvature": _maximum_curvature((rise[5] - rise[3], rise[1] - rise[7]), bends, dx, dy),
         "height": z[4],
     }
+
+
+def attribute_maps(padded: Array, dx: Array, dy: Array) -> dict[str, Array]:
+    """`attributes` of every pixel inside a one-pixel margin, given each row's pixel sizes as a column.
+
+    Neighbours share their differences, and the rows are laid end to end, which numpy runs through fastest.
+    """
+    (height, width), heights = padded.shape, padded[1:-1, 1:-1]
+    flat = np.concatenate([padded[0, :1], padded.ravel(), padded[-1, -1:]])
+    steps, climbs = flat[1:] - flat[:-1], flat[:-width] - flat[width:]
+    across, up = steps[1:] + steps[:-1], climbs[width:] + climbs[:-width]
+
+    def inner(values: Array, start: int) -> Array:
+        return values[start : start + (height - 2) * width].reshape(-1, width)
+
+    above, central, below = (inner(across, n * width) for n in range(3))
+    sizes = [(each[:1] if (each == each[0]).all() else each).astype(padded.dtype) for each in (dx, dy)]
+    east, north = 2 * central, 2 * inner(up, 1)
+    for total, sides, size in (
+        (east, (above, below), sizes[0]),
+        (north, (inner(up, 0), inner(up, 2)), sizes[1]),
+    ):
+        total += sides[0]
+        total += sides[1]
+        total /= 8 * size
+    slope = slope_degrees(east, north)[:, 1:-1].copy()
+    bends = inner(steps, width + 1) - inner(steps, width), inner(climbs, 1) - inner(climbs, width + 1)
+    curvature = _maximum_curvature((central, inner(up, 1)), (*bends, above - below), *sizes)[:, 1:-1].copy()
+    if (gaps := np.isnan(slope)).any():
+        rows, cols = np.divmod(np.flatnonzero(gaps & ~np.isnan(heights)), width - 2)
+        beside = attributes(neighbourhoods_at(padded, rows, cols), dx[rows, 0], dy[rows, 0])
+        slope[rows, cols], curvature[rows, cols] = beside["slope"], beside["curvature"]
+    return {"slope": slope, "curvature": curvature, "height": heights}
 
 
 def roughness(padded: Array) -> Array:
@@ -91,19 +134,26 @@ def roughness(padded: Array) -> Array:
     The pixel and those that it touches are left out, so that its own noise does not count. It takes a margin of
     `ROUGHNESS_MARGIN`, and is NaN where under half of them are known.
     """
-    z = neighbourhoods(padded)
-    bumps = np.abs((z[4] - z[1]) + (z[4] - z[3]) + (z[4] - z[5]) + (z[4] - z[7])) / 4
-    (bumps, valid), side = known(bumps.astype(np.float32, copy=False)), 2 * ROUGHNESS_MARGIN - 1
-    inner = (slice(ROUGHNESS_MARGIN - 2, 2 - ROUGHNESS_MARGIN),) * 2
-    total, count = (
-        _box_sums(each, side) - _box_sums(each[inner], 3) for each in (bumps, valid.view(np.uint8))
+    (height, width), margin = padded.shape, ROUGHNESS_MARGIN
+    # With the rows end to end, as in `attribute_maps`. What runs over their ends falls in the margin.
+    flat = np.concatenate([padded.ravel(), np.zeros(2 * margin, padded.dtype)])
+    centre = flat[width + 1 : -width - 1]
+    bumps = reduce(
+        iadd, (centre - flat[start:][: len(centre)] for start in (1, width, width + 2, 2 * width + 1))
     )
-    return np.maximum(total, 0) / np.where(count > (side**2 - 9) / 2, count, np.float32(np.nan))
+    (bumps, valid), side = known(np.abs(bumps).astype(np.float32, copy=False) / 4), 2 * margin - 1
+    size, inner = (height - 2 * margin) * width, (margin - 2) * (width + 1)
+    total, count = (
+        _box_sums(each, side, width)[:size] - _box_sums(each[inner:], 3, width)[:size]
+        for each in (bumps, valid.view(np.uint8))
+    )
+    total[total < 0], total[count <= (side**2 - 9) // 2] = 0, np.nan
+    return (total / count).reshape(-1, width)[:, : -2 * margin].copy()
 
 
-def _box_sums(values: Array, side: int) -> Array:
-    """Of every square of this side that lies wholly inside."""
-    for _ in range(2):
-        size = len(values) - side + 1
-        values = reduce(np.add, (values[start : start + size] for start in range(side))).T
+def _box_sums(values: Array, side: int, width: int) -> Array:
+    """Of the square of this side that starts at each place, in rows of this width laid end to end."""
+    for step in (width, 1):
+        size = len(values) - (side - 1) * step
+        values = reduce(iadd, (values[n * step :][:size] for n in range(1, side)), values[:size].copy())
     return values

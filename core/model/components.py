@@ -187,16 +187,15 @@ def _quadrants(
     components: Sequence[Component], spacing: tuple[float, float], factor: int, shape: tuple[int, int]
 ) -> tuple[Array, Array]:
     """`block_covariance` to the south-east, and to the south-west."""
-    (down, row_shares), (across, col_shares) = (lag_shares(factor, size) for size in shape)
+    (down, row_shares), (across, col_shares) = (
+        lag_shares(factor, size) if factor != 1 else (np.arange(size), None) for size in shape
+    )
     signs = (-1, 1) if any(each.directed for each in components) else (1,)
     tables = [
-        product(
-            row_shares,
-            covariance(components, across * spacing[0], sign * down[:, None] * spacing[1]),
-            col_shares.T,
-        )
-        for sign in signs
+        covariance(components, across * spacing[0], sign * down[:, None] * spacing[1]) for sign in signs
     ]
+    if row_shares is not None and col_shares is not None:
+        tables = [product(row_shares, each, col_shares.T) for each in tables]
     return tables[0], tables[-1]
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..grids import terrain
-from ..grids.grid import Array, Window, clamped
+from ..grids.grid import Array, Window
 from ..grids.sources import Computed, Source
 from ..runtime.errors import InputError
 
@@ -83,7 +84,7 @@ class PrecisionFunction:
     def sigma(self, variables: Sequence[Array]) -> Array:
         """σ for one array per predictor. A constant gives a scalar array."""
         known = [
-            np.where(gaps, p.typical, x) if (gaps := np.isnan(x)).any() else x
+            x if np.isfinite(x).all() else np.nan_to_num(x, nan=p.typical)
             for p, x in zip(self.predictors, variables)
         ]
         if self.form == "table":
@@ -101,51 +102,71 @@ class PrecisionFunction:
             variance = variance + term
         return np.sqrt(np.maximum(variance, 1e-12))
 
+    @cached_property
+    def _logs(self) -> Array:
+        """ln σ, with the outer nodes given twice: values beyond them need no holding back."""
+        shape = [len(each.nodes) for each in self.predictors]
+        logs = np.log(np.array(self.values, np.float32)).reshape(shape)
+        return np.pad(logs, [(int(size > 1),) * 2 for size in shape], "edge").ravel()
+
     def _log_table(self, variables: Sequence[Array]) -> Array:
-        table = np.log(np.array(self.values, np.float32))
-        start, stride, axes = np.zeros((), np.int32), len(table), []
+        table, axes = self._logs, []
+        start, stride = np.zeros(np.broadcast(*variables).shape, np.min_scalar_type(len(table))), len(table)
         for predictor, x in zip(self.predictors, variables):
-            nodes = np.array(predictor.nodes)
-            stride //= len(nodes)
+            if len(nodes := np.array(predictor.nodes)) < 2:
+                continue
             if predictor.classes:
                 x = np.where(np.isin(x, nodes), x, predictor.typical)
-            below, share = _between(np.asarray(x), nodes)
-            start = start + below * np.int32(stride)
-            axes += [(stride, share)] * (len(nodes) > 1)
+            passed, share = _between(np.asarray(x), nodes)
+            stride //= len(nodes) + 2
+            start *= len(nodes) + 2
+            start += passed
+            axes.append((stride, share))
         index = start.astype(np.intp)
 
         def blended(offset: int, left: list[tuple[int, Array]]) -> Array:
             if not left:
-                return table[offset:].take(index)
+                return _taken(table[offset:], index)
             (step, share), low = left[0], blended(offset, left[1:])
-            return low + (blended(offset + step, left[1:]) - low) * share
+            rise = blended(offset + step, left[1:])
+            rise -= low
+            rise *= share
+            rise += low
+            return rise
 
         return blended(0, axes)
 
 
+def _taken(values: Array, index: Array) -> Array:
+    """At indices that are known to lie inside, and so need no check."""
+    return values.take(index, mode="wrap")
+
+
 def _between(values: Array, nodes: Array) -> tuple[Array, Array]:
-    """The node below each value, and its share of the way to the next. Counting nodes beats searching a few."""
-    counts: Array = np.zeros(values.shape, np.uint8 if len(nodes) < 256 else np.int32)
-    if len(nodes) < 2:
-        return counts.astype(np.int32), counts
-    for node in nodes[1:-1].tolist():
-        counts += values >= node
-    below, kind = counts.astype(np.intp), np.result_type(values, np.float32)
-    share = (values - nodes.astype(kind).take(below)) * (1 / np.diff(nodes)).astype(kind).take(below)
-    return counts.astype(np.int32), clamped(share, 0, 1).astype(np.float32, copy=False)
+    """How many nodes each value has reached, and its share of the way to the next. Counting beats searching a few."""
+    counts: Array = np.zeros(values.shape, np.min_scalar_type(len(nodes)))
+    for node in nodes.tolist():
+        counts += (values >= node).view(np.uint8)
+    passed, kind = counts.astype(np.intp), np.result_type(values, np.float32)
+    share = values - _taken(np.r_[nodes[0], nodes].astype(kind), passed)
+    share *= _taken(np.r_[0, 1 / np.diff(nodes), 0].astype(kind), passed)
+    return counts, share.astype(np.float32, copy=False)
 
 
 def read_variables(
     predictors: Sequence[Predictor], dem: Source, rasters: Sequence[Source], window: Window
 ) -> tuple[list[Array], Array]:
     """Each predictor's values in a window, and the heights."""
-    z = terrain.neighbourhoods(dem.read(window.grown(1)))
-    needs_terrain = any(each.kind in ("slope", "curvature") for each in predictors)
-    found = terrain.attributes(z, *dem.grid.spacing(window)) if needs_terrain else {"height": z[4]}
+    padded = dem.read(window.grown(1))
+    found = {"height": padded[1:-1, 1:-1]}
+    if any(each.kind in ("slope", "curvature") for each in predictors):
+        found = terrain.attribute_maps(padded, *dem.grid.spacing(window))
     if any(each.kind == "roughness" for each in predictors):
         found["roughness"] = terrain.roughness(dem.read(window.grown(terrain.ROUGHNESS_MARGIN)))
     extra = iter(rasters)
-    return [next(extra).read(window) if p.kind == "raster" else found[p.kind] for p in predictors], z[4]
+    return [next(extra).read(window) if p.kind == "raster" else found[p.kind] for p in predictors], found[
+        "height"
+    ]
 
 
 def precision_map(function: PrecisionFunction, dem: Source, rasters: Sequence[Source] = ()) -> Source:

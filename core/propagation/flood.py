@@ -34,7 +34,7 @@ class WaterSources:
     @classmethod
     def of_shapes(cls, shapes: ShapeSet, name: str) -> WaterSources:
         """Every cell that a polygon covers part of."""
-        return cls(name, lambda window: shapes.coverage(window) > 1e-6)
+        return cls(name, lambda window: shapes.coverage(window, 1e-6))
 
     @classmethod
     def of_points(cls, cols: Array, rows: Array, name: str) -> WaterSources:

@@ -19,7 +19,7 @@ from .settings import borrowing
 
 # A product with fewer multiplications than this is not worth the detour.
 LARGE_PRODUCT = 50_000
-_ROW_MAJOR, _AS_IT_IS = 101, 111
+_ROW_MAJOR, _AS_IT_IS, _TRANSPOSED = 101, 111, 112
 
 
 @cache
@@ -94,12 +94,23 @@ def _product(left: Any, right: Any) -> Any:
     (rows, inner), cols = left.shape[-2:], right.shape[-1]
     if rows * inner * cols < LARGE_PRODUCT:
         return left @ right
-    stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    left, right = (
-        np.broadcast_to(np.ascontiguousarray(x, kind), (*stack, *x.shape[-2:])) for x in (left, right)
+    stack = np.broadcast_shapes(left.shape[:-2], right.shape[:-2]) if left.ndim + right.ndim > 4 else ()
+    (left, left_way, left_step), (right, right_way, right_step) = (
+        _laid(x, kind, stack) for x in (left, right)
     )
     result = np.empty((*stack, rows, cols), kind)
-    for index in np.ndindex(*stack):
+    for index in np.ndindex(*stack) if stack else [()]:
         a, b, c = (each[index].ctypes.data for each in (left, right, result))
-        multiply(_ROW_MAJOR, _AS_IT_IS, _AS_IT_IS, rows, cols, inner, 1, a, inner, b, cols, 0, c, cols)
+        multiply(
+            _ROW_MAJOR, left_way, right_way, rows, cols, inner, 1, a, left_step, b, right_step, 0, c, cols
+        )
     return result
+
+
+def _laid(values: Any, kind: Any, stack: tuple[int, ...]) -> tuple[Any, int, int]:
+    """A stack of matrices that BLAS can read, which way round they lie, and the length of their lines."""
+    turned = values.ndim == 2 and values.flags.f_contiguous
+    values = np.ascontiguousarray(values.T if turned else values, kind)
+    if stack:
+        values = np.broadcast_to(values, (*stack, *values.shape[-2:]))
+    return values, _TRANSPOSED if turned else _AS_IT_IS, values.shape[-1]
