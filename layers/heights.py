@@ -13,16 +13,19 @@ from .raster import Raster
 TILE_SIDE, MOST_TILES = 256, 48
 
 
+def _starts(size: int, count: int) -> list[int]:
+    """Of tiles along an axis. The outer ones reach over its ends, and the others start where a file's blocks do."""
+    first, *inner, last = np.linspace(-1, size + 1 - TILE_SIDE, count).astype(int).tolist()
+    return sorted({first, last, *(each - each % TILE_SIDE for each in inner if each >= TILE_SIDE)})
+
+
 def _tiles(raster: Raster) -> tuple[Array, Array]:
     """All of a small raster, or tiles spread over a large one, with a margin; and what of them lies outside it."""
     whole = raster.whole
     windows = [whole.grown(1)]
     if whole.size > MOST_TILES * TILE_SIDE**2:
-        # Few rows of tiles, since a striped file is unpacked by rows. The outer ones lie on its edges.
-        rows, cols = (
-            np.linspace(-1, size + 1 - TILE_SIDE, count).astype(int).tolist()
-            for size, count in zip(whole.shape, (4, MOST_TILES // 4))
-        )
+        # Few rows of tiles, since a striped file is unpacked by rows.
+        rows, cols = (_starts(size, count) for size, count in zip(whole.shape, (4, MOST_TILES // 4)))
         windows = [Window(row, col, TILE_SIDE, TILE_SIDE) for row in rows for col in cols]
     outside = np.ones((len(windows), *windows[0].shape), bool)
     for each, window in zip(outside, windows):

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import base64
-import io
 import json
+import struct
+import zlib
 from collections.abc import Iterable, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..core.model.error_model import ErrorModel
 from ..core.runtime.doubts import gravest, verdict_in_words
@@ -119,12 +122,9 @@ class Page:
 
         One that has that is a map, and shrinks to fit a phone. The others would be unreadable, and scroll.
         """
-        image = io.BytesIO()
-        # `savefig` would draw it twice.
-        figure.canvas.print_png(image, metadata={"Software": None}, pil_kwargs={"compress_level": 3})
         self._parts.append(
             f'<figure><div class="{"map" if alt else "wide"}"><img alt="{escape(alt or _described(figure, caption))}" '
-            f'src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"></div>'
+            f'src="data:image/png;base64,{base64.b64encode(_png(figure)).decode()}"></div>'
             f"<figcaption>{escape(caption)}</figcaption></figure>"
         )
 
@@ -139,6 +139,22 @@ class Page:
             f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n'
             f"<script>{SCRIPT}</script></body></html>\n"
         )
+
+
+def _png(figure: Any) -> bytes:
+    """Packed without PNG's filters, which take most of the time and make plots no smaller."""
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())
+    height, width, _ = pixels.shape
+    lines = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))
+    chunks = (
+        b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 6, 0, 0, 0),
+        b"IDAT" + zlib.compress(lines.data, 3),
+        b"IEND",
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(each) - 4) + each + struct.pack(">I", zlib.crc32(each)) for each in chunks
+    )
 
 
 def _described(figure: Any, caption: str) -> str:

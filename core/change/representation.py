@@ -39,13 +39,14 @@ class Representation:
 
 def _attributes(dem: Source, windows: list[Window], stack: Array) -> Array:
     """Slope and curvature at some of the stack's finite pixels."""
-    every, parts = int(np.isfinite(stack).sum()) // SAMPLE_PIXELS | 1, [np.empty((2, 0))]
-    for window, values in zip(windows, stack):
-        rows, cols = np.divmod(np.flatnonzero(np.isfinite(values))[::every], window.cols)
-        around = terrain.neighbourhoods_at(dem.read(window.grown(1)), rows, cols)
-        found = terrain.attributes(around, *dem.grid.spacing_at(rows + window.row))
-        parts.append(np.array([found["slope"], found["curvature"]]))
-    joined = np.hstack(parts)
+    every = np.count_nonzero(known := np.isfinite(stack)) // SAMPLE_PIXELS | 1
+    around, lines = [np.empty((9, 0), np.float32)], [np.empty(0, int)]
+    for window, chosen in zip(windows, known):
+        rows, cols = np.divmod(np.flatnonzero(chosen)[::every], window.cols)
+        around.append(terrain.neighbourhoods_at(dem.read(window.grown(1)), rows, cols))
+        lines.append(rows + window.row)
+    found = terrain.attributes(np.hstack(around), *dem.grid.spacing_at(np.concatenate(lines)))
+    joined = np.array([found["slope"], found["curvature"]], float)
     return joined[:, np.isfinite(joined[0])]
 
 

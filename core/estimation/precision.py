@@ -359,7 +359,7 @@ def _sampled(
         heights = ground[window.grown(1).within(wide)]
         rows, cols = np.divmod(np.flatnonzero(drawn & np.isfinite(values + heights)[1:-1, 1:-1]), window.cols)
         return [
-            *(np.array(terrain.neighbourhoods_at(each, rows, cols)) for each in (heights, values)),
+            *(terrain.neighbourhoods_at(each, rows, cols) for each in (heights, values)),
             rows + window.row,
             terrain.roughness(ground)[rows, cols],
             *(each.read(window)[rows, cols] for each in rasters),
@@ -391,7 +391,7 @@ def fit_precision(
     if (swapped := with_borrowed_noise(heights, differences)) is not None:
         monitor.info(f"The curvature of '{dem.name}' shows its own noise. σ is fitted with that link broken.")
         heights = swapped
-    found = terrain.attributes(list(heights), *dem.grid.spacing_at(rows))
+    found = terrain.attributes(heights, *dem.grid.spacing_at(rows))
     variables = [found["slope"], found["curvature"], *others]
     names = [("slope", "slope"), ("curvature", "curvature"), *((each.name, "raster") for each in rasters)]
     fit = fit_precision_samples(values, variables, names, monitor, stable.step)

@@ -204,7 +204,7 @@ def overview(source: Source, monitor: Monitor, side: int = 600) -> Array:
 def picture(source: Source, monitor: Monitor, side: int = 600) -> Array:
     """An `overview` that may be rough: of a large source, from a few rows in the middle of each cell."""
     grid, factor = source.grid, factor_for(source.grid, side)
-    if factor < 3 * PICTURE_ROWS or grid.whole.size <= HELD_PIXELS:
+    if factor < 6 * PICTURE_ROWS or grid.whole.size <= HELD_PIXELS:
         return overview(source, monitor, side)
     starts = np.arange(0, grid.cols, factor)
 

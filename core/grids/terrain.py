@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import reduce
 from operator import iadd
+from typing import Union
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .grid import Array, known
 OFFSETS = [(row, col) for row in (-1, 0, 1) for col in (-1, 0, 1)]
 ROUGHNESS_MARGIN = 4
 
+Neighbours = Union[Sequence[Array], Array]
+
 
 def neighbourhoods(padded: Array) -> list[Array]:
     """Nine views of an array with a one-pixel margin on its last two axes."""
@@ -21,14 +24,13 @@ def neighbourhoods(padded: Array) -> list[Array]:
     return [padded[..., 1 + r : 1 + r + rows, 1 + c : 1 + c + cols] for r, c in OFFSETS]
 
 
-def neighbourhoods_at(padded: Array, rows: Array, cols: Array) -> list[Array]:
-    """The same for chosen pixels, indexed without the margin."""
+def neighbourhoods_at(padded: Array, rows: Array, cols: Array) -> Array:
+    """The same for chosen pixels, indexed without the margin, as nine rows."""
     width = padded.shape[1]
-    flat, centre = padded.ravel(), (rows + 1) * width + cols + 1
-    return [flat.take(centre + r * width + c) for r, c in OFFSETS]
+    return padded.take(np.add.outer(np.dot(OFFSETS, (width, 1)), (rows + 1) * width + cols + 1))
 
 
-def rises(z: list[Array]) -> list[Array]:
+def rises(z: Neighbours) -> list[Array]:
     """Neighbours' heights above the centre. Missing ones continue the local plane."""
     rise = [value - z[4] for value in z]
     gaps = np.isnan(sum(rise)) & ~np.isnan(z[4])
@@ -78,7 +80,7 @@ def _maximum_curvature(central: Sequence[Array], bends: Sequence[Array], dx: Arr
     return np.add(np.abs(middle, out=middle), np.abs(excess, out=excess), out=middle)
 
 
-def attributes(z: list[Array], dx: Array | float, dy: Array | float) -> dict[str, Array]:
+def attributes(z: Neighbours, dx: Array | float, dy: Array | float) -> dict[str, Array]:
     """Slope (degrees), maximum absolute curvature (per 100 m) and height, by predictor name.
 
     >>> ramp = np.tile(np.arange(3.0), (3, 1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import _thread
+import os
 import shutil
 import tempfile
 import threading
@@ -62,6 +63,10 @@ class _File:
         return start
 
     def fill(self, values: Array, start: int) -> None:
+        # Where the system can read at a place, threads need not queue for the file's position.
+        if read_at := getattr(os, "preadv", None):
+            read_at(self._file.fileno(), [values.data], start)
+            return
         with self._lock:
             self._file.seek(start)
             self._file.readinto(values.data)

@@ -94,7 +94,7 @@ class AlignmentTerm:
             return 1.0
         cell = self._record.cell[1] * grid.dx
         if grid.whole.size > HELD_PIXELS and all(each.range < cell for each in errors.parts[0]):
-            return float(np.nanmean(model.gain(sample(precision, 0, monitor)[1])))
+            return float(np.nanmean(model.gain(sample(precision, 0, monitor)[1][:, ::5])))
         side = max(self._cells.shape)
         gains, factor = model.gain(picture(precision, monitor, side)), factor_for(grid, side)
         gains[np.isnan(gains)] = np.nanmean(gains) if np.isfinite(gains).any() else 1

@@ -21,10 +21,10 @@ GRID, (ROWS, COLS) = Grid(24, 30, 10, 7), np.indices((24, 30))
 
 def test_the_picture_of_a_large_raster_is_of_the_middle_rows_of_its_cells(monkeypatch):
     monkeypatch.setattr(sources, "HELD_PIXELS", 99)
-    values = np.where(normal(40, 48) > 1, np.nan, normal(40, 48, seed=1))
-    middles = np.array([values[top : top + 4] for top in (6, 22, 34)]).reshape(3, 4, 3, 16)
+    values = np.where(normal(60, 72) > 1, np.nan, normal(60, 72, seed=1))
+    middles = np.array([values[top : top + 4] for top in (10, 34, 52)]).reshape(3, 4, 3, 24)
     close(sources.picture(source(values), Monitor(), 3), np.nanmean(middles, axis=(1, 3)), 1e-5)
-    close(sources.picture(source(values), Monitor(), 6), block_means(values, 8), 1e-5)
+    close(sources.picture(source(values), Monitor(), 6), block_means(values, 12), 1e-5)
 
 
 def test_positions_on_oblong_pixels():
