@@ -75,13 +75,18 @@ class _Search:
     def __init__(self, cells: Cells, longest: float, monitor: Monitor) -> None:
         self._cells, self._longest, self._monitor = cells, longest, monitor
         self._matrix, self._trend = lru_cache(maxsize=12)(cells.covariance), linalg.orth(cells.trend)
-        self.likelihood = lru_cache(maxsize=None)(self._likelihood)
+        self._likelihoods: dict[Model, float] = {}
 
     def is_long(self, component: Component) -> bool:
         return component.directed or component.range > self._cells.size
 
-    def _likelihood(self, model: Model) -> float:
+    def likelihood(self, model: Model) -> float:
         """Twice its log."""
+        if model not in self._likelihoods:
+            self._likelihoods[model] = self._likelihood(model)
+        return self._likelihoods[model]
+
+    def _likelihood(self, model: Model) -> float:
         self._monitor.check()
         matrix = np.asarray(sum(self._matrix(replace(each, variance=1.0)) * each.variance for each in model))
         matrix[np.diag_indices_from(matrix)] *= 1.001

@@ -122,19 +122,19 @@ class PrecisionFunction:
             start *= len(nodes) + 2
             start += passed
             axes.append((stride, share))
-        index = start.astype(np.intp)
+        return _blended(table, start.astype(np.intp), axes)
 
-        def blended(offset: int, left: list[tuple[int, Array]]) -> Array:
-            if not left:
-                return _taken(table[offset:], index)
-            (step, share), low = left[0], blended(offset, left[1:])
-            rise = blended(offset + step, left[1:])
-            rise -= low
-            rise *= share
-            rise += low
-            return rise
 
-        return blended(0, axes)
+def _blended(table: Array, index: Array, axes: Sequence[tuple[int, Array]]) -> Array:
+    """Between the flat table's values at `index` and, along each axis, those a stride further on, by their shares."""
+    if not axes:
+        return _taken(table, index)
+    (stride, share), *others = axes
+    low, rise = _blended(table, index, others), _blended(table[stride:], index, others)
+    rise -= low
+    rise *= share
+    rise += low
+    return rise
 
 
 def _taken(values: Array, index: Array) -> Array:
