@@ -70,7 +70,7 @@ def _maximum_curvature(central: Sequence[Array], bends: Sequence[Array], dx: Arr
     zxx -= zyy
     excess *= east
     excess *= north
-    east = east * east
+    east = np.square(east)
     north *= north
     excess += (east - north) * zxx
     east += north
@@ -112,7 +112,7 @@ def attribute_maps(padded: Array, dx: Array, dy: Array) -> dict[str, Array]:
 
     above, central, below = (inner(across, n * width) for n in range(3))
     sizes = [(each[:1] if (each == each[0]).all() else each).astype(padded.dtype) for each in (dx, dy)]
-    east, north = 2 * central, 2 * inner(up, 1)
+    east, north = 2.0 * central, 2.0 * inner(up, 1)
     for total, sides, size in (
         (east, (above, below), sizes[0]),
         (north, (inner(up, 0), inner(up, 2)), sizes[1]),

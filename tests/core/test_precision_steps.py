@@ -2,13 +2,46 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from dem_uncertainty.core import Component, ErrorModel, InputError, Monitor
 from dem_uncertainty.core.estimation import precision
 from dem_uncertainty.core.estimation.own_noise import convexity, shared_part, with_borrowed_noise
 from dem_uncertainty.core.estimation.transfer import transferred
+from dem_uncertainty.core.grids import grid
 from dem_uncertainty.core.model.precision_function import PrecisionFunction, Predictor
 from support.arrays import close, evenly, mountains, normal, said, source, stable_sample
+
+
+@pytest.mark.parametrize("shape", [(4,), (15, 15), (3, 1, 5), (2, 300)])
+def test_a_table_is_interpolated_in_logs_and_held_beyond_its_nodes(shape):
+    rng = np.random.default_rng(1)
+    nodes, logs = [np.cumsum(rng.uniform(0.1, 1, size)) for size in shape], rng.normal(size=shape)
+    predictors = tuple(
+        Predictor("x", "raster", each[0], each[-1], each.mean(), tuple(each)) for each in nodes
+    )
+    variables = [
+        rng.permutation(np.r_[rng.uniform(-1, each[-1] + 1, 400), each[[0, -1]], np.nan, np.inf, -np.inf])
+        for each in nodes
+    ]
+    places = [
+        np.interp(np.where(np.isnan(x), each.mean(), x), each, np.arange(len(each)))
+        for x, each in zip(variables, nodes)
+    ]
+    found = PrecisionFunction("table", predictors, tuple(np.exp(logs).ravel())).sigma(variables)
+    close(found, np.exp(ndimage.map_coordinates(logs, places, order=1, mode="nearest")), 1e-5)
+
+
+def test_the_sample_does_not_depend_on_the_strips_that_it_is_drawn_in(monkeypatch):
+    heights, found = mountains(60), []
+    stable = stable_sample(normal(60, 60), normal(60, 60, seed=1) < 1)
+    monkeypatch.setattr(precision, "SAMPLE_PIXELS", 900)
+    for tile in (512, 20):
+        monkeypatch.setattr(grid, "TILE", tile)
+        found.append(precision._sampled(stable, source(heights), [source(-heights)], 1, Monitor()))
+    assert len(stable.windows[0].strips()) == 10 and 800 < len(found[0][-1]) < 1000
+    np.testing.assert_equal(*found)
+    np.testing.assert_equal(found[1][0][4], -found[1][-1])
 
 
 def test_borrowed_noise_keeps_the_curvatures_size_and_breaks_its_link():

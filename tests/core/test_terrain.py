@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from osgeo import gdal
 from scipy import ndimage
 
@@ -10,7 +12,28 @@ from support.files import write_raster
 
 
 def attributes(heights, dx, dy):
-    return terrain.attributes(terrain.neighbourhoods(np.pad(heights, 1, constant_values=np.nan)), dx, dy)
+    sizes = (np.full((len(heights), 1), float(each)) for each in (dx, dy))
+    return terrain.attribute_maps(np.pad(heights, 1, constant_values=np.nan), *sizes)
+
+
+@given(st.integers(1, 9), st.integers(1, 9), st.sampled_from([0, 0.2]), st.booleans(), st.integers(0, 99))
+def test_maps_of_attributes_are_those_of_single_pixels(rows, cols, voids, by_row, seed):
+    rng = np.random.default_rng(seed)
+    # Few whole heights give summits and saddles, where the slope has no direction.
+    padded = np.where(
+        rng.random((rows + 2, cols + 2)) < voids, np.nan, rng.integers(0, 3, (rows + 2, cols + 2))
+    )
+    dx, dy = (each + by_row * np.arange(rows)[:, None] for each in (2.0, 5.0))
+    found = terrain.attribute_maps(padded, dx, dy)
+    for name, wanted in terrain.attributes(terrain.neighbourhoods(padded), dx, dy).items():
+        np.testing.assert_allclose(found[name], wanted, atol=1e-10)
+
+
+def test_a_summit_has_its_larger_curvature():
+    north, east = np.mgrid[5:-10:-5, -2:4:2].astype(float)
+    for bends in ((0.02, 0.05), (0.05, 0.02)):
+        heights = -(bends[0] * east**2 + bends[1] * north**2) / 2
+        assert attributes(heights, 2, 5)["curvature"][1, 1] == pytest.approx(5)
 
 
 def test_slope_equals_gdaldem_on_oblong_pixels(tmp_path):

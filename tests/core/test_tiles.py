@@ -2,6 +2,8 @@
 
 import errno
 import functools
+import gc
+import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -40,6 +42,13 @@ def test_any_window_comes_back_as_it_was_and_can_be_written_to(window):
     inside = window.clipped(GRID.whole)
     wanted = (PLAIN.read(inside) > 0) | (inside.centres[1] // 512 == 1)
     assert not inside.size or (ABOVE(window)[inside.within(window)] == wanted).all()
+
+
+def test_tiles_come_back_on_a_system_that_reads_only_at_a_files_position(monkeypatch):
+    monkeypatch.delattr(os, "preadv", raising=False)
+    windows = [each.grown(3) for each in GRID.whole.tiles(200)]
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_equal(list(pool.map(STORED.read, windows)), list(map(PLAIN.read, windows)))
 
 
 @pytest.mark.parametrize("reach", [1, tiles.RIM, tiles.RIM + 1])
@@ -106,7 +115,8 @@ def test_coverage_by_runs_is_coverage_by_pixels(monkeypatch):
     found = []
     for sparse in (0, 10**9):
         monkeypatch.setattr(shapes, "SPARSE", sparse)
-        found.append(shapes.coverage(shape.edges, Window(-5, 10, 460, 600)))
+        found.append(shapes.coverage(shape.edges, window := Window(-5, 10, 460, 600)))
+        assert np.array_equal(shapes.ShapeSet([shape]).coverage(window, 0.3), found[-1] >= 0.3)
     np.testing.assert_allclose(*found, atol=1e-11)
     assert ((found[0] == 0) == (found[1] == 0)).all()
 
@@ -178,6 +188,26 @@ def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):
     assert found[0] == found[1]
 
 
+def test_an_analysis_leaves_no_arrays_for_the_garbage_collector():
+    rng, glacier = np.random.default_rng(2), np.pad(np.ones((40, 40), bool), 50)
+    ground = fractal_terrain(Grid(140, 140, 10.0, 10.0), rng)
+    dem = (
+        ground
+        + rng.normal(size=ground.shape)
+        + 20 * ndimage.gaussian_filter(rng.normal(size=ground.shape), 9)
+    )
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        assert analyse_arrays(dem, ground, 10, polygons=[glacier]).corrected.term
+        gc.collect()
+        held = [each.size for each in gc.get_referents(*gc.garbage) if isinstance(each, np.ndarray)]
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert max(held, default=0) < 1000
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="QGIS hides numpy's BLAS on Linux alone")
 @pytest.mark.parametrize("kinds", [(np.float32, np.float32), (np.float32, np.float64), (np.int64, np.int64)])
 def test_products_by_the_hidden_blas_are_numpys(monkeypatch, kinds):
@@ -194,6 +224,8 @@ def test_products_by_the_hidden_blas_are_numpys(monkeypatch, kinds):
         (left[:, :, ::2], right.T, right),
         (right, left[:, :, :70].swapaxes(1, 2)),
         (right, right[0]),
+        (right.T, right, np.asfortranarray(left[0, :, :70].T)),
+        (left[:, :, :60], np.asfortranarray(right)),
     ):
         found, wanted = blas.product(*factors), functools.reduce(np.matmul, factors)
         assert found.dtype == wanted.dtype and np.array_equal(found, wanted)

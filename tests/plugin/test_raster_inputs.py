@@ -1,5 +1,7 @@
 """Rasters as users bring them. `layers` serves every algorithm, so the simplest ones stand for all."""
 
+import gc
+
 import numpy as np
 import pytest
 from osgeo import gdal, osr
@@ -355,3 +357,17 @@ def test_unlabelled_centimetres_are_warned_of_until_the_unit_is_set(seen, tmp_pa
     values, result = seen(path, VERTICAL_UNIT=4)
     np.testing.assert_allclose(values, HEIGHTS, atol=1e-3)
     assert not result.warnings
+
+
+def test_a_fill_is_found_at_any_edge_of_a_large_raster(run, tmp_path):
+    heights = np.pad(HEIGHTS, (0, 1736), "reflect")
+    model = write_model(tmp_path / "model.json", ("nugget", 0, 1.0), precision=SLOPE)
+    thresholds = gc.get_threshold()
+    for edge in (np.s_[:9], np.s_[-9:], np.s_[:, :9], np.s_[:, -9:]):
+        collar = np.zeros(heights.shape, bool)
+        collar[edge] = True
+        dem = write_raster(tmp_path / "dem.tif", np.where(collar, -50, heights))
+        assert np.array_equal(
+            np.isnan(read_raster(run("applymodel", TERRAIN=dem, MODEL=model)["OUTPUT"])), collar
+        )
+    assert gc.get_threshold() == thresholds

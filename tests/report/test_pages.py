@@ -44,7 +44,7 @@ from dem_uncertainty.report import (
     series,
     stockpiles,
 )
-from dem_uncertainty.report.page import save_plot
+from dem_uncertainty.report.page import Page, save_plot
 from support.arrays import mountains, source, square
 from support.noise_scenes import scene
 from support.yards import features, planted, stock_of
@@ -62,6 +62,13 @@ def images_in(page):
         r"\b(nan|None)\b(?!\.)", re.sub(r'base64,[^"]+', "", page)
     )
     return len(images)
+
+
+def test_a_page_holds_the_very_pixels_of_a_figure():
+    figure, page = propagation.model_figure(ErrorModel((Component("gaussian", 30, 1.0),))), Page("")
+    page.figure(figure, "")
+    found = imread(io.BytesIO(base64.b64decode(re.search(r'base64,([^"]+)"', page.html())[1])))
+    assert np.array_equal(np.rint(255 * found), figure.canvas.buffer_rgba())
 
 
 def test_change():
