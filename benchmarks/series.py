@@ -134,32 +134,45 @@ def withheld(files, folder, seed):
 
 
 def blind(task):
-    """Each withheld outline's rate, its interval, and whether it is called linear."""
+    """Each withheld outline's rate, its interval and whether it is called linear; then its changes and steps, in σ."""
     name, seed = task
     with tempfile.TemporaryDirectory() as scratch:
         folder, files = Path(scratch), sorted(DATA.glob(REAL[name]))
-        given = {"DEMS": files, **withheld(files, folder, seed), "OUTPUT_TRENDS": folder / "rates.gpkg"}
+        outputs = {"OUTPUT_TRENDS": folder / "rates.gpkg", "OUTPUT": folder / "dates.gpkg"}
+        given = {"DEMS": files, **withheld(files, folder, seed), **outputs}
         headless.run("series", given, headless.environment(folder / "profile"))
-        table = ogr.Open(str(folder / "rates.gpkg"))
-        return np.array(
-            [(each["dh_rate"], each["rate_ci"], each["linear"]) for each in table.GetLayer()], float
-        ).T
+
+        def columns(output, *names):
+            table = ogr.Open(str(outputs[output]))
+            return np.array([[each[name] for name in names] for each in table.GetLayer()], float).T
+
+        changes = columns("OUTPUT", "dh_mean", "dh_step")
+        with np.errstate(invalid="ignore"):
+            scores = changes / columns("OUTPUT", "dh_sigma", "step_sigma")
+        return (*columns("OUTPUT_TRENDS", "dh_rate", "rate_ci", "linear"), *scores)
 
 
 def blind_table(pool, seeds):
     rows = []
     for name in REAL:
-        rate, interval, linear = np.concatenate(
-            list(pool.map(blind, [(name, seed) for seed in seeds])), axis=1
-        )
+        found = pool.map(blind, [(name, seed) for seed in seeds])
+        rate, interval, linear, changes, steps = map(np.concatenate, zip(*found))
         figures = (
             f"{np.sqrt(np.nanmean(rate**2)):.2g}",
             f"{np.nanmedian(interval):.2g}",
             f"{1 - np.nanmean(linear):.0%}",
         )
-        rows.append((name, held(1.96 * rate / interval), *figures))
+        rows.append((name, *map(held, (1.96 * rate / interval, changes, steps)), *figures))
     print_table(
-        ["Series", "Zero within the interval", "RMS rate (m a year)", "Median interval", "Called not linear"],
+        [
+            "Series",
+            "Rates",
+            "Changes",
+            "Steps",
+            "RMS rate (m a year)",
+            "Median interval",
+            "Called not linear",
+        ],
         rows,
     )
 
@@ -201,7 +214,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["generated", "blind", "size"])
     parser.add_argument("--scenes", type=int, default=25)
-    parser.add_argument("--layouts", type=int, default=4)
+    parser.add_argument("--layouts", type=int, default=12)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--size", type=int, default=500)
     parser.add_argument("--workers", type=int, default=2)

@@ -115,7 +115,8 @@ def _attempt(
     true = Kriging(tables_of(parts, errors, ground.cells), ground.gain, labels, basis, own)
     steps["krige"].progress(0.5)
     hedge = _hedge(errors, factor * grid.pixel)
-    true, usable = _without_change(ground, true, steps["krige"], patchy=bool(hedge))
+    patchy = bool(hedge)
+    true, usable = _without_change(ground, true, steps["krige"], patchy=patchy)
     kriging = hedged(true, hedge, errors, ground.cells)
     predictor = _without_outliers(ground, kriging, true)
     (kriging, true), active = predictor, np.r_[False, predictor.true.active]
@@ -125,7 +126,7 @@ def _attempt(
     if checked is None:
         return replace(skipped, reason="stable ground holds too few patches to check the correction on")
     means, check = checked
-    level, power = check.calibration(patchy=bool(hedge))
+    level, power = check.calibration(patchy=patchy)
     check = check.calibrated(level, power)
     if check.ratio > WORTHWHILE:
         reason = f"on withheld stable patches it leaves {check.ratio:.0%} of the error, so it does not help"

@@ -106,7 +106,8 @@ class Network:
     """`heights` are about their mean, and NaN at dates that are not `present`. `solver` gives them from the links.
 
     `surveys` and `own` are the variances of each survey and each link. `void` is each link's σ from its voids, and
-    `excess` its variance less the sum of its two surveys', where those clearly differ.
+    `excess` its variance less the sum of its two surveys', where those clearly differ. `unexplained` is the part of
+    that beyond the variances' own error.
     """
 
     design: Array
@@ -118,6 +119,7 @@ class Network:
     void: Array
     weights: Array
     excess: Array
+    unexplained: Array
 
     @classmethod
     def of(cls, links: Sequence[Link], changes: Changes, shares: Array, sizes: Array) -> Network:
@@ -130,30 +132,26 @@ class Network:
         surveys = hat(links, shared, VARIANCE_ERROR, sizes).variances
         sums = known * (surveys @ np.abs(design).T)
         excess = (shared - sums) * (np.abs(shared - sums) > VARIANCE_ERROR * sums)
-        # What the surveys clearly do not explain of a pair's variance is its own too, as where it was not kriged.
-        own = whole * shares[:, None] + np.maximum(excess - VARIANCE_ERROR * sums, 0)
-        weights = known / (own + void**2 + ~known)
+        # What the surveys clearly do not explain of a pair's variance may be its own too, as where it was not kriged.
+        own, unexplained = whole * shares[:, None], np.maximum(excess - VARIANCE_ERROR * sums, 0)
+        weights = known / (own + unexplained + void**2 + ~known)
         solver = _solver(design, weights, present)
         heights = np.where(present, (solver @ values[..., None])[..., 0], np.nan)
-        return cls(design, present, heights, solver, surveys, own, void, weights, excess)
+        return cls(design, present, heights, solver, surveys, own, void, weights, excess, unexplained)
 
     def _variance(self, factors: Array, surveys: Array) -> Array:
-        """Of the sums of heights with these rows of factors.
+        """Of the sums of heights with these rows of factors, each of which adds up to zero.
 
         Where change has a lasting pattern, a void is filled wrongly in the same sense in every pair, and those add up.
+        An `excess` may be its pair's own, or come of errors that surveys share; the wider of the two counts. However
+        those errors correlate, a sum's variance is −Σ fᵢ fⱼ Vᵢⱼ over all pairs.
         """
         on_links = factors @ self.solver
         measured = factors**2 @ surveys[..., None] + on_links**2 @ self.own[..., None]
         voids = np.maximum((on_links @ self.void[..., None]) ** 2, on_links**2 @ self.void[..., None] ** 2)
-        return (measured + voids)[..., 0]
-
-    def _of_correlation(self, factors: Array) -> Array:
-        """What an `excess` adds to the variance of one sum of heights, if it comes of errors that surveys share.
-
-        For factors that add up to zero, that variance is −Σ fᵢ fⱼ Vᵢⱼ over all pairs, however the errors correlate.
-        """
-        earlier, later = self.design.argmin(axis=1), self.design.argmax(axis=1)
-        return np.maximum(-np.sum(factors[:, earlier] * factors[:, later] * self.excess, axis=1), 0)
+        ends = factors[..., self.design.argmin(axis=1)] * factors[..., self.design.argmax(axis=1)]
+        excess = np.maximum(on_links**2 @ self.unexplained[..., None], -ends @ self.excess[..., None])
+        return (measured + voids + excess)[..., 0]
 
     def since(self, earlier: Array) -> tuple[Array, Array]:
         """The change at each date since the one with this index, and its σ."""
@@ -193,7 +191,6 @@ class Network:
             scatter[bent] = some._scatter(years, surveys[bent], spare[bent])
         factors, rate, _ = self._line(years, surveys + scatter[:, None])
         variance = self._variance(factors[:, None], surveys + scatter[:, None])[:, 0]
-        variance += self._of_correlation(factors)
         # Welch and Satterthwaite: only the scatter's part of the variance rests on so few dates.
         freedom = (
             spare

@@ -79,14 +79,19 @@ def test_misclosure_is_the_chi_squared_of_the_triangles_that_have_data():
 def test_a_networks_sigmas_are_those_of_its_surveys_links_and_voids():
     whole = CHANGES.variance[0] * [1, 1, 9, 1, 1]
     network = Network.of(LINKS, CHANGES._replace(variance=whole[None]), np.array([0.1]), np.ones(4))
-    own, each = network.own[0], network.surveys[0]
-    close(own, 0.1 * whole + np.maximum(0.9 * whole - 1.2 * np.abs(DESIGN) @ each, 0))
-    solver, void = weighted_fit(DESIGN, np.eye(5), 1 / (own + CHANGES.void[0] ** 2)), CHANGES.void[0]
+    own, each = 0.1 * whole, network.surveys[0]
+    sums = np.abs(DESIGN) @ each
+    beyond, void = np.maximum(0.9 * whole - 1.2 * sums, 0), CHANGES.void[0]
+    solver = weighted_fit(DESIGN, np.eye(5), 1 / (own + beyond + void**2))
     close(network.heights[0], solver @ CHANGES.mean[0])
+    # The covariance of the surveys that would give each pair the variance that the hat clearly misses.
+    missed = (0.9 * whole - sums) * (np.abs(0.9 * whole / sums - 1) > 0.2)
+    shared = (DESIGN.T * missed) @ DESIGN * (1 - np.eye(4)) / 2
 
     def of_links(factors):
         on_links = factors @ solver
-        return on_links**2 @ own + np.maximum((on_links @ void) ** 2, on_links**2 @ void**2)
+        excess = np.maximum(on_links**2 @ beyond, np.sum(factors @ shared * factors, axis=1))
+        return on_links**2 @ own + excess + np.maximum((on_links @ void) ** 2, on_links**2 @ void**2)
 
     since = np.eye(4) - np.eye(4)[1]
     close(network.since(np.ones((1, 4), int))[1][0] ** 2, since**2 @ each + of_links(since))

@@ -206,7 +206,7 @@ def test_intervals_hold_when_triangles_do_not_close_and_dates_are_missing(missin
     assert np.flatnonzero(~found.present[0]).tolist() == {0: [], 4: [0], 3: [3]}[len(missing)]
 
 
-def test_a_rates_bar_holds_when_errors_last_from_one_survey_to_the_next():
+def test_bars_hold_when_errors_last_from_one_survey_to_the_next():
     years, links = np.arange(7.0), list(itertools.combinations(range(7), 2))
     design, covariance = incidence(links, 7), 0.7 ** np.abs(years[:, None] - years)
     mean = np.random.default_rng(5).multivariate_normal(0.3 * years, covariance, 2000) @ design.T
@@ -215,6 +215,8 @@ def test_a_rates_bar_holds_when_errors_last_from_one_survey_to_the_next():
     trends = found.trends(years, np.zeros(7))
     assert np.median(trends.sigma) == pytest.approx(trends.rate.std(), rel=0.1)
     assert 0.925 < np.mean(np.abs(trends.rate - 0.3) < trends.interval(95)) < 0.97
+    change, sigma = found.since(np.zeros((2000, 7), int))
+    assert np.median(sigma[:, 3:], axis=0) == pytest.approx(change[:, 3:].std(axis=0), rel=0.07)
 
 
 def test_scatter_about_the_line_is_found_and_its_bar_is_students():
