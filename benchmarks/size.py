@@ -54,6 +54,18 @@ def run(algorithm, parameters, cancel_after=None):
     return end - start, peak.result(), end - asked if cancel_after else np.diff(np.loadtxt(stamps)).max()
 
 
+def qgis_alone():
+    """Seconds for qgis_process to start, run an algorithm of its own that does nothing, and end."""
+    command, start = (
+        [headless.executable(), "run", "native:raisewarning", "--", "MESSAGE=x"],
+        time.perf_counter(),
+    )
+    subprocess.run(
+        command, env=headless.environment(FOLDER / "profile", stock=True), capture_output=True, check=True
+    )
+    return time.perf_counter() - start
+
+
 def gdal_alone(inputs, outputs):
     """Seconds for GDAL to read the inputs and write the same outputs, with our compression."""
     options = [
@@ -98,17 +110,22 @@ def analyse_sizes(sizes):
         parameters = {**pair, **rasters, **{name: FOLDER / file for name, file in others.items()}}
         # Short runs are taken in turns with GDAL's, as the machine's speed drifts.
         turns = [
-            (*run("analyse", parameters), gdal_alone([pair["DEM"], pair["REFERENCE"]], rasters.values()))
+            (
+                *run("analyse", parameters),
+                gdal_alone([pair["DEM"], pair["REFERENCE"]], rasters.values()),
+                qgis_alone(),
+            )
             for _ in range(TURNS if size < 10_000 else 1)
         ]
-        (seconds, *_, bare), (_, peak, wait, _) = np.median(turns, axis=0), np.max(turns, axis=0)
+        (seconds, *_, bare, start), (_, peak, wait, *_) = np.median(turns, axis=0), np.max(turns, axis=0)
         cancel = max(run("analyse", parameters, 2 + share * min(seconds - 2, 40))[2] for share in (0.2, 0.5))
         rows.append(
             [
                 f"{size:,}²",
-                f"{seconds:.0f} s",
+                f"{seconds:.1f} s",
                 f"{peak / 1e9:.2f} GB",
-                f"{bare:.1f} s",
+                f"{start:.1f} s",
+                f"{bare:.2f} s",
                 f"{seconds / bare:.1f}×",
                 f"{wait:.1f} s",
                 f"{cancel:.1f} s",
@@ -119,6 +136,7 @@ def analyse_sizes(sizes):
             "analyse",
             "Time",
             "Peak",
+            "QGIS alone",
             "GDAL alone",
             "Ratio",
             "Longest wait for progress",

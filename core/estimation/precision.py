@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..grids import terrain
-from ..grids.grid import Array, Grid, Window
+from ..grids.grid import Array, Grid
 from ..grids.sources import Source
 from ..model.components import Component
 from ..model.error_model import DIFFERENCE, ErrorModel
@@ -19,13 +19,12 @@ from ..model.precision_function import PrecisionFunction, Predictor, are_classes
 from ..model.support import Support
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
-from ..runtime.parallel import run_pieces
 from ..runtime.streams import Stream, generator
 from ..statistics.robust import dithered, median, nmad, undithered
 from .differences import LEAST_PIXELS, StableDifferences
 from .own_noise import with_borrowed_noise
+from .precision_sample import sampled_pixels
 
-SAMPLE_PIXELS = 160_000
 TABLE_FROM, PARAMETRIC_FROM = 3000, 300
 MOST_RASTERS, LARGEST_TABLE = 4, 500_000
 LEAST_IN_BIN, LEAST_IN_CELL = 250, 30
@@ -338,37 +337,6 @@ def _follows(x: Array, values: Array, sigma: Array, step: float) -> bool:
     return bool(high > low and nmad(z[x[known] >= high]) > ROUGHNESS_EFFECT * nmad(z[x[known] <= low]))
 
 
-def _sampled(
-    stable: StableDifferences, dem: Source, rasters: Sequence[Source], seed: int, monitor: Monitor
-) -> list[Array]:
-    """Of random stable pixels: the heights and the differences around each, its row, its roughness and the rasters."""
-    share, rng = (
-        SAMPLE_PIXELS / np.count_nonzero(np.isfinite(stable.values)),
-        generator(seed, Stream.PRECISION_SAMPLE),
-    )
-    padded = np.pad(stable.values, ((0, 0), (1, 1), (1, 1)), constant_values=np.nan)
-    pieces = [
-        (strip, values[strip.grown(1).within(window.grown(1))], rng.random(strip.shape, np.float32) < share)
-        for window, values in zip(stable.windows, padded)
-        for strip in window.strips()
-    ]
-
-    def part(piece: tuple[Window, Array, Array]) -> list[Array]:
-        (window, values, drawn), wide = piece, piece[0].grown(terrain.ROUGHNESS_MARGIN)
-        ground = dem.read(wide)
-        heights = ground[window.grown(1).within(wide)]
-        rows, cols = np.divmod(np.flatnonzero(drawn & np.isfinite(values + heights)[1:-1, 1:-1]), window.cols)
-        return [
-            *(terrain.neighbourhoods_at(each, rows, cols) for each in (heights, values)),
-            rows + window.row,
-            terrain.roughness(ground)[rows, cols],
-            *(each.read(window)[rows, cols] for each in rasters),
-        ]
-
-    parts = run_pieces(part, pieces, monitor, threads=len(stable.windows) == 1)
-    return [np.concatenate(each, axis=-1) for each in zip(*parts)]
-
-
 def fit_precision(
     stable: StableDifferences, dem: Source, rasters: Sequence[Source], seed: int, monitor: Monitor
 ) -> PrecisionFit:
@@ -377,7 +345,7 @@ def fit_precision(
         raise InputError(
             f"{len(rasters)} predictor rasters were given; the limit is {MOST_RASTERS}. Keep the strongest."
         )
-    heights, differences, *others = _sampled(stable, dem, rasters, seed, monitor.part(0, 0.7))
+    heights, differences, *others = sampled_pixels(stable, dem, rasters, seed, monitor.part(0, 0.7))
     dry = ~_flattened(heights, differences[4], stable.step, monitor)
     heights, differences, rows, rough, *others = (
         each if dry.all() else each[..., dry] for each in (heights, differences, *others)

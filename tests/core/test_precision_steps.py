@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from dem_uncertainty.core import Component, ErrorModel, InputError, Monitor
-from dem_uncertainty.core.estimation import precision
+from dem_uncertainty.core.estimation import precision, precision_sample
 from dem_uncertainty.core.estimation.own_noise import convexity, shared_part, with_borrowed_noise
 from dem_uncertainty.core.estimation.transfer import transferred
 from dem_uncertainty.core.grids import grid
@@ -35,10 +35,12 @@ def test_a_table_is_interpolated_in_logs_and_held_beyond_its_nodes(shape):
 def test_the_sample_does_not_depend_on_the_strips_that_it_is_drawn_in(monkeypatch):
     heights, found = mountains(60), []
     stable = stable_sample(normal(60, 60), normal(60, 60, seed=1) < 1)
-    monkeypatch.setattr(precision, "SAMPLE_PIXELS", 900)
+    monkeypatch.setattr(precision_sample, "SAMPLE_PIXELS", 900)
     for tile in (512, 20):
         monkeypatch.setattr(grid, "TILE", tile)
-        found.append(precision._sampled(stable, source(heights), [source(-heights)], 1, Monitor()))
+        found.append(
+            precision_sample.sampled_pixels(stable, source(heights), [source(-heights)], 1, Monitor())
+        )
     assert len(stable.windows[0].strips()) == 10 and 800 < len(found[0][-1]) < 1000
     np.testing.assert_equal(*found)
     np.testing.assert_equal(found[1][0][4], -found[1][-1])
@@ -139,7 +141,7 @@ def test_classes_that_differ_no_more_than_by_chance_have_no_effect(effect, kept,
 
 
 def test_the_sample_of_pixels_is_bounded_and_needs_a_hundred_heights(monkeypatch):
-    monkeypatch.setattr(precision, "SAMPLE_PIXELS", 1000)
+    monkeypatch.setattr(precision_sample, "SAMPLE_PIXELS", 1000)
     stable, dem = stable_sample(normal(64, 64)), source(mountains(64))
     assert precision.fit_precision(stable, dem, [dem] * 4, 1, Monitor()).samples == pytest.approx(
         1000, abs=80
