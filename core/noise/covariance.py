@@ -77,14 +77,30 @@ def noise_blocks(
     return _blocks(covariance(noise, lag * aspect**0.5, lag[:, None] / aspect**0.5), side)
 
 
-@functools.lru_cache(maxsize=8)
-def _spectra(aspect: float) -> tuple[Array, Array, Array]:
-    """Quadrature frequencies and cosines, and for each of `_HURST` the ln spectrum of the aliases."""
+@functools.cache
+def _quadrature() -> tuple[Array, Array, Array]:
+    """Frequencies, their weights, and the phase of each at every lag."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     root = (nodes + 1) / 2
-    frequency = root**2 / 2
-    cosines = np.cos(2 * np.pi * np.arange(SIDE)[:, None] * frequency) * weights * root
-    hurst = _HURST[:, None, None]
+    return root**2 / 2, weights * root, np.pi * np.arange(SIDE)[:, None] * root**2
+
+
+def _at_lags(spectrum: Array) -> Array:
+    """Its covariance, less a constant and a multiple of each squared lag, which removing the plane would cancel.
+
+    On smooth terrain those parts are so large that their rounding would swamp the derivatives of the rest.
+    """
+    _, weights, phase = _quadrature()
+    fall = 2 * np.sin(phase / 2) ** 2
+    fall, rest = fall * weights, (phase**2 / 2 - fall) * weights
+    down, across = spectrum @ weights @ rest.T, weights @ spectrum @ rest.T
+    return fall @ spectrum @ fall.T + down[..., None] + across[..., None, :]
+
+
+@functools.lru_cache(maxsize=8)
+def _aliases(aspect: float) -> Array:
+    """Their ln spectrum, for each of `_HURST`."""
+    frequency, hurst = _quadrature()[0], _HURST[:, None, None]
 
     def density(row: int, col: int) -> Array:
         square = (frequency[:, None] + row) ** 2 * aspect + (frequency + col) ** 2 / aspect
@@ -96,7 +112,7 @@ def _spectra(aspect: float) -> tuple[Array, Array, Array]:
     angle = (np.arange(200) + 0.5) * np.pi / 400
     edge = (ALIASES + 0.5) / np.maximum(np.cos(angle) / aspect**0.5, np.sin(angle) * aspect**0.5)
     folded = folded + np.pi / hurst * (edge ** (-2 * hurst)).mean(axis=-1, keepdims=True)
-    return frequency, cosines, np.log(folded)
+    return np.log(folded)
 
 
 def terrain_blocks(
@@ -108,7 +124,7 @@ def terrain_blocks(
     pixels average the ground has less aliasing; one that was smoothed loses a factor exp(−fade) at Nyquist.
     Real relief stops growing beyond the spacing of its valleys: `levelling` is the square of that frequency.
     """
-    frequency, cosines, table = _spectra(aspect)
+    frequency, table = _quadrature()[0], _aliases(aspect)
     position = np.interp(hurst, _HURST, np.arange(len(_HURST)))
     below = np.minimum(position.astype(int), len(_HURST) - 2)
     share = (position - below)[:, None, None]
@@ -119,4 +135,4 @@ def terrain_blocks(
     ) ** -power
     kept = np.exp(-fade * 16 * (frequency[:, None] ** 2 + frequency**2) ** 2)
     spectrum = (inside + aliasing * folded) * kept * (REFERENCE_FREQUENCY**2 + levelling) ** power
-    return _blocks(cosines @ spectrum @ cosines.T, side)
+    return _blocks(_at_lags(spectrum), side)

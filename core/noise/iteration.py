@@ -160,7 +160,8 @@ class Iteration:
     ) -> None:
         self._positions, self._designs, self._rounding, self._aspect = positions, designs, rounding, aspect
         self._contrasts = contrasts(heights)
-        self._dither = generator(seed, Stream.PATCH_DITHER).standard_normal(self._contrasts.shape)
+        # Drawn on the pixels, since LAPACK chooses the contrasts' basis differently on each kind of processor.
+        self._dither = contrasts(generator(seed, Stream.PATCH_DITHER).standard_normal(heights.shape))
         predictors = np.column_stack(
             [each.pixels.mean(axis=1) / each.resolution for each in designs.variables]
         )

@@ -44,10 +44,11 @@ class Diagonalised:
                 vectors.swapaxes(1, 2) @ each[number] @ vectors for each in (*terrain_changes, *noise_changes)
             ]
             gap = found[:, None, :] - found[:, :, None]
-            ratio = found[:, None, :] / np.where(np.abs(gap) > 3e-6 * found[:, None, :], gap, np.inf)
+            gap[np.abs(gap) <= 3e-6 * found[:, None, :]] = np.inf
+            ratios = [-1 / gap] * len(terrain_changes) + [found[:, None, :] / gap] * len(noise_changes)
             self._vectors.append(vectors)
             self._changes.append(changes)
-            self._couplings.append([(each * ratio).astype(np.float32) for each in changes])
+            self._couplings.append([(each * ratio).astype(np.float32) for each, ratio in zip(changes, ratios)])
             values.append(found)
             log_determinant += 2 * np.log(np.diag(lower)).sum()
         self._values = np.hstack(values)
@@ -56,7 +57,7 @@ class Diagonalised:
         self._constant = np.log(variances).sum(axis=1, keepdims=True) + log_determinant
         inverse = np.ascontiguousarray(self._inverse.swapaxes(1, 2), np.float32)
         scaled = inverse * AMPLITUDE[:, None].astype(np.float32)
-        self._moments = ((inverse, inverse * inverse), (scaled, scaled * inverse))
+        self._moments = ((inverse, scaled), (inverse * inverse, scaled * inverse))
 
     def project(self, contrasts: Array) -> Array:
         """Patches in the diagonal basis of each Hurst exponent."""
@@ -71,23 +72,22 @@ class Diagonalised:
     def scores(self, projected: Array, posterior: Array) -> Array:
         """Σ over amplitudes of posterior × derivative of ln L, indexed by change, Hurst exponent and patch.
 
-        With r = 1 / (1 + a·λ), the product rₖ·rₗ is (λₖ·rₖ − λₗ·rₗ) / (λₖ − λₗ). So the sum over amplitudes
-        is needed only of r and r², not of every pair.
+        With r = 1 / (1 + a·λ), the noise needs rₖ·rₗ = (λₖ·rₖ − λₗ·rₗ) / (λₖ − λₗ), and the terrain
+        a·rₖ·rₗ = (rₖ − rₗ) / (λₗ − λₖ). So the sum over amplitudes is needed only of r and r², not of every pair.
+        The first form times a would lose every digit where the terrain is far stronger than the noise.
         """
         projected, posterior = projected.astype(np.float32), posterior.astype(np.float32)
         # Products of negligible weights would be subnormal numbers, which are very slow.
         posterior[posterior < 1e-8] = 0
-        terms = []
-        for first_table, second_table in self._moments:
-            first, diagonal = product(posterior, first_table), product(posterior, second_table)
+        firsts, diagonals = ([product(posterior, table) for table in tables] for tables in self._moments)
+        for first, diagonal in zip(firsts, diagonals):
             diagonal *= projected
             diagonal *= projected
             diagonal -= first
-            first *= projected
-            terms.append((first, diagonal))
+        weighted = firsts[0] * projected
         scores = np.zeros((len(self._of_terrain), *posterior.shape[:2]))
         for number, of_terrain in enumerate(self._of_terrain.tolist()):
-            weighted, diagonal = terms[of_terrain]
+            diagonal = diagonals[of_terrain]
             for part, changes, couplings in zip(self._parts, self._changes, self._couplings):
                 coupled = product(projected[:, :, part], couplings[number])
                 scores[number] += np.einsum("hpk,hpk->hp", coupled, weighted[:, :, part])
