@@ -30,6 +30,8 @@ OVERVIEW_SIDE = 256
 SEARCH = 0.3
 # Below this correlation between the two DEMs' gradients, a direction holds noise and no terrain.
 LEAST_AGREEMENT = 0.08
+# Shifts are multiples of this, in pixels. Their last digits differ between processors, and screening would magnify that.
+QUANTUM = 2.0**-13
 
 
 @dataclass(frozen=True)
@@ -151,6 +153,7 @@ def _refined(tiles: _Tiles, start: Array, block: int, tolerance: float = 0.004) 
         step = inverse @ (weighted @ residual)
         # Reweighting alone would creep: the biweight's slope is about 0.8 of its weight.
         shift = axes @ axes.T @ (shift + 1.15 * step / max(np.abs(step).max() / 2, 1))
+        shift = np.rint(shift / QUANTUM) * QUANTUM
         if np.abs(step).max() < tolerance:
             break
     else:

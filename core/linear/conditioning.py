@@ -38,8 +38,9 @@ def grouped(known: Array, distance: Array, most: int) -> Array:
     Kriging weights fall fast with the `distance` from it, and change slowly along its edge. So the groups that spread
     most in row, column or log distance are halved in turn, and near cells count most.
     """
-    places = np.array([*np.nonzero(known), ACROSS * np.log(distance[known])])
-    weights, labels, count = distance[known] ** -2.0, np.zeros(places.shape[1], np.intp), 1
+    # Symmetric groups tie, and the last digit of a logarithm or a power, which differs between processors, would decide.
+    places = np.array([*np.nonzero(known), (ACROSS * np.log(distance[known])).astype(np.float32)], float)
+    weights, labels, count = 1 / np.square(distance[known]), np.zeros(places.shape[1], np.intp), 1
     while count < most:
         total = np.bincount(labels, weights)
         centres = np.array([np.bincount(labels, weights * each) for each in places]) / total
@@ -50,7 +51,7 @@ def grouped(known: Array, distance: Array, most: int) -> Array:
             break
         centre, along = centres[axis, np.arange(count)], places[axis[labels], np.arange(len(labels))]
         # Cuts at multiples of a power of two leave few `_squares`, and the time goes by those.
-        step = 2 ** np.floor(np.log2(np.maximum(2 * np.sqrt(spread / total), 1)))
+        step = np.ldexp(0.5, np.frexp(np.maximum(2 * np.sqrt(spread / total), 1))[1])
         cut = np.where(axis == 2, centre, step * np.round((centre + 0.5) / step) - 0.5)
         parts = np.bincount(labels, along > cut[labels]) % np.bincount(labels) > 0
         fresh = np.zeros(count, np.intp)
