@@ -30,7 +30,7 @@ OVERVIEW_SIDE = 256
 SEARCH = 0.3
 # Below this correlation between the two DEMs' gradients, a direction holds noise and no terrain.
 LEAST_AGREEMENT = 0.08
-# Shifts are multiples of this, in pixels. Their last digits differ between processors, and screening would magnify that.
+# Shifts are multiples of this, in pixels. Their last digits vary by processor, and screening magnifies that.
 QUANTUM = 2.0**-13
 
 

@@ -38,7 +38,7 @@ def grouped(known: Array, distance: Array, most: int) -> Array:
     Kriging weights fall fast with the `distance` from it, and change slowly along its edge. So the groups that spread
     most in row, column or log distance are halved in turn, and near cells count most.
     """
-    # Symmetric groups tie, and the last digit of a logarithm or a power, which differs between processors, would decide.
+    # Symmetric groups tie. The last digit of a logarithm or a power, which varies by processor, would decide.
     places = np.array([*np.nonzero(known), (ACROSS * np.log(distance[known])).astype(np.float32)], float)
     weights, labels, count = 1 / np.square(distance[known]), np.zeros(places.shape[1], np.intp), 1
     while count < most:

@@ -48,7 +48,9 @@ class Diagonalised:
             ratios = [-1 / gap] * len(terrain_changes) + [found[:, None, :] / gap] * len(noise_changes)
             self._vectors.append(vectors)
             self._changes.append(changes)
-            self._couplings.append([(each * ratio).astype(np.float32) for each, ratio in zip(changes, ratios)])
+            self._couplings.append(
+                [(each * ratio).astype(np.float32) for each, ratio in zip(changes, ratios)]
+            )
             values.append(found)
             log_determinant += 2 * np.log(np.diag(lower)).sum()
         self._values = np.hstack(values)

@@ -1,10 +1,11 @@
 """From patches to a finding: the terrain's covariance, the marginal likelihood and its maximum, and the rounds."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import ndimage, special
 
 from dem_uncertainty.core import Monitor
 from dem_uncertainty.core.noise import (
@@ -99,6 +100,26 @@ def test_every_score_is_the_slope_of_the_marginal_likelihood():
         for each in step
     ]
     close(found.scores, np.transpose(slopes), 5e-3, 2e-3)
+
+
+@pytest.mark.parametrize("strength", [1e2, 1e4])
+def test_the_terrains_scores_hold_where_it_is_smooth_and_dwarfs_the_noise(strength):
+    values = marginal.limits("gaussian", 1)[0]
+    values[[marginal.HURST, marginal.FADE]], values[marginal.PRIOR :][prior.MEANS] = (
+        (1.7, 0.5),
+        np.log(strength) * 2,
+    )
+    smooth = ndimage.gaussian_filter(normal(60, 41, 41), (0, 1, 1)).cumsum(1).cumsum(2)[:, 15:26, 15:26]
+    sample = replace(SAMPLE, contrasts=covariance.contrasts(strength * smooth + normal(60, 11, 11, seed=1)))
+    found = marginal.evaluate(sample, "gaussian", values, Monitor()).scores
+    for number in (marginal.HURST, marginal.ALIASING, marginal.FADE):
+        above, below = (
+            marginal.evaluate(
+                sample, "gaussian", values + step * np.eye(14)[number], Monitor()
+            ).log_likelihood
+            for step in (1e-3, -1e-3)
+        )
+        close(found[:, number], (above - below) / 2e-3, 5e-3, 0.02)
 
 
 def test_the_climb_ends_at_the_top_of_a_bowl_with_its_standard_errors(monkeypatch):
