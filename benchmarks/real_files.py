@@ -7,6 +7,7 @@ import argparse
 import json
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -86,6 +87,25 @@ def pairs(folder):
         print_table(
             ["Area (m²)", "Patches", "NMAD", "RMS", "Model", "Short only", "No correlation", "Coverage"], rows
         )
+
+
+def seeds(folder, count=12):
+    """How far the seed alone moves the total of the pairs that have outlines, beside its stated σ."""
+    rows = []
+    for title, files in PAIRS.items():
+        inputs, found, verdicts = {key: DATA / file for key, file in files.items()}, [], Counter()
+        for seed in range(1, count + 1) if "UNSTABLE" in inputs else ():
+            result = run("analyse", folder, **inputs, POLYGONS=inputs["UNSTABLE"], SEED=seed)
+            table = ogr.Open(result["OUTPUT_TOTALS"])
+            total = table.GetLayer(0).GetNextFeature()
+            found.append([[total["dh_mean"], total["dh_sigma"]], [total["dh_plain"], total["sig_plain"]]])
+            verdicts[result["VERDICT"]] += 1
+            del table
+        for name, (means, sigmas) in zip(("corrected", "plain"), np.moveaxis(found, 0, -1) if found else ()):
+            figures = (means.min(), means.max(), means.std(ddof=1), np.median(sigmas))
+            said = ", ".join(f"{verdict} {times}" for verdict, times in verdicts.items())
+            rows.append([f"{title}, {name}", *(f"{each:.2f}" for each in figures), said])
+    print_table(["Mean change (m)", "Lowest", "Highest", "σ between seeds", "Stated σ", "Verdicts"], rows)
 
 
 def noisy_copy(raster, folder, seed=0):
@@ -183,7 +203,7 @@ def _is_empty(value):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=["pairs", "sweep"])
+    parser.add_argument("--parts", nargs="+", default=["pairs", "seeds", "sweep"])
     parser.add_argument("--only", nargs="+", help="the algorithms to sweep")
     options = parser.parse_args()
     parts = options.parts
@@ -194,6 +214,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         if "pairs" in parts:
             pairs(folder)
+        if "seeds" in parts:
+            seeds(folder)
         faults = sweep(folder, options.only) if "sweep" in parts else 0
     plugin.unload()
     sys.exit(bool(faults))

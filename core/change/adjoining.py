@@ -52,6 +52,7 @@ def warn_of_adjoining(left_out: LeftOut | None, shapes: Sequence[Shape | None], 
             "their volumes lack it. If it is an error of the DEMs, their error bars are too narrow."
         )
         remedy = (
-            "On the map of stable ground, see which. Widen the outlines, or mask it, or declare it stable."
+            "On the map of stable ground, see which. Widen the outlines, or mask it, or declare it stable. "
+            "If another seed moves the result by more than its σ, quote the plain result."
         )
         monitor.doubt(Doubt("change-beside", sentence, remedy, tuple(notes)))
