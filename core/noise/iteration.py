@@ -17,7 +17,8 @@ from .marginal import VARIANCE, WIDTH, Fit, Sample
 from .regression import Designs, Regression, select
 
 MOST_ROUNDS = 15
-# Converged once predicted variance and squared width move by less than this, as a root mean square of ln.
+# Converged once ln of the predicted variance moves by less than this in every patch, and that of the squared width
+# as a root mean square. The quietest patches settle last, and are too few to show in a mean.
 CONVERGED = 0.02
 # White noise of this share of the variance is added to data and model alike. It keeps patterns that hold
 # next to nothing, where no model of smooth noise or terrain is exact, from deciding the fit.
@@ -194,8 +195,8 @@ class Iteration:
                 break
             if rounds > 1 and not solution.regressions[0]:
                 return replace(solution, converged=True)
-            level = np.log(solution.width).mean()
-            change = max(np.log(solution.variance / variance).std(), 2 * np.log(solution.width / width).std())
+            level, step = np.log(solution.width).mean(), np.log(solution.variance / variance)
+            change = max(np.abs(step - step.mean()).max(), 2 * np.log(solution.width / width).std())
             # Where the groups scatter more than their bounds allow, the predictions are that much less sharp.
             change /= solution.regressions[0][-1].scatter if solution.regressions[0] else 1
             steady = rounds > 1 and change < CONVERGED and abs(fit.values[VARIANCE]) < 0.2

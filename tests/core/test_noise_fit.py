@@ -314,9 +314,9 @@ def test_fifteen_informative_patches_make_a_group_and_r_squared_is_coxs():
     close(line.r_squared(level, 2), 1 - np.exp(-0.0075), 1e-3)
 
 
-def rounds_of(*changes, level=0.0, information=200.0, widening=0.0):
+def rounds_of(*changes, level=0.0, information=200.0, widening=0.0, moving=300):
     """The last solution and the rounds that chose a shape, if each round moves ln variance by these spreads."""
-    own, chosen, sign = iteration_of(), [], np.resize([1, -1], 300)
+    own, chosen, sign = iteration_of(), [], np.resize([1, -1], 300) * (np.arange(300) < moving)
     fit = marginal.Fit("gaussian", np.zeros(14), 0, np.zeros(14), False)
 
     def one(sample, _, variance, rounds, monitor):
@@ -343,6 +343,10 @@ def test_the_rounds_end_once_nothing_moves_and_choose_the_shape_again_if_much_di
     assert [rounds_of(widening=each) for each in (0.07, 0.09)] == [(2, True, 1), (2, True, 2)]
     assert [rounds_of(level=each)[:2] for each in (-0.19, 0.21)] == [(2, True), (15, False)]
     assert [rounds_of(information=each)[:2] for each in (31, 33)] == [(1, False), (2, True)]
+
+
+def test_the_rounds_go_on_while_a_few_patches_still_move():
+    assert [rounds_of(0.1, each, moving=2)[0] for each in (0.039, 0.041)] == [2, 3]
 
 
 @pytest.mark.parametrize(("gain", "steps"), [(0.23, 7), (0.24, 41)])
