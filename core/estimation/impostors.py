@@ -121,8 +121,10 @@ def _correlation(first: Array, second: Array) -> float:
 
 def require_heights(names: tuple[str, str], tiles: tuple[Array, Array], grid: Grid) -> None:
     """Stop if one of two stacks of tiles, of the same places, is a slope map or a hillshade of the other."""
-    if abs(_correlation(*tiles)) > 0.9:
+    if (alike := abs(_correlation(*tiles))) > 0.9:
         return
+    # Where high ground is steep, a DEM follows the other's slopes too, but less than its heights.
+    least = max(alike, 0.7)
     for (name, other), (values, heights) in zip((names, names[::-1]), (tiles, tiles[::-1])):
         east, north = terrain.horn_gradient(terrain.neighbourhoods(heights), grid.dx, grid.dy)
         # A lake is both low and level, which alone would make the heights look like slopes.
@@ -130,8 +132,8 @@ def require_heights(names: tuple[str, str], tiles: tuple[Array, Array], grid: Gr
         shading = np.hypot(_correlation(values, east), _correlation(values, north))
         look = (
             "slope map"
-            if _correlation(values, np.hypot(east, north)) > 0.7
-            else "hillshade" * bool(shading > 0.7)
+            if _correlation(values, np.hypot(east, north)) > least
+            else "hillshade" * bool(shading > least)
         )
         if look and not _growth(values, 2, 16) > _growth(heights, 2, 16):
             raise InputError(

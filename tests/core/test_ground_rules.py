@@ -267,3 +267,15 @@ def test_a_slope_map_is_refused_and_a_dem_with_a_lake_is_not():
     require_heights(("a", "b"), (heights + 9 * np.roll(heights, 40, 1), heights), Grid(96, 96, 10, 10))
     with pytest.raises(InputError, match="'b' looks like a slope map of 'a'"):
         require_heights(("a", "b"), (heights, np.hypot(*np.gradient(heights[0]))[None]), Grid(96, 96, 10, 10))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("ground", ["rough dunes", "one concave face"])
+def test_a_dem_whose_high_ground_is_steep_is_no_picture_of_the_other(ground, order):
+    inland, grid = np.indices((96, 96))[1] / 96, Grid(96, 96, 1, 1)
+    bumps, sand = (ndimage.gaussian_filter(each, 3) for each in (normal(96, 96), normal(96, 96).T))
+    before = 9 * inland**3 + (20 * inland**2 * bumps if ground == "rough dunes" else 0)
+    after = before + 10 * sand
+    require_heights(("a", "b"), (after[None], before[None])[::order], grid)
+    with pytest.raises(InputError, match="looks like a slope map"):
+        require_heights(("a", "b"), (after[None], np.hypot(*np.gradient(after))[None])[::order], grid)
