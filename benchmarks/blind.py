@@ -74,16 +74,25 @@ def layout(stable, rng):
     return labels
 
 
+def one_large(stable, rng):
+    """One outline on a tenth to a quarter of the stable pixels: round, or with nine tongues, as on a glaciated peak."""
+    row, col = rng.choice(np.argwhere(stable))
+    rows, cols = np.indices(stable.shape)
+    place = rows - row + 1j * (cols - col)
+    reach = np.abs(place) / (1 + rng.choice([0, 0.45]) * np.cos(9 * np.angle(place) + rng.uniform(0, 7)))
+    return (stable & (reach < np.quantile(reach[stable], rng.uniform(0.1, SHARE)))).astype(np.int16)
+
+
 def rms(values):
     return np.sqrt(np.nanmean(np.square(values)))
 
 
 def scores(task):
     """One pair's row of the table, and our error over that of xDEM's best."""
-    name, layouts, seed, with_xdem = task
+    name, draw, layouts, seed, with_xdem = task
     with tempfile.TemporaryDirectory() as scratch:
         dem, reference, stable, pixel = on_one_grid(every_pair()[name], Path(scratch))
-        labels = [layout(stable, np.random.default_rng([seed, number])) for number in range(layouts)]
+        labels = [draw(stable, np.random.default_rng([seed, number])) for number in range(layouts)]
         kept, ours = [stable & ~ndimage.binary_dilation(each > 0, iterations=BUFFER) for each in labels], []
         for numbers, ground in zip(labels, kept):
             polygons = [numbers == each for each in range(1, numbers.max() + 1)]
@@ -107,7 +116,7 @@ def scores(task):
         f"{rms(mean) / theirs[best]:.2f}",
     )
     row = name, len(z), *figures, f"{np.mean(z < 1.96):.0%}", f"{np.nanmedian(z) / 0.6745:.2f}"
-    return row, rms(mean) / theirs[best]
+    return row, rms(mean) / theirs[best], z
 
 
 def main():
@@ -117,13 +126,15 @@ def main():
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--pairs", nargs="+", default=list(every_pair()), choices=list(every_pair()))
     parser.add_argument("--without-xdem", action="store_true")
+    parser.add_argument("--large", action="store_true", help="one large outline in each layout")
     options = parser.parse_args()
     print(machine())
     if not options.without_xdem:
         xdem_python()
-    tasks = [(name, options.layouts, options.seed, not options.without_xdem) for name in options.pairs]
+    draw = one_large if options.large else layout
+    tasks = [(name, draw, options.layouts, options.seed, not options.without_xdem) for name in options.pairs]
     with ProcessPoolExecutor(options.workers) as pool:
-        rows, ratios = zip(*pool.map(scores, tasks))
+        rows, ratios, misses = zip(*pool.map(scores, tasks))
     header = [
         "Pair",
         "Outlines",
@@ -136,6 +147,10 @@ def main():
         "Typical error (σ)",
     ]
     print_table(header, rows)
+    misses = np.concatenate(misses)
+    print(
+        f"Of {len(misses)} outlines, {np.mean(misses < 1.96):.1%} are covered, {np.mean(misses > 3):.1%} over 3σ off."
+    )
     print(f"Our RMSE over xDEM's best: median {np.median(ratios):.2f}, worst {max(ratios):.2f}")
 
 

@@ -112,8 +112,8 @@ def _methods(result: Analysis, names: tuple[str, str]) -> str:
     if result.corrected.term and result.corrected.check:
         sentences.append(
             "We predicted the correlated error from means of stable terrain by universal kriging, subtracted it, "
-            "and used the conditional variance, calibrated on withheld patches. "
-            + result.corrected.check.statement
+            "and used the conditional variance, calibrated on withheld patches, with allowances for ground left out "
+            "as changed and for areas larger than those patches. " + result.corrected.check.statement
         )
     if result.inventory is not None:
         sentences.append(

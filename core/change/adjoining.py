@@ -1,7 +1,7 @@
 """Polygons that border on ground which screening left out as changed.
 
 Either their change runs on past the outline, or screening took a high of the error for change, and they share in it.
-The differences cannot tell which, and the error bar covers neither.
+The differences cannot tell which, and only a corrected error bar covers the second.
 """
 
 from __future__ import annotations
@@ -49,10 +49,9 @@ def warn_of_adjoining(left_out: LeftOut | None, shapes: Sequence[Shape | None], 
     if notes:
         sentence = (
             f"{len(notes):,} feature(s) border on ground that was left out as changed. If that is their own change, "
-            "their volumes lack it. If it is an error of the DEMs, their error bars are too narrow."
+            "their volumes lack it. If it is an error of the DEMs, only their corrected error bars allow for it."
         )
         remedy = (
-            "On the map of stable ground, see which. Widen the outlines, or mask it, or declare it stable. "
-            "If another seed moves the result by more than its σ, quote the plain result."
+            "On the map of stable ground, see which. Widen the outlines, or mask it, or declare it stable."
         )
         monitor.doubt(Doubt("change-beside", sentence, remedy, tuple(notes)))

@@ -25,6 +25,7 @@ from ..model.record import AlignmentRecord
 from ..model.support import Support
 from ..runtime.monitor import Monitor
 from ..statistics.sampling import spread_over
+from .disputed import disputed_field
 from .known_ground import OUTLYING, KnownGround, LocalMisses, outlying, spreading
 from .withheld import Withheld, check_withheld
 
@@ -116,12 +117,12 @@ def _attempt(
     steps["krige"].progress(0.5)
     hedge = _hedge(errors, factor * grid.pixel)
     patchy = bool(hedge)
-    true, usable = _without_change(ground, true, steps["krige"], patchy=patchy)
+    true, following = _without_change(ground, true, steps["krige"], patchy=patchy)
     kriging = hedged(true, hedge, errors, ground.cells)
     predictor = _without_outliers(ground, kriging, true)
     (kriging, true), active = predictor, np.r_[False, predictor.true.active]
 
-    free = replace(ground, count=ground.count * usable)
+    free = replace(ground, count=ground.count * ground.usable * (following == 0))
     checked = _better_means(free, noise, predictor, (factor * grid.pixel) ** 2, steps["check"])
     if checked is None:
         return replace(skipped, reason="stable ground holds too few patches to check the correction on")
@@ -133,9 +134,11 @@ def _attempt(
         return replace(skipped, check=check, reason=reason)
     left = partial(_left, predictor, [sum(each.variance for each in part) for part in parts])
     scale = np.log(level * _everywhere(LocalMisses(true, means).at, ground.cells) ** power)
+    field = kriging.field(means)
+    disputed = disputed_field(ground, lambda each: each.noise(errors, shortest), kriging, field, following)
     correction = Correction(
         factor / record.cell[0],
-        as_stored(kriging.field(means)),
+        as_stored(field),
         ground.gain,
         as_stored(1 - ground.fill * active[labels]),
         as_stored(np.log(_everywhere(left, ground.cells)) + scale),
@@ -147,6 +150,7 @@ def _attempt(
         (level, power),
         bare_dict(replace(errors.pixel_model, subject=DIFFERENCE, support=Support.of(grid))),
         hedge,
+        None if disputed is None else as_stored(disputed),
     )
     record = replace(record, correction=correction)
     difference = combined(np.subtract, errors.data, ground.cells.source(correction.field, grid, ""))
@@ -187,8 +191,8 @@ def _better_means(
 def _without_change(
     ground: KnownGround, kriging: Kriging, monitor: Monitor, *, patchy: bool = False
 ) -> tuple[Kriging, Array]:
-    """Without the change that runs past its outlines; and the cells that are free of it."""
-    means, usable, clearest = kriging.means(ground.clipped), ground.usable, 0.0
+    """Without the change that runs past its outlines; and by how many σ each cell shares in it, else 0."""
+    means, usable, shared = kriging.means(ground.clipped), ground.usable, np.zeros(ground.count.shape)
     # A few blunders beside an outline would pass for a rim that follows it, and take their neighbours with them.
     gross = np.flatnonzero(
         (kriging.means(ground.mean) - means) ** 2 > OUTLYING**2 * kriging.matrix.diagonal()
@@ -200,9 +204,9 @@ def _without_change(
         if not (rims := following > 0).any() or (usable & ~rims).sum() < ground.usable.sum() / 2:
             break
         kriging, usable = kriging.without(np.unique(kriging.labels[rims]) - 1), usable & ~rims
-        clearest = max(clearest, following.max())
+        shared += following
         monitor.check()
-    if clearest > CLEARLY_SPREADS:
+    if shared.max() > CLEARLY_SPREADS:
         lost = ground.count[ground.usable & ~usable].sum() / ground.count.sum()
         monitor.warn(
             f"Change seems to run past its outlines. {lost:.1%} of the stable ground, around them, is left out of the "
@@ -210,7 +214,7 @@ def _without_change(
             "change-spreads",
             "Widen the outlines to measure all of it.",
         )
-    return kriging, usable
+    return kriging, shared
 
 
 def _without_outliers(ground: KnownGround, kriging: Kriging, true: Kriging) -> Predictor:

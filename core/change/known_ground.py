@@ -44,7 +44,8 @@ class KnownGround:
 
     `wanted` is the share of its pixels with data that are not stable, and `gain` their mean gain. Masked regions
     are numbered from 1: each cell has its `distance` in cells from the nearest, which is its `owner`. `change` is the
-    sign of each region's change, or 0 if it shows none.
+    sign of each region's change, or 0 if it shows none. `screened` is the count and the sum of the pixels that
+    screening left out as changed.
     """
 
     cells: CellGrid
@@ -56,6 +57,7 @@ class KnownGround:
     distance: Array
     owner: Array
     change: Array
+    screened: Array
 
     @classmethod
     def gather(
@@ -63,7 +65,7 @@ class KnownGround:
     ) -> KnownGround:
         """In one pass. Only ground that changed, or is too small to tell, gets a margin."""
         sums, margin = _sums(stable, errors, cells, monitor), MARGIN / cells.cell[0]
-        (valid, gain), every, rim, (moving, inside) = np.split(sums, (2, 5, 8))
+        (valid, gain), every, rim, (moving, inside), screened = np.split(sums, (2, 5, 8, 10))
         gain = as_stored(np.where(valid > 0, gain / np.maximum(valid, 1), gain.sum() / valid.sum()))
         regions = ndimage.label(moving > valid / 2)[0]
         distance, nearest = ndimage.distance_transform_edt(regions == 0, return_indices=True)
@@ -77,7 +79,8 @@ class KnownGround:
         )
         count, *totals = every - rim * (~beside | (change[owner] != 0) | (owner == 0))
         mean, clipped = (each / np.maximum(count, 1) for each in totals)
-        return cls(cells, count, mean, clipped, moving / np.maximum(valid, 1), gain, distance, owner, change)
+        wanted = moving / np.maximum(valid, 1)
+        return cls(cells, count, mean, clipped, wanted, gain, distance, owner, change, screened)
 
     @property
     def fill(self) -> Array:
@@ -96,14 +99,18 @@ class KnownGround:
 
 def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: Monitor) -> Array:
     """The count and gain of all pixels; the count, sum and clipped sum of the stable ones, then of those in the
-    margin; and the count and sum of the others."""
+    margin; the count and sum of the others; and the same of those that screening took, clear of the rest."""
     centre = median(stable.values[np.isfinite(stable.values)][::7])
 
     def summed(window: Window) -> tuple[tuple[Array, Array], list[Array]]:
         padded = window.grown(MARGIN)
         inner, values = window.within(padded), stable.unmasked.read(padded)
         moving = np.isfinite(values) & ~stable.holds(padded, values)
-        near = _grown(moving)[inner] if moving.any() else None
+        near, screened = (
+            (_grown(moving)[inner], stable.mask.screened(padded)) if moving.any() else (None, None)
+        )
+        if screened is not None:
+            screened = (screened & moving & ~_grown(moving & ~screened))[inner]
         (values, valid), moving = known(values[inner]), moving[inner]
         used, gain = valid & ~moving, only(errors.gain(window, valid).astype(np.float32, copy=False), valid)
         reach = CLIPPED * np.sqrt(errors.pixel_model.pixel_variance(gain))
@@ -111,9 +118,11 @@ def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: M
         layers = [valid, gain, used, values * used, clipped * used]
         if near is not None:
             layers += [*(each * near for each in layers[2:]), moving, values * moving]
+        if screened is not None:
+            layers += [screened, values * screened]
         return cells.sums(layers, window)
 
-    sums = np.zeros((10, *cells.shape))
+    sums = np.zeros((12, *cells.shape))
     for index, parts in run_pieces(summed, errors.data.grid.whole.tiles(), monitor):
         sums[(slice(len(parts)), *index)] += parts
     return sums

@@ -107,6 +107,7 @@ class StableMask:
     steps: tuple[Step, ...] = ()
     declared: bool = False
     _held: Array | None = None
+    _screening: tuple[StableMask, LeftOut] | None = None
 
     def outside(self, shapes: ShapeSet, name: str) -> StableMask:
         """Without the pixels that these shapes touch."""
@@ -125,11 +126,18 @@ class StableMask:
 
     def without(self, left_out: LeftOut | None) -> StableMask:
         """Without what screening found."""
-        return (
-            self._and("free of water and change", lambda window: left_out.read(window) == 0)
-            if left_out
-            else self
-        )
+        if left_out is None:
+            return self
+        narrower = self._and("free of water and change", lambda window: left_out.read(window) == 0)
+        return replace(narrower, _screening=(self, left_out))
+
+    def screened(self, window: Window) -> Array | None:
+        """The pixels that would be stable, had the last step not left them out as changed; None if there are none."""
+        if self._screening is None:
+            return None
+        before, left_out = self._screening
+        changed = left_out.read(window) >= Ground.ROUGH
+        return changed & before.read(window) if changed.any() else None
 
     def classes(self, left_out: LeftOut | None, data: Source) -> Source:
         """The `Ground` of each pixel that has data."""

@@ -133,6 +133,7 @@ class Adjustments:
         if correction is None or summary.on_cells is None or explained is None:
             return Adjusted(self._kriged(part), float(term.variance(unaligned, summary.aligned[0])))
         variance = _left(unaligned, explained) * correction.scale(summary.on_cells)
+        variance += correction.doubt(summary.on_cells)
         if part and part.on_cells:
             # What correcting that part would have taken off. The start only keeps both variances above their floors.
             start = 10 * unaligned

@@ -23,6 +23,10 @@ MOST_ON_KNOWN = 0.05
 # A cell that is partly stable is kriged from as if it were whole. Its mean misses the whole cell's, and in the sense
 # that hides the error of the rest. This multiple of the miss covers both, by exact sums over round outlines.
 PARTIAL = 3.0
+# The largest withheld patches hold a 25th of the known cells. They vouch in full for sums up to half their size.
+VOUCHED_FOR = 1 / 50
+# Beyond that, where errors are uneven, this share of what is taken off a sum counts as its σ.
+UNPROVEN = 1 / 3
 
 
 def kriged_parts(model: ErrorModel, shortest: float, *, kriged: bool = True) -> list[list[Component]]:
@@ -86,6 +90,11 @@ class OnCells(NamedTuple):
     place: Window
     layers: Array
 
+    @property
+    def cells(self) -> float:
+        """How many cells of equal weight it is worth."""
+        return float(self.layers[2].sum() ** 2 / np.sum(self.layers[2] ** 2))
+
     @classmethod
     def joined(cls, parts: Sequence[OnCells], factors: Sequence[float]) -> OnCells:
         """The sum of several, each times its factor."""
@@ -110,7 +119,8 @@ class CorrectionTerm:
             raise ValueError("The record holds no correction.")
         self.done = done = remaining.done
         self.cells, self._grid = record.cells(done.field, done.cell), errors.data.grid
-        self.noise = done.noise
+        self.noise, known = done.noise, done.labels > 0
+        self._vouched_for, self._level = VOUCHED_FOR * known.sum(), done.field[known].mean()
         if given:
             self.kriging, self.true = given
             return
@@ -161,11 +171,20 @@ class CorrectionTerm:
     def scale(self, sum_: OnCells) -> float:
         """What withheld patches multiply the remaining variance by.
 
-        They say little for narrowing a sum within a cell or two.
+        They say little for narrowing a sum within a cell or two, or one far larger than themselves.
         """
-        weights = sum_.layers[2] / sum_.layers[2].sum()
-        scale, cells = (
-            float(np.sum(weights * np.exp(self.done.scale[sum_.place.slices]))),
-            1 / np.sum(weights**2),
-        )
-        return max(scale, float(scale ** (1 - 1 / cells)))
+        scale = float(np.average(np.exp(self.done.scale[sum_.place.slices]), weights=sum_.layers[2]))
+        return max(scale, float(scale ** ((1 - 1 / sum_.cells) * self._vouched(sum_))))
+
+    def _vouched(self, sum_: OnCells) -> float:
+        return float(min(self._vouched_for / sum_.cells, 1))
+
+    def doubt(self, sum_: OnCells) -> float:
+        """The variance that the model cannot show: of the ground left out, and of a correction beyond its check."""
+        weights, variance = sum_.layers[0], 0.0
+        if self.done.disputed is not None:
+            variance += float(np.sum(weights * self.done.disputed[sum_.place.slices])) ** 2
+        if self.done.calibration[1]:
+            removed = self.removed(sum_) - self._level * weights.sum()
+            variance += (1 - self._vouched(sum_)) * float(UNPROVEN * removed) ** 2
+        return variance

@@ -12,6 +12,7 @@ from ..grids.grid import Array
 from .packing import packed, packed_field, unpacked, unpacked_field
 
 _FIELDS = ("field", "gain", "unused", "left", "scale")
+_OPTIONAL = ("disputed",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Correction:
     - `calibration`: the level and the power that `scale` was made with.
     - `model`: the error model that it rests on, as in a model file.
     - `hedge`: ranges in metres and variances in m², which joined the model for the weights but not for the variance.
+    - `disputed`: in metres, what the ground that was left out might have added to `field`; None if there was none.
     """
 
     cell: float
@@ -44,12 +46,17 @@ class Correction:
     calibration: tuple[float, float]
     model: Mapping[str, Any]
     hedge: tuple[tuple[float, float], ...] = ()
+    disputed: Array | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """For JSON."""
         return {
             **{key: getattr(self, key) for key in ("cell", "kriged", "calibration", "model", "hedge")},
-            **{key: packed_field(getattr(self, key)) for key in _FIELDS},
+            **{
+                key: packed_field(getattr(self, key))
+                for key in (*_FIELDS, *_OPTIONAL)
+                if getattr(self, key) is not None
+            },
             "labels": packed(self.labels, "<u2"),
             "means": packed(self.means, "<f4"),
             "noise": packed(self.noise, "<f4"),
@@ -58,7 +65,7 @@ class Correction:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Correction:
         """The inverse of `to_dict`."""
-        fields = {key: unpacked_field(data[key]) for key in _FIELDS}
+        fields = {key: unpacked_field(data[key]) for key in (*_FIELDS, *filter(data.get, _OPTIONAL))}
         labels, (level, power) = (
             unpacked(data["labels"], "<u2").astype(np.intp),
             map(float, data["calibration"]),

@@ -12,7 +12,9 @@ from dem_uncertainty.core.grids.grid import Grid, Window, block_means
 from dem_uncertainty.core.linear.adjusted_sums import Adjustments, Summary
 from dem_uncertainty.core.linear.aligned_sums import AlignmentTerm
 from dem_uncertainty.core.linear.corrected_sums import CorrectionTerm, OnCells, noise_of_means
+from dem_uncertainty.core.model.correction import Correction
 from dem_uncertainty.core.model.errors import Errors, Given, Precision, Use, errors_for, errors_of_two
+from dem_uncertainty.core.model.file import bare_dict
 from dem_uncertainty.core.model.record import AlignmentRecord
 from dem_uncertainty.core.model.stated import stated_model
 from dem_uncertainty.core.model.support import Support
@@ -49,6 +51,7 @@ def test_the_parts_of_a_corrected_sum_add_up():
     correction = SimpleNamespace(
         explained=lambda sums: [0.6 * each.layers.max() for each in sums],
         scale=lambda _: 1.5,
+        doubt=lambda _: 0.7,
         removed=lambda each: 0.3 * each.layers.max(),
         true=SimpleNamespace(vector=lambda *_: 0, trend_variance=lambda _: 0.8),
     )
@@ -71,18 +74,45 @@ def test_the_parts_of_a_corrected_sum_add_up():
     close(adjustments.plain(whole, 9), [3 + 2, 8.5 + 4])
     close(
         adjustments.final([whole, part, whole._replace(uncorrected=whole)], [9] * 3),
-        [[0, 3 * 1.5 + 0.5], [1.2, 5 + 2.4 - 1], [3, 8.5]],
+        [[0, 3 * 1.5 + 0.7 + 0.5], [1.2, 5.7 + 2.4 - 1], [3, 8.5]],
     )
     close([adjustments.fitted(each, 4.5, 6) for each in (whole, part)], [0.5 + 0.8 * 1.5, 0.5 + 4 * 2 / 8])
 
 
+def term_of(scale=1.0, power=0.0, disputed=None):
+    """Of 200 known cells, 30 m too high; the first row of cells is wanted, and 3 m higher still."""
+    known = np.indices((11, 20))[0] > 0
+    done = Correction(
+        1, 33.0 - 3 * known, *[0 * known] * 3, np.full((11, 20), np.log(scale)), 1 * known, np.ones(1), np.ones(1), 1,
+        (1, power), bare_dict(ErrorModel((WHITE,))), disputed=disputed,
+    )  # fmt: skip
+    return CorrectionTerm(
+        replace(NOTHING, correction=done), Errors(source(ROWS), ErrorModel((WHITE,))), (None, None)
+    )
+
+
+def in_a_row(cells):
+    return OnCells(Window(0, 2, 1, cells), np.full((3, 1, cells), 7))
+
+
 @pytest.mark.parametrize(
-    ("scale", "cells", "expected"), [(4, 1, 4), (0.25, 1, 1), (0.25, 2, 0.5), (0.0625, 4, 0.125)]
+    ("scale", "cells", "expected"),
+    [(4, 1, 4), (4, 16, 4), (0.25, 1, 1), (0.25, 2, 0.5), (1 / 16, 4, 1 / 8), (2.0**-16, 8, 2.0**-7)],
 )
-def test_withheld_patches_widen_any_sum_and_narrow_only_one_of_several_cells(scale, cells, expected):
-    term = SimpleNamespace(done=SimpleNamespace(scale=np.full((9, 9), np.log(scale))))
-    close(CorrectionTerm.scale(term, OnCells(Window(2, 3, 1, cells), np.full((3, 1, cells), 7))), expected)
+def test_withheld_patches_widen_any_sum_and_narrow_only_one_of_about_their_size(scale, cells, expected):
+    close(term_of(scale).scale(in_a_row(cells)), expected)
     close(noise_of_means(np.array([[9, 1, 3, 8]]), np.array([[0, 1, 1, 2]])), [1, 8])
+
+
+@pytest.mark.parametrize(
+    ("power", "cells", "disputed", "expected"),
+    [(0, 16, None, 0), (0.6, 4, None, 0), (0.6, 16, None, 0.75), (0, 4, -2, 4), (0.6, 8, 0.5, 0.25 + 0.5)],
+)
+def test_a_sum_is_doubted_for_ground_left_out_and_beyond_the_check_of_uneven_errors(
+    power, cells, disputed, expected
+):
+    term = term_of(power=power, disputed=disputed and np.full((11, 20), disputed))
+    close(term.doubt(in_a_row(cells)) / (7 * cells) ** 2, expected)
 
 
 @pytest.mark.parametrize(("known", "on"), [(0.06, False), (0.08, True)])

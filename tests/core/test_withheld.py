@@ -50,7 +50,16 @@ def ground_of(means=MEANS, clipped=None, change=0):
     cells, count = CellGrid((0, 0), (2, 2), (15, 18)), (3 + COLS % 2) * ~OUTLINE
     distance = ndimage.distance_transform_edt(~OUTLINE)
     return KnownGround(
-        cells, count, mean, tamed, 1.0 * OUTLINE, GAIN, distance, ROWS**0, np.array([0, change])
+        cells,
+        count,
+        mean,
+        tamed,
+        1.0 * OUTLINE,
+        GAIN,
+        distance,
+        ROWS**0,
+        np.array([0, change]),
+        np.zeros((2, 15, 18)),
     )
 
 
@@ -139,7 +148,7 @@ def test_a_rim_is_dropped_if_it_follows_its_regions_change_or_stands_out(size, c
 @pytest.mark.parametrize(("size", "change", "found"), [(3.9, 0, False), (-4.1, 0, True), (2.6, 1, True)])
 def test_among_patches_of_outliers_a_rim_must_stand_out_more_unless_its_region_changed(size, change, found):
     ground = ground_of(rim_of(size), change=change)
-    usable = correction._without_change(ground, KRIGING, Monitor(), patchy=True)[1]
+    usable = ground.usable & (correction._without_change(ground, KRIGING, Monitor(), patchy=True)[1] == 0)
     assert (usable == (ground.distance > 2.25 * found)).all()
 
 
@@ -153,7 +162,8 @@ def test_a_rim_counts_less_where_the_ground_around_it_misses_more():
 @pytest.mark.parametrize(("size", "warned"), [(4.2, False), (5.5, True)])
 def test_change_that_spreads_is_left_out_with_its_share_named(size, warned):
     ground, monitor = ground_of(rim_of(size), change=1), Monitor()
-    kriging, usable = correction._without_change(ground, KRIGING, monitor)
+    kriging, following = correction._without_change(ground, KRIGING, monitor)
+    usable = ground.usable & (following == 0)
     assert (usable == (ground.distance > 2.25)).all() and (
         (kriging.precision.diagonal() > 0) == usable[~OUTLINE]
     ).all()
