@@ -93,15 +93,17 @@ def seeds(folder, count=12):
     """How far the seed alone moves the total of the pairs that have outlines, beside its stated σ."""
     rows = []
     for title, files in PAIRS.items():
+        if "UNSTABLE" not in files:
+            continue
         inputs, found, verdicts = {key: DATA / file for key, file in files.items()}, [], Counter()
-        for seed in range(1, count + 1) if "UNSTABLE" in inputs else ():
+        for seed in range(1, count + 1):
             result = run("analyse", folder, **inputs, POLYGONS=inputs["UNSTABLE"], SEED=seed)
             table = ogr.Open(result["OUTPUT_TOTALS"])
             total = table.GetLayer(0).GetNextFeature()
             found.append([[total["dh_mean"], total["dh_sigma"]], [total["dh_plain"], total["sig_plain"]]])
             verdicts[result["VERDICT"]] += 1
             del table
-        for name, (means, sigmas) in zip(("corrected", "plain"), np.moveaxis(found, 0, -1) if found else ()):
+        for name, (means, sigmas) in zip(("corrected", "plain"), np.moveaxis(found, 0, -1)):
             figures = (means.min(), means.max(), means.std(ddof=1), np.median(sigmas))
             said = ", ".join(f"{verdict} {times}" for verdict, times in verdicts.items())
             rows.append([f"{title}, {name}", *(f"{each:.2f}" for each in figures), said])

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from ..runtime.blas import product
-from .grid import Array, Grid, Window, clamped
+from .grid import Array, Grid, Window, block_sums, clamped
 from .resample import taps
 from .sources import Computed, Source
 
@@ -49,6 +49,10 @@ class CellGrid:
     def sums(self, layers: Sequence[Array], window: Window) -> tuple[tuple[Array, Array], list[Array]]:
         """The index of the cells that a window reaches, and each of its layers summed in them."""
         (rows, row_starts), (cols, col_starts) = (_reached(self, *window[n::2], n) for n in (0, 1))
+        side, start = int(self.cell[0]), (window.row - int(self.origin[0]), window.col - int(self.origin[1]))
+        within = all(0 <= start[n] <= side * self.shape[n] - window.shape[n] for n in (0, 1))
+        if within and tuple(self.cell) == (side, side) and not any(each % 1 for each in self.origin):
+            return (rows[:, None], cols), [block_sums(each, side, start) for each in layers]
         sums = [
             np.add.reduceat(
                 np.add.reduceat(each, col_starts, 1, np.result_type(each, np.float32)), row_starts, 0, float

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -169,8 +170,14 @@ class Grid:
         return dx * dy
 
 
-def block_sums(values: Array, factor: int) -> Array:
-    """Sums over `factor` × `factor` blocks of the last two axes, in float64. Those at the far edges may be partial."""
+def block_sums(values: Array, factor: int, start: Sequence[int] = (0, 0)) -> Array:
+    """Sums over `factor` × `factor` blocks of the last two axes, in float64. Those at the edges may be partial.
+
+    `start` is the row and column of the first value, counted from the corner of any block.
+
+    >>> block_sums(np.ones((2, 4)), 2, (0, 1))
+    array([[2., 4., 2.]])
+    """
     if factor == 1:
         return values.astype(np.float64)
     *layers, rows, cols = values.shape
@@ -178,17 +185,21 @@ def block_sums(values: Array, factor: int) -> Array:
     kind: type = np.float32 if values.dtype == np.float32 and factor <= FEW_ROWS else np.float64
     if values.dtype == bool:
         values, kind = values.view(np.uint8), np.uint8 if factor < 256 else np.uint32
-    whole = rows // factor
-    strips: Array = np.empty((*layers, -(-rows // factor), cols), kind)
-    blocks = values[..., : whole * factor, :].reshape(*layers, whole, factor, cols)
-    np.add.reduce(blocks, -2, kind, strips[..., :whole, :])
-    if rows % factor:
-        np.add.reduce(values[..., whole * factor :, :], -2, kind, strips[..., whole, :])
+    head, left = min(-start[0] % factor, rows), start[1] % factor
+    (whole, tail), first = divmod(rows - head, factor), int(head > 0)
+    strips: Array = np.empty((*layers, first + whole + (tail > 0), left + cols), kind)
+    strips[..., :left], own = 0, strips[..., left:]
+    blocks = values[..., head : rows - tail, :].reshape(*layers, whole, factor, cols)
+    np.add.reduce(blocks, -2, kind, own[..., first : first + whole, :])
+    if head:
+        np.add.reduce(values[..., :head, :], -2, kind, own[..., 0, :])
+    if tail:
+        np.add.reduce(values[..., rows - tail :, :], -2, kind, own[..., -1, :])
     if factor > FEW_COLUMNS:
-        return np.add.reduceat(strips, np.arange(0, cols, factor), -1, np.float64)
+        return np.add.reduceat(strips, np.arange(0, left + cols, factor), -1, np.float64)
     sums: Array = strips[..., ::factor].astype(np.float64)
-    for start in range(1, factor):
-        sums[..., : len(range(start, cols, factor))] += strips[..., start::factor]
+    for column in range(1, factor):
+        sums[..., : len(range(column, left + cols, factor))] += strips[..., column::factor]
     return sums
 
 

@@ -180,13 +180,20 @@ def by_cells(window: Window, reduce: Callable[[Window], Array], factor: int, mon
 def cell_sums(
     grid: Grid, layers: Callable[[Window], Sequence[Array]], factor: int, monitor: Monitor
 ) -> Array:
-    """One pass over the grid: the sum of each layer in each cell of `factor` × `factor` pixels."""
-    return by_cells(
-        grid.whole,
-        lambda tile: np.stack([block_sums(each, factor) for each in layers(tile)]),
-        factor,
-        monitor,
-    )
+    """One pass over the grid: the sum of each layer in each cell of `factor` × `factor` pixels.
+
+    It goes by the grid's own tiles, which may cut cells: a stored tile is then read once, and by one thread.
+    """
+
+    def sums(tile: Window) -> Array:
+        return np.stack([block_sums(each, factor, tile[:2]) for each in layers(tile)])
+
+    tiles, cells = grid.whole.tiles(), np.empty(0)
+    for tile, part in zip(tiles, run_pieces(sums, tiles, monitor)):
+        if not cells.size:
+            cells = np.zeros((len(part), -(-grid.rows // factor), -(-grid.cols // factor)))
+        cells[(slice(None), *Window(tile.row // factor, tile.col // factor, *part.shape[1:]).slices)] += part
+    return cells
 
 
 def factor_for(grid: Grid, side: int) -> int:

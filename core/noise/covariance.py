@@ -78,11 +78,13 @@ def noise_blocks(
 
 
 @functools.cache
-def _quadrature() -> tuple[Array, Array, Array]:
-    """Frequencies, their weights, and the phase of each at every lag."""
+def _quadrature() -> tuple[Array, Array, Array, Array]:
+    """Frequencies and their weights; then, weighted, at every lag: 1 − cos of the phase, and x²/2 less that."""
     nodes, weights = np.polynomial.legendre.leggauss(48)
     root = (nodes + 1) / 2
-    return root**2 / 2, weights * root, np.pi * np.arange(SIDE)[:, None] * root**2
+    weights, phase = weights * root, np.pi * np.arange(SIDE)[:, None] * root**2
+    fall = 2 * np.sin(phase / 2) ** 2
+    return root**2 / 2, weights, fall * weights, (phase**2 / 2 - fall) * weights
 
 
 def _at_lags(spectrum: Array) -> Array:
@@ -90,9 +92,7 @@ def _at_lags(spectrum: Array) -> Array:
 
     On smooth terrain those parts are so large that their rounding would swamp the derivatives of the rest.
     """
-    _, weights, phase = _quadrature()
-    fall = 2 * np.sin(phase / 2) ** 2
-    fall, rest = fall * weights, (phase**2 / 2 - fall) * weights
+    _, weights, fall, rest = _quadrature()
     down, across = spectrum @ weights @ rest.T, weights @ spectrum @ rest.T
     return fall @ spectrum @ fall.T + down[..., None] + across[..., None, :]
 

@@ -16,14 +16,15 @@ from scipy import ndimage
 from dem_uncertainty.core import Component, Monitor, Options, Shape, analyse_arrays, weighted_variance
 from dem_uncertainty.core.change import known_ground
 from dem_uncertainty.core.grids import shapes, stable, tiles
+from dem_uncertainty.core.grids.cells import CellGrid
 from dem_uncertainty.core.grids.grid import Grid, Window, block_sums, only
-from dem_uncertainty.core.grids.sources import ArraySource, Computed, stored
+from dem_uncertainty.core.grids.sources import ArraySource, Computed, cell_sums, stored
 from dem_uncertainty.core.linear import weighted_sums
 from dem_uncertainty.core.linear.weighted_sums import large_variances
 from dem_uncertainty.core.propagation.percentiles import Percentiles
 from dem_uncertainty.core.runtime import blas, parallel
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
-from support.arrays import covariance_matrix
+from support.arrays import close, covariance_matrix
 
 GRID = Grid(700, 1100, 1.0, 1.0)
 PLAIN = ArraySource(np.random.default_rng(0).normal(size=(700, 1100)).astype(np.float32), GRID)
@@ -229,3 +230,42 @@ def test_products_by_the_hidden_blas_are_numpys(monkeypatch, kinds):
     ):
         found, wanted = blas.product(*factors), functools.reduce(np.matmul, factors)
         assert found.dtype == wanted.dtype and np.array_equal(found, wanted)
+
+
+def summed_by_index(values, rows, cols):
+    found = np.zeros((rows.max() + 1, cols.max() + 1))
+    np.add.at(found, (rows[:, None], cols), values)
+    return found[rows.min() :, cols.min() :]
+
+
+@given(*[st.integers(1, 30)] * 3, *[st.integers(0, 40)] * 2, st.booleans())
+def test_blocks_that_start_outside_the_values_are_partial(factor, rows, cols, top, left, truths):
+    values = PLAIN.values[:rows, :cols] > 0 if truths else PLAIN.values[:rows, :cols]
+    expected = summed_by_index(values, (top + np.arange(rows)) // factor, (left + np.arange(cols)) // factor)
+    close(block_sums(values, factor, (top, left)), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("factor", [1, 3, 12, 600])
+def test_cell_sums_read_whole_tiles_once_and_join_the_cells_that_they_cut(factor):
+    asked = []
+    (found,) = cell_sums(GRID, lambda tile: asked.append(tile) or [PLAIN.read(tile)], factor, Monitor())
+    close(
+        found, summed_by_index(PLAIN.values, np.arange(700) // factor, np.arange(1100) // factor), atol=1e-3
+    )
+    assert sorted(asked) == GRID.whole.tiles()
+
+
+@pytest.mark.parametrize("origin", [(0, 0), (-2, 3), (0.5, 0)])
+@pytest.mark.parametrize("cell", [(4, 4), (4, 3), (2.5, 2.5)])
+@pytest.mark.parametrize("window", [Window(5, 7, 9, 11), Window(0, 0, 50, 45)])
+def test_sums_on_cells_go_to_the_cell_that_holds_each_pixel_or_the_nearest(origin, cell, window):
+    values = PLAIN.read(window)
+    rows, cols = (
+        np.clip((centres - start) // size, 0, 9).astype(int)
+        for centres, start, size in zip(window.centres, origin, cell)
+    )
+    close(
+        CellGrid(origin, cell, (10, 10)).sums([values], window)[1][0],
+        summed_by_index(values, rows, cols),
+        atol=1e-4,
+    )
