@@ -10,12 +10,12 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from ..grids.grid import Array
 from ..linear.conditioning import Kriging, grouped
 from ..linear.corrected_sums import noise_of_means
-from .known_ground import KnownGround
+from .known_ground import MARGIN, KnownGround
 
 # Groups of the ground that was kept, and of the rest.
 KEPT_MEANS, DISPUTED_MEANS = 300, 150
@@ -43,7 +43,7 @@ def disputed_field(
     of its `plausibility`. It is 0 where screening took the ground: who measures that has called it change.
     `following` is by how many σ each cell shares in the change of an outline.
     """
-    used, (screened, total) = np.r_[False, kept.active][kept.labels], ground.screened
+    used, (screened, total, *margin) = np.r_[False, kept.active][kept.labels], ground.screened
     whole = replace(ground, count=ground.count + screened * ~used)
     if not (others := ~used & (ground.usable | (whole.usable & (screened > 0)))).any():
         return None
@@ -58,13 +58,27 @@ def disputed_field(
     misses = kriging.means(
         others * ((ground.count * ground.mean + total) / np.maximum(whole.count, 1) - field)
     )
-    variances = np.linalg.pinv(kriging.precision[rest, rest], 1e-12, hermitian=True).diagonal()
-    regions, groups = ndimage.label(others, np.ones((3, 3)))[0][others] - 1, second[others] - 1
-    scores = (np.abs(misses[rest]) / np.sqrt(np.maximum(variances, 1e-30)))[groups]
-    scores = np.maximum(scores, following[others] * EVEN_ODDS / EVEN_FOR_RIMS)
+    covariance = np.linalg.pinv(kriging.precision[rest, rest], 1e-12, hermitian=True)
+    numbers = ndimage.label(others, np.ones((3, 3)))[0]
+    regions, groups = numbers[others] - 1, second[others] - 1
     # Real change has a fringe that errors could explain, so a region goes by its furthest mean.
-    misses[rest] *= np.sqrt(plausibility(_most(_most(scores, regions)[regions], groups)))
+    scores = np.abs(misses[rest]) / np.sqrt(np.maximum(covariance.diagonal(), 1e-30))
+    scores = _most(np.maximum(scores[groups], following[others] * EVEN_ODDS / EVEN_FOR_RIMS), regions)
+    # Change that runs only just past its outline shows in the margin, and is diluted beyond it.
+    shares = sparse.csr_matrix((1 / np.bincount(regions)[regions], (regions, groups))).toarray()
+    count, missed = (_by_region(numbers, each, ground) for each in (margin[0], margin[1] - margin[0] * field))
+    variances = np.sum(shares @ covariance * shares, axis=1) + 1e-30
+    # A margin is noisier than its region by as much as it is smaller.
+    size = np.minimum(count / np.bincount(regions, whole.count[others]), 1)
+    scores = np.maximum(scores, np.abs(missed / np.maximum(count, 1)) * np.sqrt(size / np.abs(variances)))
+    misses[rest] *= np.sqrt(plausibility(_most(scores[regions], groups)))
     return kriging.field(misses) * (1 - np.minimum(screened / np.prod(ground.cells.cell), 1))
+
+
+def _by_region(numbers: Array, values: Array, ground: KnownGround) -> Array:
+    """The sum of the cells' values in each numbered region, and within the margin's width of it."""
+    nearest = ndimage.maximum_filter(numbers, 2 * int(np.ceil(MARGIN / ground.cells.cell[0])) + 1)
+    return np.bincount(np.where(numbers > 0, numbers, nearest).ravel(), values.ravel())[1:]
 
 
 def _most(values: Array, classes: Array) -> Array:

@@ -45,7 +45,7 @@ class KnownGround:
     `wanted` is the share of its pixels with data that are not stable, and `gain` their mean gain. Masked regions
     are numbered from 1: each cell has its `distance` in cells from the nearest, which is its `owner`. `change` is the
     sign of each region's change, or 0 if it shows none. `screened` is the count and the sum of the pixels that
-    screening left out as changed.
+    screening left out as changed: beyond the margin of other masked ground, then within it.
     """
 
     cells: CellGrid
@@ -99,7 +99,7 @@ class KnownGround:
 
 def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: Monitor) -> Array:
     """The count and gain of all pixels; the count, sum and clipped sum of the stable ones, then of those in the
-    margin; the count and sum of the others; and the same of those that screening took, clear of the rest."""
+    margin; the count and sum of the others; and the same of those that screening took, in two parts."""
     centre = median(stable.values[np.isfinite(stable.values)][::7])
 
     def summed(window: Window) -> tuple[tuple[Array, Array], list[Array]]:
@@ -109,8 +109,7 @@ def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: M
         near, screened = (
             (_grown(moving)[inner], stable.mask.screened(padded)) if moving.any() else (None, None)
         )
-        if screened is not None:
-            screened = (screened & moving & ~_grown(moving & ~screened))[inner]
+        parted = [] if screened is None else _parted(screened & moving, _grown(moving & ~screened))
         (values, valid), moving = known(values[inner]), moving[inner]
         used, gain = valid & ~moving, only(errors.gain(window, valid).astype(np.float32, copy=False), valid)
         reach = CLIPPED * np.sqrt(errors.pixel_model.pixel_variance(gain))
@@ -118,14 +117,18 @@ def _sums(stable: StableDifferences, errors: Errors, cells: CellGrid, monitor: M
         layers = [valid, gain, used, values * used, clipped * used]
         if near is not None:
             layers += [*(each * near for each in layers[2:]), moving, values * moving]
-        if screened is not None:
-            layers += [screened, values * screened]
+        for each in parted:
+            layers += [each[inner], values * each[inner]]
         return cells.sums(layers, window)
 
-    sums = np.zeros((12, *cells.shape))
+    sums = np.zeros((14, *cells.shape))
     for index, parts in run_pieces(summed, errors.data.grid.whole.tiles(), monitor):
         sums[(slice(len(parts)), *index)] += parts
     return sums
+
+
+def _parted(marked: Array, margin: Array) -> list[Array]:
+    return [marked & ~margin, marked & margin]
 
 
 def _grown(marked: Array) -> Array:

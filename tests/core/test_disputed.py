@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dem_uncertainty.core import Component, ErrorModel, Monitor, Shape
+from dem_uncertainty.core import Component, ErrorModel, Monitor, Options, Shape, analyse_arrays
 from dem_uncertainty.core.change.correction import correct
 from dem_uncertainty.core.change.volumes import Propagator
 from dem_uncertainty.core.estimation.differences import stable_differences
@@ -16,7 +16,7 @@ from dem_uncertainty.core.grids.stable import Ground, LeftOut
 from dem_uncertainty.core.model.errors import Errors, Use
 from dem_uncertainty.core.model.record import AlignmentRecord
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
-from support.arrays import close, covariance_matrix, mask_of, source, square
+from support.arrays import close, covariance_matrix, mask_of, mountains, source, square
 
 ROWS, COLS = np.indices((100, 100))
 PARTS = (Component("nugget", 0, 0.01), Component("gaussian", 200, 1.0), Component("exponential", 300, 0.05))
@@ -94,6 +94,19 @@ def test_the_doubt_is_what_kriging_from_that_ground_would_add(seed):
 def test_clear_change_beside_an_outline_leaves_its_bar_alone(change):
     _, sigma, blind = measured(corrected(draw(0) + change * BESIDE, BESIDE))
     close(sigma, blind, 0.01)
+
+
+@pytest.mark.parametrize(("beyond", "step"), [(2, -5), (3, -5), (3, 3), (4, -3)])
+def test_nor_does_a_step_that_runs_just_past_the_outline(beyond, step):
+    distance = np.hypot(*(np.indices((300, 300)) - 150))
+    parts = (Component("gaussian", 30, 0.25), Component("gaussian", 700, 0.04))
+    change = correlated_field(parts, square(300), np.random.default_rng(0)) + step * (distance < 55 + beyond)
+    result = analyse_arrays(
+        mountains(300) + change, mountains(300), 10, polygons=[distance < 55], options=Options(check=False)
+    )
+    found = result.inventory.features[0].change
+    assert result.corrected.record.correction.disputed is not None
+    assert abs(found.mean - step) < 3 * found.sigma and found.sigma < 1.2 * found.plain_sigma
 
 
 def test_slight_change_that_screening_found_can_itself_be_measured():

@@ -59,7 +59,7 @@ def ground_of(means=MEANS, clipped=None, change=0):
         distance,
         ROWS**0,
         np.array([0, change]),
-        np.zeros((2, 15, 18)),
+        np.zeros((4, 15, 18)),
     )
 
 
