@@ -24,6 +24,8 @@ from .voids import Voids
 from .volumes import Change
 
 ENOUGH_VALID = 0.85
+# The share of a variance, from ground that was left out, which is worth telling.
+MOSTLY_DISPUTED = 0.5
 CAUSES = (
     Cause("pc_short", "Short range", "use less noisy DEMs or a larger area"),
     Cause("pc_long", "Long range", "find stable ground closer to the polygons or among them"),
@@ -81,7 +83,12 @@ class Inventory:
         """Of a total: of its mass in tonnes if there is a density, else of its volume."""
         value, sigma = (self.density.value / 1000, self.density.sigma / 1000) if self.density else (1, 0)
         known = np.full(len(CAUSES) - 1, np.nan) if row.variances is None else row.variances
-        return Budget(CAUSES, np.r_[known * value**2, (sigma * row.change.volume) ** 2])
+        causes = list(CAUSES)
+        if self.measurer.propagator.disputed(row.change) > MOSTLY_DISPUTED:
+            causes[1] = causes[1]._replace(
+                remedy="mask the ground left out near the polygons, if it did change"
+            )
+        return Budget(causes, np.r_[known * value**2, (sigma * row.change.volume) ** 2])
 
     @property
     def headline(self) -> str:
@@ -226,6 +233,17 @@ def _warn(rows: Sequence[Row], measurer: Measurer, monitor: Monitor) -> None:
             "their own change away. They keep their correlated error, and its wider bar."
         )
         monitor.doubt(Doubt("not-corrected", sentence, "Mask them as terrain that may have changed.", kept))
+    if widened := tuple(
+        (n, f"{share:.0%} of its variance comes of ground left out nearby")
+        for n, row in enumerate(rows)
+        if (share := measurer.propagator.disputed(row.change)) > MOSTLY_DISPUTED
+    ):
+        sentence = (
+            f"{len(widened):,} feature(s) have wider bars because ground near them was left out as changed, but may "
+            "be an error that they share. Their plain bars do not allow for that."
+        )
+        remedy = "If you know that it changed, mask it as terrain that may have changed."
+        monitor.doubt(Doubt("disputed", sentence, remedy, widened))
     gaps = measurer.filling.gaps
     notes = tuple(
         (n, note)

@@ -250,6 +250,12 @@ class Propagator:
         changes = dict(zip(some, found))
         return [changes.get(n) or Change(0.0) for n in range(len(sums))]
 
+    def disputed(self, change: Change) -> float:
+        """The share of its mean's variance that comes of ground which was left out as changed, and may be an error."""
+        if not (self._adjustments and change.summary and change.sigma):
+            return 0.0
+        return self._adjustments.disputed(change.summary) / (change.sigma * change.summed_area) ** 2
+
     def sources(self, change: Change, variance: float, extension: float) -> Array:
         """The `variance` of a volume, parted into short ranges, long ranges and fitted terms.
 

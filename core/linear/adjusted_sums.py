@@ -141,6 +141,12 @@ class Adjustments:
             variance += max(float(aligned) - _left(start, *correction.explained([part.on_cells])), 0)
         return Adjusted(self._kriged(part), variance + float(term.fine_variance(summary.aligned[0])))
 
+    def disputed(self, summary: Summary) -> float:
+        """The part of the final variance that comes of the ground left out."""
+        if self._correction is None or summary.on_cells is None or summary.wholly_uncorrected:
+            return 0.0
+        return self._correction.disputed(summary.on_cells)
+
     def fitted(self, summary: Summary, smooth: float, long: float) -> float:
         """The fitted terms' part of `smooth`: what is left of the final variance without the short ranges.
 

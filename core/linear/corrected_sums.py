@@ -179,12 +179,15 @@ class CorrectionTerm:
     def _vouched(self, sum_: OnCells) -> float:
         return float(min(self._vouched_for / sum_.cells, 1))
 
+    def disputed(self, sum_: OnCells) -> float:
+        """The variance that comes of the ground that was left out as changed, and may be an error."""
+        field = self.done.disputed
+        return 0.0 if field is None else float(np.sum(sum_.layers[0] * field[sum_.place.slices])) ** 2
+
     def doubt(self, sum_: OnCells) -> float:
         """The variance that the model cannot show: of the ground left out, and of a correction beyond its check."""
-        weights, variance = sum_.layers[0], 0.0
-        if self.done.disputed is not None:
-            variance += float(np.sum(weights * self.done.disputed[sum_.place.slices])) ** 2
+        variance = self.disputed(sum_)
         if self.done.calibration[1]:
-            removed = self.removed(sum_) - self._level * weights.sum()
+            removed = self.removed(sum_) - self._level * sum_.layers[0].sum()
             variance += (1 - self._vouched(sum_)) * float(UNPROVEN * removed) ** 2
         return variance

@@ -42,6 +42,7 @@ KINDS_OF_DOUBT = {
     "change-left-out": Kind(NOTE, "unmasked change was left out"),
     "much-left-out": Kind(CAUTION, "much of the supposedly stable ground changed"),
     "change-beside": Kind(CAUTION, "unmasked change beside the outline"),
+    "disputed": Kind(NOTE, "ground left out nearby widens the error bar"),
     "not-stable": Kind(CAUTION, "some stable ground seems to have changed"),
     "polygons-stable": Kind(CAUTION, "the polygons served as stable ground"),
     "little-stable": Kind(CAUTION, "little stable ground"),

@@ -132,3 +132,11 @@ def test_a_mask_tells_what_screening_took_from_what_the_user_did():
         mask.screened(Window(60, 0, 40, 100)) is None
         and mask_of(~OUTLINE).screened(square(100).whole) is None
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_disputed_share_is_what_the_variance_loses_without_it(seed):
+    result, (_, sigma, blind) = corrected(*high_beside(seed)), measured_beside(seed)
+    propagator = Propagator(errors_of(result.difference.read(square(100).whole)), result.record, Monitor())
+    found = propagator.measure(Shape.from_mask(OUTLINE), 100 * OUTLINE.sum(), Monitor())
+    close(propagator.disputed(found), 1 - (blind / sigma) ** 2, 1e-3)

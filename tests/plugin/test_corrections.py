@@ -281,3 +281,25 @@ def test_rainiers_forest_does_not_bend_the_glaciers_total(run):
         and total["dh_sigma"] < total["sig_plain"]
         and "Also removed" not in result.log
     )
+
+
+def test_a_bar_that_chillans_volcano_widens_says_so_and_narrows_once_that_is_masked(run, tmp_path):
+    inputs = {
+        "DEM": real("chillan/LasTermas_2024.tif"),
+        "REFERENCE": real("chillan/IGM_1954.tif"),
+        "POLYGONS": real("chillan/Nevados_polygons_DGA2000.shp"),
+    }
+    first = run("analyse", **inputs, OUTPUT_STABLE=str(tmp_path / "ground.tif"))
+    (total,), told = read_features(first["OUTPUT_TOTALS"]), "comes of ground left out"
+    wide = [row for row in read_features(first["OUTPUT"]) if told in (row["note"] or "")]
+    assert wide and all(row["dh_sigma"] > row["sig_plain"] for row in wide)
+    assert total["dh_sigma"] > total["sig_plain"] and "have wider bars" in first.log
+    assert "most, mask the ground left out" in Path(first["OUTPUT_REPORT"]).read_text()
+
+    kept = gdal.Translate(str(tmp_path / "kept.tif"), str(first["OUTPUT_STABLE"]))
+    kept.GetRasterBand(1).WriteArray(1.0 * (kept.ReadAsArray() == 1))
+    del kept
+    second = run("analyse", **inputs, STABLE_RASTER=str(tmp_path / "kept.tif"))
+    (masked,) = read_features(second["OUTPUT_TOTALS"])
+    assert masked["dh_sigma"] < masked["sig_plain"] and "have wider bars" not in second.log
+    assert "most, mask the ground" not in Path(second["OUTPUT_REPORT"]).read_text()
