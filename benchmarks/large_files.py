@@ -5,12 +5,12 @@ from osgeo import gdal
 from qgis.core import QgsCoordinateReferenceSystem
 
 from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.grids.units import METRE
 from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.surfaces import correlated_field, fractal_terrain, moved, slope_of
 from dem_uncertainty.layers.frame import Frame
 from dem_uncertainty.layers.new_vectors import write_polygons
-from dem_uncertainty.layers.units import METRE
 from dem_uncertainty.layers.writer import RasterWriter
 
 PIXEL, PERIOD = 2.0, 2048

@@ -14,10 +14,10 @@ from scipy import ndimage
 
 from dem_uncertainty.core import Options, series_arrays
 from dem_uncertainty.core.grids.shapes import ShapeSet
+from dem_uncertainty.core.grids.units import METRE
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.synthetic.series import Flight, glaciers, make_series
 from dem_uncertainty.layers.new_vectors import write_polygons
-from dem_uncertainty.layers.units import METRE
 from dem_uncertainty.layers.writer import RasterWriter
 from tools import headless
 

@@ -11,6 +11,7 @@ from dem_uncertainty.core.grids.features import Features
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.shapes import Shape, ShapeSet, coverage
 from dem_uncertainty.core.grids.sources import ArraySource, copy
+from dem_uncertainty.core.grids.units import METRE
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.core.stockpiles.bases import Yard
 from dem_uncertainty.core.stockpiles.stock import take_stock
@@ -18,7 +19,6 @@ from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 from dem_uncertainty.core.synthetic.yard import heap, toe
 from dem_uncertainty.layers.frame import Frame
 from dem_uncertainty.layers.new_vectors import write_polygons
-from dem_uncertainty.layers.units import METRE
 from dem_uncertainty.layers.writer import RasterWriter
 
 from .large_files import frame_of

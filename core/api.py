@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from .change.workflow import Analysis, Comparison, Options, analyse
+from .estimation.fills import cleaned
+from .grids.coordinates import Coordinates, height_unit
 from .grids.features import Features
 from .grids.grid import Array, Grid
-from .grids.labelled import BlockSource, Lattice, is_labelled, is_lazy, north_up, was_turned
+from .grids.labelled import BlockSource, is_labelled, is_lazy, north_up, was_turned
 from .grids.shapes import Shape, ShapeSet
 from .grids.sources import ArraySource, Source, stored
 from .grids.stable import StableMask
@@ -27,26 +29,29 @@ from .series.workflow import Series, Stack, analyse_series, require_several
 class _Arrays:
     """Arrays on the grid of one DEM. Lazy ones, and the results from them, are kept on disk if they are large."""
 
-    def __init__(self, dem: Any, pixel_size: float | tuple[float, float] | None) -> None:
+    def __init__(
+        self, dem: Any, pixel_size: float | tuple[float, float] | None, monitor: Monitor | None = None
+    ) -> None:
+        self._monitor, self._as_given = monitor or Monitor(), pixel_size is not None
         given, dem = dem, north_up(dem, "dem") if is_labelled(dem) else dem
         self._turned = is_labelled(dem) and was_turned(given, dem)
         if np.ndim(dem) != 2 or not np.min(1 if pixel_size is None else pixel_size) > 0:
             raise InputError("The DEM must be a two-dimensional array, and the pixel size positive.")
-        self._lattice = Lattice.of(dem, "dem")
+        self._coordinates = Coordinates.of(dem, "dem")
         if pixel_size is not None:
             self.grid = Grid(
                 dem.shape[0], dem.shape[1], *np.broadcast_to(pixel_size, 2).astype(float).tolist()
             )
-        elif self._lattice is not None:
-            self.grid = self._lattice.grid(dem.shape, "dem")
+        elif self._coordinates is not None:
+            self.grid = self._coordinates.grid(dem.shape, self._monitor)
         else:
             raise InputError("The DEM has no coordinates to take the pixel size from. Give `pixel_size`.")
         self.scratch = partial(working if is_lazy(dem) else ArraySource.empty, self.grid)
 
     def _blocks(self, values: Any, name: str) -> Source:
         values = north_up(values, name) if is_labelled(values) else values
-        if self._lattice is not None and (own := Lattice.of(values, name)) is not None:
-            return BlockSource(values, self.grid, name, own.corner_in(self._lattice, name))
+        if self._coordinates is not None and (own := Coordinates.of(values, name)) is not None:
+            return BlockSource(values, self.grid, name, own.corner_in(self._coordinates))
         if np.shape(values) != self.grid.whole.shape:
             raise InputError(
                 f"'{name}' has shape {np.shape(values)} and the DEM {self.grid.whole.shape}. Put them on one grid."
@@ -62,6 +67,13 @@ class _Arrays:
 
     def source(self, values: Any, name: str) -> Source:
         return kept(self._blocks(values, name), Monitor())
+
+    def heights(self, values: Any, name: str) -> Source:
+        """A `DataArray` is read as its file would be. Other arrays are taken as they are."""
+        if not is_labelled(values):
+            return self.source(values, name)
+        unit = height_unit(north_up(values, name), name, self._monitor, as_given=self._as_given)
+        return cleaned(self.source(values, name), unit, self._monitor)
 
     def _shape(self, values: Any, name: str) -> Shape:
         return values if isinstance(values, Shape) else Shape.from_source(self._blocks(values, name))
@@ -82,9 +94,7 @@ class _Arrays:
         if unstable is not None:
             mask = mask.outside(ShapeSet([self._shape(unstable, "unstable")]), "unstable")
         names = [str(number) for number in range(len(shapes))]
-        features = Features(
-            shapes, [each.pixels * grid.dx * grid.dy for each in shapes], [""] * len(shapes), names
-        )
+        features = Features(shapes, [each.area_on(grid) for each in shapes], [""] * len(shapes), names)
         return features if shapes else None, mask.held(grid)
 
 
@@ -109,14 +119,16 @@ def analyse_arrays(  # noqa: PLR0913 - released as it is
     array, or a `Shape`. They must not overlap.
 
     xarray and Dask arrays are read by blocks. Coordinates give the pixel size, and place each array on the DEM's grid.
+    A `DataArray`'s CRS, unit and fill values are heeded, as a file's would be.
     """
-    arrays = _Arrays(dem, pixel_size)
+    monitor = monitor or Monitor()
+    arrays = _Arrays(dem, pixel_size, monitor)
     features, mask = arrays.ground(polygons, stable, unstable)
     rasters = [arrays.source(each, f"predictor {number}") for number, each in enumerate(predictors, 1)]
     pair = Comparison(
-        arrays.source(dem, "dem"), arrays.source(reference, "reference"), mask, features, rasters
+        arrays.heights(dem, "dem"), arrays.heights(reference, "reference"), mask, features, rasters
     )
-    result = analyse(pair, options or Options(), arrays.scratch, monitor or Monitor())
+    result = analyse(pair, options or Options(), arrays.scratch, monitor)
     difference, sigma = (
         stored(each, arrays.scratch(each.name), Monitor()) for each in (result.difference, result.sigma)
     )
@@ -138,8 +150,8 @@ def series_arrays(
     """
     names, monitor = [str(each) for each in dems], monitor or Monitor()
     require_several(names)
-    arrays = _Arrays(next(iter(dems.values())), pixel_size)
+    arrays = _Arrays(next(iter(dems.values())), pixel_size, monitor)
     features, mask = arrays.ground(polygons, stable, None)
     dates = survey_dates(names, ";".join(names), (), monitor)
-    stack = Stack(list(map(arrays.source, dems.values(), names)), dates, mask, features)
+    stack = Stack(list(map(arrays.heights, dems.values(), names)), dates, mask, features)
     return analyse_series(stack, options or Options(), arrays.scratch, monitor)

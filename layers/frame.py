@@ -10,6 +10,7 @@ import numpy as np
 from osgeo import osr
 
 from ..core.grids.grid import Array, Grid
+from ..core.grids.ground import Projection, ground_grid, warn_of_distortion
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .plain_crs import PlainCrs
@@ -18,9 +19,6 @@ if TYPE_CHECKING:
     from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle
 
 MOST_PIXELS = 10**10
-# A projection whose scale is this close to 1, as UTM's is in its zone, is taken at face value.
-FAITHFUL_SCALE = 0.002
-NOTABLE_DISTORTION = 0.02
 
 
 def spatial_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialReference | None:
@@ -49,36 +47,23 @@ def ground_scale(crs: QgsCoordinateReferenceSystem, x: Array, y: Array) -> tuple
     """Ground metres per map unit along x and along y, at these map positions."""
     reference = spatial_reference(crs)
     if reference is None or not (reference.IsGeographic() or reference.IsProjected()):
-        unit = np.full(len(x), 1.0 if reference is None else reference.GetLinearUnits())
-        return unit, unit
+        metres = np.full(len(x), 1.0 if reference is None else reference.GetLinearUnits())
+        return metres, metres
     geographic = reference.CloneGeogCS()
     geographic.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
-    step = 1e-5 if reference.IsGeographic() else 1.0
-    points = np.concatenate([np.c_[x, y], np.c_[x + step, y], np.c_[x, y - step]])
-    if reference.IsProjected():
-        try:
-            transform = osr.CoordinateTransformation(reference, geographic)
-            points = np.array(transform.TransformPoints(points.tolist()))[:, :2]
-        except (RuntimeError, TypeError):
-            points = points * np.nan
-    longitude, latitude = np.where(np.isfinite(points), points, np.nan).T * geographic.GetAngularUnits()
-    if not (np.abs(latitude) <= np.pi / 2 + 1e-3).all():
-        raise InputError(
-            f"Coordinates such as ({x[0]:.7g}, {y[0]:.7g}) do not exist in {crs.authid() or 'its CRS'}. "
-            "Assign the layer the CRS that its coordinates are really in."
-        )
-    major, flattened = reference.GetSemiMajor(), (reference.GetSemiMinor() / reference.GetSemiMajor()) ** 2
-    normal = major / np.sqrt(1 - (1 - flattened) * np.sin(latitude) ** 2)
-    across = normal * np.cos(latitude)
-    position = np.c_[
-        across * np.cos(longitude), across * np.sin(longitude), normal * flattened * np.sin(latitude)
-    ]
-    here, east, south = np.split(position, 3)
-    along_x, along_y = (np.maximum(np.linalg.norm(end - here, axis=1) / step, 1e-9) for end in (east, south))
-    unit = np.full(len(x), reference.GetLinearUnits())
-    if reference.IsProjected() and np.abs(np.r_[along_x, along_y] / unit[0] - 1).max() < FAITHFUL_SCALE:
-        return unit, unit
-    return along_x, along_y
+    unit = reference.GetLinearUnits() if reference.IsProjected() else None
+
+    def radians(points: Array) -> Array:
+        if unit:
+            try:
+                transform = osr.CoordinateTransformation(reference, geographic)
+                points = np.array(transform.TransformPoints(points.tolist()))[:, :2]
+            except (RuntimeError, TypeError):
+                points = points * np.nan
+        return points * geographic.GetAngularUnits()
+
+    axes = reference.GetSemiMajor(), reference.GetSemiMinor()
+    return Projection(crs.authid() or "its CRS", radians, axes, unit).scale(x, y)
 
 
 @dataclass(frozen=True)
@@ -139,13 +124,7 @@ class Frame:
     @cached_property
     def grid(self) -> Grid:
         """The same grid in ground metres, for `core`."""
-        rows = np.linspace(0.5, self.rows - 0.5, 129)
-        dx, dy = self._spacing(np.full(len(rows), self.cols / 2), rows)
-        centre = self.rows, self.cols, float(dx[64]), float(dy[64])
-        if np.ptp(dx) == 0 and np.ptp(dy) == 0:
-            return Grid(*centre)
-        every = np.arange(self.rows) + 0.5
-        return Grid(*centre, np.interp(every, rows, dx), np.interp(every, rows, dy))
+        return ground_grid(self.rows, self.cols, self._spacing)
 
     def announce(self, origin: str, monitor: Monitor) -> None:
         """Name the grid in the log, and warn if one pixel size cannot stand for all of it."""
@@ -154,16 +133,7 @@ class Frame:
             f"Grid: {self.cols:,} × {self.rows:,} pixels of {grid.dx:.4g} × {grid.dy:.4g} m on the ground, "
             f"in {self.crs.authid() or self.crs.description() or 'local coordinates'}, {origin}."
         )
-        cols, rows = np.array([0.5, self.cols - 0.5] * 2), np.repeat([0.5, self.rows - 0.5], 2)
-        dx, dy = self._spacing(cols, rows)
-        distortion = max(np.abs(dx / grid.dx - 1).max(), np.abs(dy / grid.dy - 1).max())
-        if distortion > NOTABLE_DISTORTION:
-            monitor.warn(
-                f"The pixels' ground size varies by {distortion:.0%} across the grid. Slopes and areas follow it "
-                "from north to south, but distances between pixels use one size.",
-                "scale-unknown",
-                "For better, split the area or reproject it to a local CRS.",
-            )
+        warn_of_distortion(grid, self._spacing, monitor)
 
 
 def needs_transform(source: QgsCoordinateReferenceSystem, target: QgsCoordinateReferenceSystem) -> bool:

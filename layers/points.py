@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransformContext, QgsWkbTypes
 
+from ..core.estimation.fills import FILL_VALUES, HUGE
 from ..core.grids.grid import Array
+from ..core.grids.units import METRE, Unit, named_unit
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from . import compat, point_text
@@ -18,8 +20,7 @@ from .frame import Frame, is_on_earth
 from .numbers import numbers
 from .placement import reproject, unwrapped
 from .point_rows import Rows, file_rows, source_rows
-from .raster import FILL_VALUES, HUGE
-from .units import METRE, Unit, crs_unit, named_unit
+from .units import crs_unit
 
 MOST_POINTS = 10_000_000
 # Column names in order of preference, in lower case, less any unit that follows them.

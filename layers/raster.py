@@ -11,9 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from osgeo import gdal
 
+from ..core.estimation.fills import FILL_VALUES, HUGE, warn_of_fill
 from ..core.grids.grid import Array, Grid, Window
 from ..core.grids.sources import HELD_PIXELS, Computed, Source
 from ..core.grids.tiles import kept
+from ..core.grids.units import METRE, Unit, named_unit
 from ..core.model.precision_function import are_classes
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
@@ -21,14 +23,11 @@ from ..core.runtime.parallel import WORKERS
 from .frame import Frame
 from .gdal_calls import failures
 from .settings import Settings, has_mask
-from .units import METRE, Unit, crs_unit, named_unit
+from .units import crs_unit
 
 if TYPE_CHECKING:
     from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
 
-# Values that mean "no data" in files that do not say so. Anything beyond HUGE does too.
-FILL_VALUES = (-9999, -10000, -32768, -32767, -99999, -999999)
-HUGE = 1e30
 # Metres. No ground on Earth is higher.
 HIGHEST = 9000
 _TOP_OF_TYPE = {gdal.GDT_Int16: 32767, gdal.GDT_UInt16: 65535, gdal.GDT_Int32: 2**31 - 1}
@@ -250,8 +249,4 @@ class Raster:
         for value in np.unique(found[is_fill & np.isfinite(found)])[:3].tolist():
             declared = declared_huge and abs(value / self._nodata - 1) < 1e-3
             if not declared:
-                self._monitor.warn(
-                    f"'{self.name}' holds the fill value {value:g} without declaring it. It is treated as nodata.",
-                    "fill",
-                    "Set it as the layer's nodata value to silence this.",
-                )
+                warn_of_fill(self.name, value, self._monitor)

@@ -15,6 +15,7 @@ from qgis.core import QgsCoordinateTransformContext, QgsRasterFileWriter
 
 from ..core.grids.grid import Array, Window
 from ..core.grids.sources import HELD_PIXELS, ArraySource, Source
+from ..core.grids.units import Unit
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame, horizontal_reference
@@ -23,7 +24,6 @@ from .placement import Placed
 from .raster import Raster
 from .readback import check_copy, check_tiff
 from .settings import Settings
-from .units import Unit
 
 MOST_BANDS = 65_535
 # Noise compresses to no less than this share of its size, so a disk with less room will fill.

@@ -135,7 +135,9 @@ class Outlines:
         return (
             fids,
             groups,
-            Features(shapes, [_area(each, frame) for each in shapes], [""] * len(fids), list(map(str, fids))),
+            Features(
+                shapes, [each.area_on(frame.grid) for each in shapes], [""] * len(fids), list(map(str, fids))
+            ),
         )
 
 
@@ -167,11 +169,3 @@ def _shape(geometry: Any, crs: PlainCrs, frame: Frame) -> Shape | None:
     ends = np.cumsum([len(ring) for rings in polygons for ring in rings])
     moved = iter(np.split(np.column_stack(frame.to_pixels(unwrapped(x, frame), y)), ends))
     return Shape.from_polygons([[next(moved) for _ in rings] for rings in polygons])
-
-
-def _area(shape: Shape, frame: Frame) -> float:
-    """In m², with the pixels at its centroid."""
-    x0, y0, x1, y1 = (shape.edges - np.tile(shape.window[1::-1], 2)).T
-    cross = x0 * y1 - x1 * y0
-    row = shape.window.row + np.sum((y0 + y1) * cross) / (3 * cross.sum())
-    return float(shape.pixels * np.prod(frame.grid.spacing_at(np.array(row))))

@@ -11,7 +11,7 @@ import pytest
 from tools.checkout import ROOT
 
 MAY_IMPORT = {
-    "core": {"core", "numpy", "scipy", "numba", "skgstat", "dask"},
+    "core": {"core", "numpy", "scipy", "numba", "skgstat", "dask", "pyproj"},
     "report": {"report", "core", "numpy", "matplotlib"},
     "layers": {"layers", "core", "numpy", "qgis", "osgeo"},
     "region": {"region", "layers", "core", "numpy", "osgeo", "multiprocessing", "distributed"},

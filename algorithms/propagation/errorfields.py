@@ -41,8 +41,8 @@ class ErrorFields(Algorithm):
         ]
 
     def work(self, job: Job) -> None:
+        from ...core.grids.units import METRE
         from ...core.propagation.ensemble import write_realisations
-        from ...layers.units import METRE
 
         dem, added = read_uncertain_dem(job, "fields", conditioned=True), job.read.flag("ADD_TO_DEM")
         style, unit = ("height", dem.unit) if added else ("difference", METRE)

@@ -13,6 +13,7 @@ from ...core.grids.grid import Window
 from ...core.grids.shapes import ShapeSet
 from ...core.grids.sources import Computed, Source, combined
 from ...core.grids.stable import Ground, StableMask
+from ...core.grids.units import UNITS, Unit, named_unit
 from ...core.model.error_model import ErrorModel
 from ...core.model.file import load_model
 from ...core.runtime.errors import InputError
@@ -23,7 +24,6 @@ from ...layers.heights import screen_heights
 from ...layers.placement import Placed, common_frame, footprint, no_overlap
 from ...layers.polygons import PolygonReader
 from ...layers.raster import Raster
-from ...layers.units import UNITS, Unit, named_unit
 
 
 class Inputs:

@@ -20,6 +20,7 @@ from qgis.core import (
 
 from ... import __version__
 from ...core.grids.sources import Source, copy
+from ...core.grids.units import METRE, Unit
 from ...core.model.error_model import DEM, ErrorModel
 from ...core.model.errors import Precision
 from ...core.model.file import save_model
@@ -38,7 +39,6 @@ from ...layers.raster_styles import raster_style
 from ...layers.styles import Style
 from ...layers.tables import Columns, Table
 from ...layers.tags import DERIVED, alignment_tags, model_tags, precision_tags, subject_tags
-from ...layers.units import METRE, Unit
 from ...layers.writer import RasterWriter
 from .destinations import Destinations
 from .inputs import Inputs

@@ -12,9 +12,9 @@ if TYPE_CHECKING:
     from ...core.alignment.pair import AlignOptions
     from ...core.estimation.correlation import CorrelationOptions
     from ...core.grids.sources import Source
+    from ...core.grids.units import Unit
     from ...core.runtime.monitor import Monitor
     from ...layers.frame import Frame
-    from ...layers.units import Unit
     from ..running.job import Job
 
 

@@ -10,11 +10,11 @@ from . import parameters as p
 
 if TYPE_CHECKING:
     from ...core.grids.sources import Source
+    from ...core.grids.units import Unit
     from ...core.model.error_model import ErrorModel
     from ...core.propagation.ensemble import Ensemble
     from ...core.runtime.monitor import Monitor
     from ...layers.frame import Frame
-    from ...layers.units import Unit
     from ..running.job import Job
 
 

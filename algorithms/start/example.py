@@ -66,6 +66,7 @@ class Example(Algorithm):
 
         from qgis.core import QgsCoordinateReferenceSystem
 
+        from ...core.grids.units import METRE
         from ...core.synthetic.example import make_example
         from ...core.synthetic.series import FLIGHTS, beach, make_series
         from ...core.synthetic.yard import GRID, make_yard
@@ -73,7 +74,6 @@ class Example(Algorithm):
         from ...layers.new_vectors import write_points, write_polygons
         from ...layers.raster_styles import raster_style
         from ...layers.styles import outline_style
-        from ...layers.units import METRE
         from ...layers.writer import RasterWriter
 
         example = make_example(job.read.integer("SEED"))

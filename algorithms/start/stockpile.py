@@ -11,10 +11,10 @@ from ..shared import parameters as p
 from ..shared import stage_options as stage
 
 if TYPE_CHECKING:
+    from ...core.grids.units import Unit
     from ...core.runtime.monitor import Monitor
     from ...core.stockpiles.bases import Yard
     from ...layers.frame import Frame
-    from ...layers.units import Unit
     from ..running.job import Job
 
 BASES = (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -13,11 +12,6 @@ from .grid import TILE, Array, Grid, Window
 from .sources import Source
 
 _X, _Y = ("x", "lon", "longitude", "easting", "east"), ("y", "lat", "latitude", "northing", "north")
-_METRES = ("", "m", "metre", "metres", "meter", "meters")
-# WGS 84: the equator's radius, and the square of the eccentricity.
-_RADIUS, _FLATTENED = 6_378_137.0, 6.694_379_99e-3
-# Coordinates may stray from a lattice by this share of a pixel.
-STRAY = 0.02
 # Whole chunks are remembered up to this many bytes for each array, and at least two.
 CHUNK_BYTES = 128_000_000
 
@@ -53,75 +47,6 @@ def was_turned(given: Any, upright: Any) -> bool:
     return axes != list(upright.dims) or any(
         float(given[each][0]) != float(upright[each][0]) for each in axes
     )
-
-
-@dataclass(frozen=True)
-class Lattice:
-    """The centre of a north-up `DataArray`'s first pixel, and the steps to the next, as (y, x)."""
-
-    first: Array
-    step: Array
-    in_degrees: bool
-    in_metres: bool
-    crs: str
-
-    @classmethod
-    def of(cls, values: Any, name: str) -> Lattice | None:
-        """None if it is no `DataArray`, or has no coordinates."""
-        if not (is_labelled(values) and all(each in values.coords for each in values.dims)):
-            return None
-        axes = [np.asarray(values[each], np.float64) for each in values.dims]
-        step = np.array([(each[-1] - each[0]) / (len(each) - 1) for each in axes])
-        # Coordinates in single precision cannot be more even than that allows.
-        slack = [np.spacing(np.abs(np.asarray(values[each])).max()) for each in values.dims]
-        for axis, size, more in zip(axes, step, slack):
-            if (
-                not size
-                or np.abs(axis - axis[0] - size * np.arange(len(axis))).max() > STRAY * abs(size) + 2 * more
-            ):
-                raise InputError(
-                    f"The coordinates of '{name}' are not evenly spaced. Resample it to a regular grid."
-                )
-        crs = next(
-            (str(each.attrs["crs_wkt"]) for each in values.coords.values() if "crs_wkt" in each.attrs), ""
-        )
-        unit = str(values[values.dims[0]].attrs.get("units", "")).lower()
-        degrees = str(values.dims[0]).lower().startswith("lat") or "deg" in unit or crs.startswith("GEOG")
-        metres = unit in _METRES and "foot" not in crs.lower()
-        return cls(np.array([each[0] for each in axes]), step, degrees, metres, crs)
-
-    def grid(self, shape: tuple[int, int], name: str) -> Grid:
-        """In ground metres."""
-        height, width = np.abs(self.step).tolist()
-        if not self.in_degrees:
-            if not self.in_metres:
-                raise InputError(
-                    f"The coordinates of '{name}' are not in metres. Give `pixel_size`, and heights in metres."
-                )
-            if max(width, height) < 0.005 and np.abs(self.first).max() <= 360:
-                raise InputError(
-                    f"The coordinates of '{name}' look like degrees, but nothing says so. Call them 'lat' and 'lon', "
-                    "or give `pixel_size`."
-                )
-            return Grid(*shape, width, height)
-        latitude = np.radians(self.first[0] + self.step[0] * np.arange(shape[0]))
-        root = np.sqrt(1 - _FLATTENED * np.sin(latitude) ** 2)
-        dx = np.radians(width) * _RADIUS * np.cos(latitude) / root
-        dy = np.radians(height) * _RADIUS * (1 - _FLATTENED) / root**3
-        return Grid(*shape, float(np.median(dx)), float(np.median(dy)), dx, dy)
-
-    def corner_in(self, other: Lattice, name: str) -> tuple[int, int]:
-        """The row and column of the other's first pixel among these."""
-        at = (other.first - self.first) / self.step
-        alike = np.allclose(self.step, other.step, 1e-5, 0) and np.abs(at - np.rint(at)).max() < STRAY
-        # Two ways of writing one CRS begin with the same name.
-        named = {each.split('"')[1] for each in (self.crs, other.crs) if '"' in each}
-        if not alike or len(named) > 1:
-            raise InputError(
-                f"'{name}' is not on the DEM's grid: its CRS, its pixels' size or their positions differ. Resample "
-                "it first, for instance with rioxarray's `reproject_match`."
-            )
-        return round(at[0]), round(at[1])
 
 
 class BlockSource(Source):

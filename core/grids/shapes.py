@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .grid import Array, Window, clamped
+from .grid import Array, Grid, Window, clamped
 from .sources import Computed, Source
 
 # Coverage below this is rounding error left by edges that cancel.
@@ -96,6 +96,14 @@ class Shape:
         return cls(
             np.concatenate([p.edges for p in parts]), ShapeSet(parts).window, sum(p.pixels for p in parts)
         )
+
+    def area_on(self, grid: Grid) -> float:
+        """In m², with the pixels at its centroid."""
+        x0, y0, x1, y1 = (self.edges - np.tile(self.window[1::-1], 2)).T
+        # Level edges add nothing to these sums, and a shape from a mask has none.
+        moment, area = (y1 - y0) @ (x0 * (2 * y0 + y1) + x1 * (y0 + 2 * y1)), (y1 - y0) @ (x0 + x1)
+        row = self.window.row + moment / (3 * area or 1)
+        return float(self.pixels * np.prod(grid.spacing_at(np.array(row))))
 
     def shares(self, window: Window) -> Array:
         """`coverage` of this shape, not to be written to."""
