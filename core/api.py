@@ -14,7 +14,7 @@ from .estimation.fills import cleaned
 from .grids.coordinates import Coordinates, height_unit
 from .grids.features import Features
 from .grids.grid import Array, Grid
-from .grids.labelled import BlockSource, is_labelled, is_lazy, north_up, was_turned
+from .grids.labelled import BlockSource, by_date, is_labelled, is_lazy, north_up, was_turned
 from .grids.shapes import Shape, ShapeSet
 from .grids.sources import ArraySource, Source, stored
 from .grids.stable import StableMask
@@ -146,8 +146,10 @@ def series_arrays(
 ) -> Series:
     """Align dated DEMs jointly, find each one's errors, and fit rates.
 
-    `dems` maps each date, as text or a `datetime.date`, to an array. The rest is as for `analyse_arrays`.
+    `dems` maps each date, as text or a `datetime.date`, to an array; or is one `DataArray` with a dimension of dates.
+    The rest is as for `analyse_arrays`.
     """
+    dems = by_date(dems) if is_labelled(dems) else dems
     names, monitor = [str(each) for each in dems], monitor or Monitor()
     require_several(names)
     arrays = _Arrays(next(iter(dems.values())), pixel_size, monitor)

@@ -26,8 +26,35 @@ def is_lazy(values: Any) -> bool:
     return is_labelled(values) or hasattr(values, "dask")
 
 
+def _require_one(values: Any, name: str) -> None:
+    if hasattr(values, "data_vars"):
+        raise InputError(
+            f"'{name}' is a Dataset. Choose one of its variables: {', '.join(map(str, values.data_vars))}."
+        )
+
+
+def by_date(stack: Any) -> dict[str, Any]:
+    """The layers of a `DataArray` along its dimension of dates."""
+    _require_one(stack, "dems")
+    dated = [each for each in stack.dims if stack[each].dtype.kind == "M"]
+    if len(dated) != 1:
+        raise InputError(
+            f"The DEMs have the dimensions {stack.dims}, of which one must hold dates as datetime64. Or give a mapping "
+            "of dates to arrays."
+        )
+    dates = [
+        str(each).removesuffix("T00:00").replace("T", " ") for each in stack[dated[0]].values.astype("M8[m]")
+    ]
+    if len(set(dates)) < len(dates):
+        raise InputError(
+            f"Two of the DEMs have the date {max(dates, key=dates.count)}. Merge them, or drop one."
+        )
+    return {date: stack.isel({dated[0]: n}) for n, date in enumerate(dates)}
+
+
 def north_up(values: Any, name: str) -> Any:
     """A `DataArray` with rows from north to south and columns from west to east, and no other dimension."""
+    _require_one(values, name)
     values = values.squeeze([each for each in values.dims if values.sizes[each] == 1], drop=True)
     if values.ndim != 2:
         raise InputError(
@@ -54,7 +81,8 @@ class BlockSource(Source):
 
     def __init__(self, values: Any, grid: Grid, name: str, corner: tuple[int, int] = (0, 0)) -> None:
         self.grid, self.name, self._values, self._corner = grid, name, values, corner
-        attributes = getattr(values, "attrs", {})
+        # A mask may have kept the attributes of the DEM that it was made from.
+        attributes = {} if values.dtype == bool else getattr(values, "attrs", {})
         self._fills = [
             attributes[key] for key in ("_FillValue", "nodata", "missing_value") if key in attributes
         ]

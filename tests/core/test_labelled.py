@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core import InputError, Options, analyse_arrays, to_xarray
+from dem_uncertainty.core import InputError, Options, analyse_arrays, series_arrays, to_xarray
 from dem_uncertainty.core.api import _Arrays
 from dem_uncertainty.core.grids.grid import Grid, Window
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
@@ -63,6 +63,7 @@ def test_degrees_become_ground_metres():
         (lambda a: (a, a.assign_coords(x=a.x * 2)), "not on the DEM's grid"),
         (lambda a: (a.assign_coords(x=a.x**2 / 1e3 + np.arange(9) ** 2 * 999), a), "not evenly spaced"),
         (lambda a: (a.expand_dims(time=[1, 2]), a), "Select one band"),
+        (lambda a: (a, a.to_dataset(name="height")), "its variables: height"),
         (lambda a: (a[::-1], a.values), "needs coordinates too"),
         (lambda a: (a.drop_vars(["x", "y"]), a), "Give `pixel_size`"),
         (lambda a: (a.assign_coords(x=a.x / 1e5, y=a.y / 1e5), a), "look like degrees"),
@@ -72,3 +73,35 @@ def test_degrees_become_ground_metres():
 def test_arrays_that_cannot_be_placed_get_a_message(change, words):
     with pytest.raises(InputError, match=words):
         analyse_arrays(*change(labelled(np.zeros((9, 9)))))
+
+
+def test_a_mask_ignores_the_packing_that_it_inherited():
+    dem = labelled(np.arange(9.0).reshape(3, 3), scale_factor=0.1, add_offset=500, _FillValue=1)
+    features, _ = _Arrays(dem, None).ground([dem.copy(data=dem.values > 6)], None, None)
+    assert features.areas == [2 * 200]
+
+
+def stack_of(*dates):
+    rng, glacier = np.random.default_rng(0), np.hypot(*(np.indices((70, 70)) - 30)) < 12
+    ground = fractal_terrain(Grid(70, 70, 10.0, 20.0), rng)
+    layers = [labelled(ground - n * glacier + rng.normal(0, 0.3, ground.shape)) for n in range(len(dates))]
+    return xr.concat(layers, "time").assign_coords(time=np.array(dates, "M8[ns]")), [labelled(glacier)]
+
+
+@pytest.mark.parametrize("hour", ["", " 10:30"])
+def test_a_series_may_be_one_array_with_a_dimension_of_dates(hour):
+    dates = [f"{year}-03-01{hour}" for year in (2010, 2012, 2014)]
+    stack, polygons = stack_of(*dates)
+    found, wanted = (
+        series_arrays(each, polygons=polygons, options=QUICK).measured.rows.trends
+        for each in (stack.transpose("y", "time", "x").chunk(40), dict(zip(dates, stack)))
+    )
+    assert (found.rate, found.sigma) == (wanted.rate, wanted.sigma) and abs(found.rate + 0.5) < 0.02
+
+
+def test_a_stack_without_dates_or_with_one_twice_gets_a_message():
+    stack, _ = stack_of("2010-01-01", "2012-01-01", "2012-01-01")
+    with pytest.raises(InputError, match="Two of the DEMs have the date 2012-01-01"):
+        series_arrays(stack)
+    with pytest.raises(InputError, match="must hold dates"):
+        series_arrays(stack.drop_vars("time"))
