@@ -52,7 +52,7 @@ def _run(given: argparse.Namespace) -> Region:
             try:
                 from distributed import Client
 
-                executor = opened.enter_context(Client(given.scheduler)).get_executor()
+                executor = opened.enter_context(Client(given.scheduler))
             except (ImportError, OSError, ValueError) as error:
                 raise InputError(
                     f"Dask cannot be used: {error}. Install 'distributed', and check the address."

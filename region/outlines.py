@@ -57,6 +57,13 @@ class Outlines:
     group_field: str = ""
     layer: str = ""
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.path, (str, os.PathLike)):
+            raise InputError(
+                f"The outlines are a {type(self.path).__name__}. Each worker reads its part from a file, so save them, "
+                "for instance as a GeoPackage, and give its path."
+            )
+
     @contextmanager
     def _opened(self) -> Iterator[Any]:
         name = os.path.basename(self.path)

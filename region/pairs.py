@@ -85,6 +85,11 @@ def read_pairs(table: Any) -> list[Pair]:
         folder, rows = Path(table).parent, _file_rows(Path(table))
     pairs: dict[str, Pair] = {}
     for number, row in enumerate(rows, 1):
+        if not hasattr(row, "items"):
+            raise InputError(
+                f"Row {number} of the table of pairs has no column names. Give a CSV file, a data frame, or a list "
+                f"with a mapping for each pair, of: {', '.join(COLUMNS)}."
+            )
         if None in row and any(row[None]):
             raise InputError(
                 f"Row {number} of the table of pairs has more cells than columns. Put quotes round commas."

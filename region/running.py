@@ -27,6 +27,8 @@ class Runner(Generic[Label]):
     """Runs on the user's executor, or on a pool of `workers` local processes that it starts when first needed."""
 
     def __init__(self, executor: Executor | None, workers: int | None, monitor: Monitor) -> None:
+        # A Dask client submits too, but its futures are of another kind.
+        executor = getattr(executor, "get_executor", lambda: executor)()
         self._given, self._workers, self._monitor = executor, max(workers or os.cpu_count() or 1, 1), monitor
         self._pool: ProcessPoolExecutor | None = None
 

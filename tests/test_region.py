@@ -179,6 +179,8 @@ def test_bad_tables_and_outlines_stop_the_run_before_any_work(planted, tmp_path)
     for table, outlines, words in [
         ([{"dem": "a"}], planted.outlines, "no column 'reference'"),
         ([], planted.outlines, "no rows"),
+        (planted.rows[0], planted.outlines, "Row 1 .* has no column names"),
+        (planted.rows, {"type": "FeatureCollection"}, "are a dict.* save them"),
         (planted.rows[:1] * 2, planted.outlines, "Two pairs are called"),
         (tmp_path / "none.csv", planted.outlines, "cannot be read"),
         (planted.rows, tmp_path / "none.gpkg", "'none.gpkg' cannot be read"),
