@@ -165,7 +165,7 @@ class Coordinates:
 
 
 def height_unit(values: Any, name: str, monitor: Monitor, *, as_given: bool) -> Unit:
-    """Of a `DataArray`'s heights: from its `units`, else its vertical CRS. Heights that are taken `as_given` are metres."""
+    """Of a `DataArray`'s heights: from its `units`, else its vertical CRS. Taken `as_given`, they are metres."""
     label = str(values.attrs.get("units", "")).strip()
     unit, reason = named_unit(label), "its `units`"
     if unit is None and label.lower() not in ("", "unknown", "unspecified"):
