@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+from ..core.change.inventory import Inventory
 from ..core.change.shares import pair_shares
 from ..core.change.workflow import Analysis, Comparison, Options, analyse
 from ..core.estimation.borrowing import to_lend
@@ -18,7 +19,7 @@ from ..core.grids.stable import StableMask
 from ..core.grids.tiles import working
 from ..core.model.components import Component
 from ..core.runtime.blas import one_blas_thread
-from ..core.runtime.doubts import serious_first
+from ..core.runtime.doubts import FAIL, Doubt, serious_first
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from ..layers.frame import Frame, are_like_degrees, warn_of_no_crs
@@ -129,19 +130,29 @@ def _outcome(task: Task, monitor: Monitor) -> Outcome:
             raise InputError("No outline could be measured.")
         links = {n: task.links[fid] for n, fid in enumerate(fids) if fid in task.links}
         shares = pair_shares(inventory, features, groups, links, monitor)
-    columns = inventory.columns(inventory.features)
-    rows = [
-        {"fid": fid, **{name: values[n] for name, values in columns.items()}}
-        for n, fid in enumerate(fids)
-        if inventory.features[n].change.sums is not None
-    ]
     return {
         **_about(result, frame),
         "years": period.years,
         "sign": -1 if reference_is_newer else 1,
-        "rows": rows,
+        "rows": _rows(inventory, fids, result.doubts),
         "shares": shares,
     }
+
+
+def _rows(inventory: Inventory, fids: Sequence[int], doubts: Sequence[Doubt]) -> list[dict[str, Any]]:
+    """Of the outlines that were measured. One is `spoilt` if a doubt that fails the pair touches it."""
+    columns, gaps = inventory.columns(inventory.features), inventory.gaps
+    failing = [{n for n, _ in each.notes} for each in doubts if each.severity is FAIL]
+    return [
+        {
+            "fid": fid,
+            **{name: values[n] for name, values in columns.items()},
+            "remote_frac": gaps[n].remote,
+            "spoilt": any(n in touched or not touched for touched in failing),
+        }
+        for n, (fid, row) in enumerate(zip(fids, inventory.features))
+        if row.change.sums is not None
+    ]
 
 
 def _about(result: Analysis, frame: Frame) -> Outcome:

@@ -24,9 +24,9 @@ from .pairs import Pair
 
 Row = dict[str, Any]
 _OF_OUTLINES = (
-    "id", "group", "pair", "pairs_seen", "verdict", "years", "area_m2", "valid_frac", "dh_mean", "dh_sigma", "dh_ci",
-    "vol", "vol_sigma", "vol_ci", "dh_rate", "rate_sigma", "gain", "gain_sigma", "loss", "loss_sigma", "dh_plain",
-    "sig_plain",
+    "id", "group", "pair", "pairs_seen", "verdict", "years", "area_m2", "valid_frac", "remote_frac", "dh_mean",
+    "dh_sigma", "dh_ci", "vol", "vol_sigma", "vol_ci", "dh_rate", "rate_sigma", "gain", "gain_sigma", "loss",
+    "loss_sigma", "dh_plain", "sig_plain",
 )  # fmt: skip
 _OF_MASS = ("mass_t", "mass_sigma", "mwe_rate", "mwe_sigma")
 _OF_PAIRS = (
@@ -35,12 +35,14 @@ _OF_PAIRS = (
 )  # fmt: skip
 # There is a warning if the outlines' periods span less than this share of the time that all of them do.
 LIKE_PERIODS = 0.6
+# And if more than this per cent of a total's area lies far from any data.
+MUCH_REMOTE = 1.0
 ASSUMED = (
-    "Each outline counts once, in the pair that gives its rate the smallest error. Rates over different periods are "
-    "added as they are, and outlines that no pair measured are left out, not extrapolated. Errors are correlated "
-    "within a pair, and between pairs that share a DEM as far as one covers the other's outlines, each DEM holding "
-    "half of its pair's variance. Otherwise pairs are independent: a bias common to a sensor or a season is not in "
-    "the error bars."
+    "Each outline counts once, in the pair that gives its rate the smallest error, allowing for any part that the "
+    "pair does not see. Rates over different periods are added as they are, and outlines that no pair measured are "
+    "left out, not extrapolated. Errors are correlated within a pair, and between pairs that share a DEM as far as "
+    "one covers the other's outlines, each DEM holding half of its pair's variance. Otherwise pairs are independent: "
+    "a bias common to a sensor or a season is not in the error bars."
 )
 
 
@@ -95,7 +97,9 @@ class _Tally:
     def outlines(self, outlines: Outlines, monitor: Monitor) -> Iterator[Row]:
         for batch in outlines.every():
             monitor.check()
-            for outline, (owner, seen, cells) in zip(batch, self._journal.owners(each.fid for each in batch)):
+            for outline, (owner, seen, cells) in zip(
+                batch, self._journal.owners.of(each.fid for each in batch)
+            ):
                 note = "no pair measured it" if outline.area else "no polygon"
                 row: Row = {
                     "id": outline.label,
@@ -112,10 +116,12 @@ class _Tally:
                     )
                     self._used[owner] += 1
                     counted = row["vol"] / row["dh_mean"] if row["dh_mean"] else row["area_m2"]
+                    # Voids that are left out of a volume are all remote, but the total does not hold them.
                     terms = {
                         "measured": 1,
                         "counted": counted,
                         verdict: counted,
+                        "remote": row["remote_frac"] * row["area_m2"] - (row["area_m2"] - counted),
                         "rate": row["vol"] / standing.years,
                     }
                 for group in {"", outline.group}:
@@ -183,6 +189,7 @@ def _total(group: str, sums: Mapping[str, float], options: Options) -> Row:
         "sig_apart": sums["own"] ** 0.5 + 0 * counted,
         "pc_caution": 100 * sums["caution"] / counted,
         "pc_fail": 100 * sums["fail"] / counted,
+        "pc_remote": 100 * max(sums["remote"], 0) / counted,
     }
     if options.density:
         row.update(zip(("mass_rate", "mass_rate_sigma"), options.density.tonnes(rate, sigma)))
@@ -197,6 +204,20 @@ def _headline(total: Row, confidence: float) -> str:
         f"{total['measured']:,} of {total['outlines']:,} outlines, over {area_words(total['measured_m2'])}: "
         f"{plus_minus(total['dh_rate'], total['rate_ci'])} m a year, or "
         f"{quantity(total['vol_rate'], total['vol_rate_ci'], 'm³')} a year ({confidence:g}% confidence)."
+    )
+
+
+def _warn_of_remote(totals: Sequence[Row], monitor: Monitor) -> None:
+    if not (much := [each for each in totals if each["pc_remote"] > MUCH_REMOTE]):
+        return
+    worst = max(much, key=lambda each: (each is totals[-1], each["pc_remote"]))
+    where = "the measured area" if worst is totals[-1] else f"'{worst['group']}'"
+    monitor.warn(
+        f"{worst['pc_remote']:.0f}% of {where} lies far from any data, in outlines that a scene's edge or a large void "
+        "cuts. It is taken to have changed like the rest of each outline, and the error bars do not cover its being "
+        "unlike that, as a glacier's tongue is unlike its top.",
+        "voids",
+        "remote_frac in outlines.csv shows where. Add pairs that cover those outlines whole, or join tiles in a VRT.",
     )
 
 
@@ -229,6 +250,7 @@ def write_tables(
         monitor.warn(
             f"{doubtful:.2g}% of the measured area rests on pairs whose verdict is 'fail'.", "check-failed"
         )
+    _warn_of_remote(totals, monitor)
     tally.warn_of_periods(monitor)
     monitor.assume(ASSUMED)
     (folder / "summary.txt").write_text(

@@ -101,10 +101,9 @@ class _Run:
 
     def share_out(self, monitor: Monitor) -> None:
         """Give each outline to one pair. Pairs that lose some then work out the error of those that they keep."""
-        self._journal.forget_owners()
+        self._journal.owners.choose(self._good)
         for number, outcome in self._good():
             self.standings[number].years, self.standings[number].sign = outcome["years"], outcome["sign"]
-            self._journal.offer(number, outcome["rows"], failed=outcome["verdict"] == "fail")
         sharing = [
             number
             for number, outcome in self._good()
@@ -128,7 +127,7 @@ class _Run:
         fids, own = [row["fid"] for row in outcome["rows"]], self.standings[number]
         return {
             fid: own.shared_with(self.standings[owner]) / self.standings[owner].years
-            for fid, (owner, *_) in zip(fids, self._journal.owners(fids))
+            for fid, (owner, *_) in zip(fids, self._journal.owners.of(fids))
             if owner is not None and owner != number
         }
 

@@ -20,7 +20,7 @@ from ..statistics.density import Density
 from ..statistics.robust import normal_quantile
 from .dates import Period
 from .measuring import Measurer, Piece
-from .voids import Voids
+from .voids import Gap, VoidError, Voids
 from .volumes import Change
 
 ENOUGH_VALID = 0.85
@@ -62,6 +62,12 @@ class Inventory:
     measurer: Measurer = field(repr=False)
     period: Period | None = None
     density: Density | None = None
+
+    @property
+    def gaps(self) -> list[Gap]:
+        """Each feature's. Voids that were not filled all count as remote."""
+        filled, shares = self.measurer.filling.gaps, (row.change.valid_fraction for row in self.features)
+        return [filled.get(n) or Gap(each, VoidError(), "", 1 - each) for n, each in enumerate(shares)]
 
     def converted(self, change: Change) -> dict[str, float]:
         """The rates and masses that the dates and the density allow, each followed by its σ."""

@@ -35,6 +35,8 @@ MOST_IN_REGION = 40
 SHARED = 0.25
 # Relief finer than these shares of a polygon's width has its own relation to the change.
 RELIEF = (0.05, 0.25)
+# A void further from any data than this share of a polygon's width is remote: its filling is an extrapolation.
+REMOTE = 0.1
 
 
 class Voids(IntEnum):
@@ -69,11 +71,16 @@ class VoidError(NamedTuple):
 
 @dataclass(frozen=True)
 class Gap:
-    """A polygon's `valid` share, the error of filling the rest, and how that was done, in words."""
+    """A polygon's `valid` share, the error of filling the rest, and how that was done, in words.
+
+    `remote` is the share that lies far from its data, and `lift` how far its filling lies above their mean, in metres.
+    """
 
     valid: float
     error: VoidError
     how: str
+    remote: float = 0.0
+    lift: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -146,6 +153,13 @@ class _Cells:
     @property
     def missing(self) -> Array:
         return np.maximum(self.whole - self.valid, 0)
+
+    @property
+    def remote(self) -> float:
+        """The share of its area that lies far from its data. Scattered voids do not."""
+        width = self.whole.sum() ** 0.5 / self.factor
+        far = ndimage.distance_transform_edt(self.valid <= DUST) > max(REMOTE * width, 1.5)
+        return float(self.whole[far].sum() / self.whole.sum())
 
     def site(self, data: Source, curve: Curve | None) -> Site:
         """Of the change, less the region's curve, as it would be at each cell's mean height."""
@@ -279,7 +293,8 @@ class _Filler:
         miss = float(np.sum((given - surface) * np.maximum(cells.missing - covered, 0)))
         error = VoidError(own**0.5, shared**0.5, miss * self._data.grid.local(cells.window).pixel ** 2)
         how = how if covered.any() else "with their mean"
-        gap = Gap(min(round(float(valid / cells.whole.sum()), 9), 1.0), error, how)
+        share = min(round(float(valid / cells.whole.sum()), 9), 1.0)
+        gap = Gap(share, error, how, cells.remote, float(given - mean) / max(1 - share, DUST))
         return gap, patch if kriged else lambda window: np.full(window.shape, mean)
 
 

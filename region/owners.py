@@ -1,0 +1,68 @@
+"""Which of the pairs that see an outline it is taken from."""
+
+from __future__ import annotations
+
+import json
+import math
+import sqlite3
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from .one_pair import Outcome
+
+# What a pair does not see may differ by this many times the outline's mean rate, as a glacier's tongue does.
+UNSEEN = 3.0
+# With more of an outline than this far from its data, a pair has only a glimpse of it.
+GLIMPSE = 1 / 3
+
+
+def _size(row: dict[str, Any]) -> float:
+    return float(abs(row["dh_rate"]) + row["rate_sigma"])
+
+
+class Owners:
+    """In temporary tables, so that the client holds little."""
+
+    def __init__(self, database: sqlite3.Connection) -> None:
+        self._run = database.execute
+        self._run("CREATE TEMP TABLE sizes (fid INTEGER PRIMARY KEY, size)")
+        self._run("CREATE TEMP TABLE owners (fid INTEGER PRIMARY KEY, pair, tier, error, seen, cells)")
+
+    def choose(self, outcomes: Callable[[], Iterable[tuple[int, Outcome]]]) -> None:
+        """Afresh, among the numbered pairs' outcomes.
+
+        σ alone will not do. A scene that clips the quiet top of a glacier finds no change, with a narrow bar.
+        """
+        self._run("DELETE FROM sizes")
+        self._run("DELETE FROM owners")
+        for _, outcome in outcomes():
+            for row in (each for each in outcome["rows"] if not each["spoilt"]):
+                self._run("INSERT OR REPLACE INTO sizes VALUES (?, ?)", (row["fid"], self._largest(row)))
+        for pair, outcome in outcomes():
+            for row in outcome["rows"]:
+                self._offer(pair, row, failed=outcome["verdict"] == "fail")
+
+    def _largest(self, row: dict[str, Any]) -> float:
+        """The largest rate that this row, or any sound one so far, allows the outline."""
+        known = self._run("SELECT size FROM sizes WHERE fid = ?", (row["fid"],)).fetchone()
+        return max([_size(row), *(known or ())])
+
+    def _offer(self, pair: int, row: dict[str, Any], *, failed: bool) -> None:
+        fid, remote = row["fid"], row["remote_frac"]
+        rank = (
+            4 * row["spoilt"] + 2 * (remote > GLIMPSE) + failed,
+            math.hypot(row["rate_sigma"], remote * UNSEEN * self._largest(row)),
+        )
+        old = self._run("SELECT tier, error, seen FROM owners WHERE fid = ?", (fid,)).fetchone()
+        seen = 1 + (old[2] if old else 0)
+        if old is None or rank < old[:2]:
+            cells = fid, pair, *rank, seen, json.dumps(row)
+            self._run("INSERT OR REPLACE INTO owners VALUES (?, ?, ?, ?, ?, ?)", cells)
+        else:
+            self._run("UPDATE owners SET seen = ? WHERE fid = ?", (seen, fid))
+
+    def of(self, fids: Iterable[int]) -> Iterator[tuple[int | None, int, str]]:
+        """For each outline: its pair or None, how many pairs measured it, and its row as JSON."""
+        for fid in fids:
+            found = self._run("SELECT pair, seen, cells FROM owners WHERE fid = ?", (fid,)).fetchone()
+            yield found or (None, 0, "{}")
