@@ -26,7 +26,7 @@ from .large_files import frame_of
 from .measuring import machine, measured, peak_of, print_table
 from .real_files import DATA
 
-FAMILIES = ("alike", "unequal", "patchy")
+FAMILIES = ("alike", "unequal", "patchy", "clipped")
 REAL = {"Fort Bragg": "fort-bragg/elevation_*.tif", "Marengo": "marengo/*.tif"}
 
 
@@ -45,7 +45,21 @@ def flights(family, rng, count=None):
         found.append(
             Flight(each, 0.5 * size, long, rng.uniform(400, 1500), tuple(rng.uniform(-10, 10, 3)), *gaps)
         )
+    if family == "clipped":
+        for n in rng.choice(len(found), len(found) // 2, replace=False):
+            found[n] = found[n]._replace(strip=rng.choice([-1, 1]) * rng.uniform(0.3, 0.7))
     return found
+
+
+def tongues(seed):
+    """Twelve long glaciers that run east or west. The upper part of each stays as it is, and the tongue thins fast."""
+    site, rng, rings, rates = glaciers(seed), np.random.default_rng([seed, 1]), [], []
+    for top in range(12, 290, 24):
+        west, length, still = rng.integers(20, 130), rng.integers(80, 150), rng.uniform(0.2, 0.6)
+        rings.append(np.array([[0, 0], [length, 0], [length, 10], [0, 10]]) + np.array([west, top]))
+        along = np.clip((np.linspace(0, 1, length) - still) / (1 - still), 0, 1)[:: rng.choice([-1, 1])]
+        rates.append(-rng.uniform(1, 4) * along**1.5)
+    return site._replace(rings=rings, rates=rates, jumps=[0] * len(rings))
 
 
 def generated(task):
@@ -53,7 +67,7 @@ def generated(task):
     family, seed = task
     planned = flights(family, np.random.default_rng([FAMILIES.index(family), seed]))
     seed += 1000 * FAMILIES.index(family)
-    scene = make_series(planned, glaciers(seed, count=24), seed)
+    scene = make_series(planned, tongues(seed) if family == "clipped" else glaciers(seed, count=24), seed)
     result = series_arrays(
         dict(zip(scene.dates, scene.dems)), 10, polygons=scene.shapes, options=Options(check=False)
     )
@@ -71,6 +85,7 @@ def generated(task):
                 rows.dated.change_sigma > 0, (rows.dated.change - changes) / rows.dated.change_sigma, np.nan
             ),
             "pixels": (rate / sigma)[outside][::50],
+            "misses": rows.trends.rate - scene.rates,
             "bent": ~rows.trends.linear[known],
             "sigmas": [own.errors.sigma / error.std() for own, error in zip(result.surveys, scene.errors)],
         }
@@ -81,9 +96,9 @@ def held(scores):
     return f"{np.mean(scores < 1.96):.1%} of {len(scores):,}"
 
 
-def coverage_table(pool, seeds):
+def coverage_table(pool, families, seeds):
     rows, every = [], []
-    for family in (*FAMILIES, "all"):
+    for family in (*families, "all"):
         found = every if family == "all" else list(pool.map(generated, [(family, seed) for seed in seeds]))
         every = every + found
         joined = {key: np.concatenate([np.ravel(each[key]) for each in found]) for key in found[0]}
@@ -93,6 +108,7 @@ def coverage_table(pool, seeds):
                 family,
                 *(held(joined[key]) for key in ("rates", "changes", "totals", "pixels")),
                 f"{np.sqrt(np.nanmean(joined['rates'] ** 2)):.2f}",
+                f"{np.sqrt(np.nanmean(joined['misses'] ** 2)):.3f}",
                 f"{joined['bent'].mean():.1%}",
                 f"{np.median(off):.1%}, {np.quantile(off, 0.9):.1%}",
             )
@@ -104,6 +120,7 @@ def coverage_table(pool, seeds):
         "Totals",
         "Pixels",
         "Rate error (σ)",
+        "Rate error (m a year)",
         "Called not linear",
         "Own σ off by (median, 90%)",
     ]
@@ -213,6 +230,7 @@ def size_table(counts, size):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["generated", "blind", "size"])
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     parser.add_argument("--scenes", type=int, default=25)
     parser.add_argument("--layouts", type=int, default=12)
     parser.add_argument("--seed", type=int, default=1)
@@ -222,7 +240,7 @@ def main():
     print(machine())
     with ProcessPoolExecutor(options.workers) as pool:
         if "generated" in options.parts:
-            coverage_table(pool, range(options.seed, options.seed + options.scenes))
+            coverage_table(pool, options.families, range(options.seed, options.seed + options.scenes))
         if "blind" in options.parts:
             blind_table(pool, range(options.seed, options.seed + options.layouts))
     if "size" in options.parts:

@@ -82,6 +82,7 @@ KINDS_OF_DOUBT = {
     "abrupt": Kind(CAUTION, "an abrupt patch"),
     "shared-errors": Kind(NOTE, "errors common to all surveys are invisible"),
     "not-linear": Kind(NOTE, "the change is not linear"),
+    "part-unseen": Kind(NOTE, "a part that some dates miss follows the others"),
     "bad-survey": Kind(NOTE, "a survey is far noisier than the others"),
     "pair-skipped": Kind(NOTE, "two surveys could not be compared"),
     "points-rejected": Kind(NOTE, "points far from the DEM were not obeyed"),

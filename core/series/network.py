@@ -161,8 +161,14 @@ class Network:
 
     @property
     def sigmas(self) -> Array:
-        """Of each height, against a datum that the better surveys fix between them."""
-        weights = self.present / self.surveys
+        """Of each height, against a datum that the better surveys fix between them.
+
+        Voids that all of a survey's pairs have are its own, and make it a worse one.
+        """
+        touching = (self.design.T != 0) & (self.weights > 0)[:, None]
+        weights = self.present / (
+            self.surveys + np.where(touching, self.void[:, None], np.inf).min(axis=2) ** 2
+        )
         centre = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
         apart = self._variance(np.eye(self.design.shape[1]) - centre[:, None], 0 * self.surveys)
         return np.sqrt(self.surveys + apart) + 0 * self.heights

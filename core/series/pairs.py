@@ -25,7 +25,8 @@ class Compared:
     """A pair, without its rasters. The arrays have a value for each feature, then for each total, or NaN.
 
     `mean` is the change in metres. `variance` is that of the measurement, and `void` the σ of filling the voids.
-    `coverage` is the percentage of the check's intervals that held, if it was made.
+    `coverage` is the percentage of the check's intervals that held, if it was made. `remote` and `lift` are those of
+    the features' gaps.
     """
 
     record: AlignmentRecord
@@ -40,6 +41,8 @@ class Compared:
     void: Array
     valid: Array
     area: Array
+    remote: Array
+    lift: Array
 
     @classmethod
     def of(cls, result: Analysis) -> Compared:
@@ -50,6 +53,7 @@ class Compared:
         ]
         mean, sigma, void, valid, area = np.reshape(figures, (-1, 5)).T
         void = void / np.where(area > 0, area, np.nan)
+        gaps = [(each.remote, each.lift) for each in result.inventory.gaps] if result.inventory else []
         return cls(
             replace(result.corrected.record or result.alignment.record, beyond=None, screened=None),
             replace(result.model, alignment=None, variogram=None),
@@ -59,6 +63,7 @@ class Compared:
             result.validation.coverage if result.validation else np.nan,
             list(result.doubts),
             mean, np.maximum(sigma**2 - void**2, 1e-6 * sigma**2), void, valid, area,
+            *np.reshape(gaps, (-1, 2)).T,
         )  # fmt: skip
 
 

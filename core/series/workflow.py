@@ -29,6 +29,7 @@ from .pairs import Compared, announce
 from .placing import Placing, over_links, place
 from .rates import Survey, levelled, paths_to, pixel_rates
 from .surveys import own_errors
+from .unseen import with_unseen
 
 # The error bars are checked on stable patches in this many pairs.
 CHECKED_PAIRS = 3
@@ -177,7 +178,7 @@ def analyse_series(
     require_several([each.name for each in stack.dems])
     order = np.argsort([each.day for each in stack.dates]).tolist()
     dems, dates, count = [stack.dems[n] for n in order], [stack.dates[n] for n in order], len(order)
-    steps = monitor.steps(footprints=1, place=20 * (count > 2), pairs=70, models=2, polygons=2)
+    steps = monitor.steps(footprints=1, place=20 * (count > 2), pairs=70, models=2, unseen=1, polygons=2)
     shapes = stack.features.measurable.shapes if stack.features else ()
     footprints, rates = Footprints.of(dems, stack.mask, shapes, steps["footprints"]), None
 
@@ -215,12 +216,9 @@ def analyse_series(
         )
     measured = None
     if stack.features is not None:
-        measured = _measure(
-            stack.features,
-            Historian(pairs, dates, sizes),
-            list(map(levelled, dems, paths)),
-            steps["polygons"],
-        )
+        dems = list(map(levelled, dems, paths))
+        whole = with_unseen(pairs, stack.features, dems, years_of(dates), steps["unseen"])
+        measured = _measure(stack.features, Historian(whole, dates, sizes), dems, steps["polygons"])
     return Series(
         surveys,
         shifts,

@@ -108,7 +108,7 @@ def test_a_networks_sigmas_are_those_of_its_surveys_links_and_voids():
 def test_a_pair_keeps_its_variance_without_that_of_its_voids():
     rows = [Row("", Change(200, 0.9, -3, 0.5, voids=VoidError(36, 48)), ""), Row("", Change(np.nan), "")]
     result = SimpleNamespace(
-        inventory=SimpleNamespace(features=rows, totals=[]),
+        inventory=SimpleNamespace(features=rows, totals=[], gaps=[]),
         corrected=SimpleNamespace(record=NOTHING),
         precision=None,
         doubts=[],
