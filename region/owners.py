@@ -14,6 +14,14 @@ from .one_pair import Outcome
 UNSEEN = 3.0
 # With more of an outline than this far from its data, a pair has only a glimpse of it.
 GLIMPSE = 1 / 3
+# A pair that cannot see its own long-range errors is typically off by this many of its σ.
+BLIND = 5.0
+
+
+def is_blind(outcome: Outcome) -> bool:
+    """Whether its stable ground is too scarce to show its errors, and a borrowed variogram does not make up for it."""
+    doubts = outcome.get("doubts", ())
+    return "alignment-weak" in doubts or ("little-stable" in doubts and "borrowed" not in doubts)
 
 
 def _size(row: dict[str, Any]) -> float:
@@ -31,7 +39,8 @@ class Owners:
     def choose(self, outcomes: Callable[[], Iterable[tuple[int, Outcome]]]) -> None:
         """Afresh, among the numbered pairs' outcomes.
 
-        σ alone will not do. A scene that clips the quiet top of a glacier finds no change, with a narrow bar.
+        σ alone will not do, as the less a pair sees, the fewer errors it finds. One that clips the quiet top of a
+        glacier has the narrowest bar, and so has one whose stable ground is a gap in the clouds.
         """
         self._run("DELETE FROM sizes")
         self._run("DELETE FROM owners")
@@ -40,18 +49,19 @@ class Owners:
                 self._run("INSERT OR REPLACE INTO sizes VALUES (?, ?)", (row["fid"], self._largest(row)))
         for pair, outcome in outcomes():
             for row in outcome["rows"]:
-                self._offer(pair, row, failed=outcome["verdict"] == "fail")
+                self._offer(pair, row, outcome)
 
     def _largest(self, row: dict[str, Any]) -> float:
         """The largest rate that this row, or any sound one so far, allows the outline."""
         known = self._run("SELECT size FROM sizes WHERE fid = ?", (row["fid"],)).fetchone()
         return max([_size(row), *(known or ())])
 
-    def _offer(self, pair: int, row: dict[str, Any], *, failed: bool) -> None:
+    def _offer(self, pair: int, row: dict[str, Any], outcome: Outcome) -> None:
         fid, remote = row["fid"], row["remote_frac"]
+        sigma = row["rate_sigma"] * (BLIND if is_blind(outcome) else 1)
         rank = (
-            4 * row["spoilt"] + 2 * (remote > GLIMPSE) + failed,
-            math.hypot(row["rate_sigma"], remote * UNSEEN * self._largest(row)),
+            4 * row["spoilt"] + 2 * (remote > GLIMPSE) + (outcome["verdict"] == "fail"),
+            math.hypot(sigma, remote * UNSEEN * self._largest(row)),
         )
         old = self._run("SELECT tier, error, seen FROM owners WHERE fid = ?", (fid,)).fetchone()
         seen = 1 + (old[2] if old else 0)

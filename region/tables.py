@@ -20,6 +20,7 @@ from ..core.runtime.wording import area_words, plus_minus, quantity
 from ..core.statistics.robust import normal_quantile
 from .journal import Journal
 from .outlines import Outlines
+from .owners import is_blind
 from .pairs import Pair
 
 Row = dict[str, Any]
@@ -35,8 +36,8 @@ _OF_PAIRS = (
 )  # fmt: skip
 # There is a warning if the outlines' periods span less than this share of the time that all of them do.
 LIKE_PERIODS = 0.6
-# And if more than this per cent of a total's area lies far from any data.
-MUCH_REMOTE = 1.0
+# And if more than this per cent of a total's area lies far from any data, or in pairs that cannot see their errors.
+MUCH = 1.0
 ASSUMED = (
     "Each outline counts once, in the pair that gives its rate the smallest error, allowing for any part that the "
     "pair does not see. Rates over different periods are added as they are, and outlines that no pair measured are "
@@ -85,7 +86,8 @@ class _Tally:
 
     def __init__(self, standings: Sequence[Standing], journal: Journal) -> None:
         self._standings, self._journal = standings, journal
-        self._verdicts = [journal.get(each.key).get("verdict", "") for each in standings]
+        outcomes = (journal.get(each.key) for each in standings)
+        self._verdicts, self._blind = zip(*((each.get("verdict", ""), is_blind(each)) for each in outcomes))
         self._used: Counter[int] = Counter()
         self.sums: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
         self.failed = self._verdicts.count("")
@@ -121,12 +123,23 @@ class _Tally:
                         "measured": 1,
                         "counted": counted,
                         verdict: counted,
+                        "blind": counted * self._blind[owner],
                         "remote": row["remote_frac"] * row["area_m2"] - (row["area_m2"] - counted),
                         "rate": row["vol"] / standing.years,
                     }
                 for group in {"", outline.group}:
                     self._add(group, outlines=1, area=row["area_m2"], **terms)
                 yield row
+
+    def warn_of_blind_pairs(self, monitor: Monitor) -> None:
+        """If they hold a share of the total that matters."""
+        if (percent := 100 * self.sums[""]["blind"] / (self.sums[""]["counted"] or 1)) > MUCH:
+            monitor.warn(
+                f"{percent:.0f}% of the measured area rests on pairs with too little stable ground to show their "
+                "errors. Their bars may be several times too narrow.",
+                "little-stable",
+                "pairs.csv says which. Add pairs with more stable ground.",
+            )
 
     def warn_of_periods(self, monitor: Monitor) -> None:
         """If the outlines were measured over periods that have little in common."""
@@ -208,7 +221,7 @@ def _headline(total: Row, confidence: float) -> str:
 
 
 def _warn_of_remote(totals: Sequence[Row], monitor: Monitor) -> None:
-    if not (much := [each for each in totals if each["pc_remote"] > MUCH_REMOTE]):
+    if not (much := [each for each in totals if each["pc_remote"] > MUCH]):
         return
     worst = max(much, key=lambda each: (each is totals[-1], each["pc_remote"]))
     where = "the measured area" if worst is totals[-1] else f"'{worst['group']}'"
@@ -251,6 +264,7 @@ def write_tables(
             f"{doubtful:.2g}% of the measured area rests on pairs whose verdict is 'fail'.", "check-failed"
         )
     _warn_of_remote(totals, monitor)
+    tally.warn_of_blind_pairs(monitor)
     tally.warn_of_periods(monitor)
     monitor.assume(ASSUMED)
     (folder / "summary.txt").write_text(

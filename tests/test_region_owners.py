@@ -39,6 +39,8 @@ def folder(tmp_path_factory):
         "noisy": survey(3),
         "top": survey(0.3)[:60],
         "speckled": np.where(rng.random(ROWS.shape) < 0.3, np.nan, survey(0.3)),
+        "gap": np.where(LONG | ((ROWS < 25) & (COLS > 112)), survey(1), np.nan),
+        "plain": survey(1),
         "clouded": survey(1) + 800 * (np.hypot(ROWS - 20, COLS - 100) < 3),
     }
     for name, heights in dems.items():
@@ -91,6 +93,12 @@ def test_a_total_that_rests_on_a_glimpse_says_so(folder):
     assert total["pc_remote"] == pytest.approx(70 * LONG.sum() / (LONG | SMALL).sum(), rel=1e-3)
     assert "54% of the measured area lies far from any data" in warning
     assert warning in (folder / "results" / "summary.txt").read_text(encoding="utf-8")
+
+
+def test_a_gap_in_the_clouds_does_not_win_by_hiding_its_errors_and_is_warned_of(folder):
+    (_, (alone, _), (warning,)), (_, (long, _), warnings) = run(folder, "gap"), run(folder, "gap", "plain")
+    assert float(alone["rate_sigma"]) < float(long["rate_sigma"]) and long["pair"] == "plain" and not warnings
+    assert "100% of the measured area rests on pairs with too little stable ground" in warning
 
 
 def test_a_cloud_on_one_outline_does_not_hand_another_to_a_glimpse(folder):
