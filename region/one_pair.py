@@ -108,9 +108,6 @@ def _warn_of_overlaps(features: Features, frame: Frame, monitor: Monitor) -> Non
 def _outcome(task: Task, monitor: Monitor) -> Outcome:
     period, reference_is_newer = task.pair.timing(monitor)
     options = replace(task.options, period=period, reference_is_newer=reference_is_newer)
-    if task.variogram:
-        # Kriging and the check would lean on the very ground that is too scarce.
-        options = replace(options, remove_correlated=False, check=False)
     with _on_one_grid(task.pair, monitor) as (dem, reference, frame):
         fids, groups, features = task.outlines.on(frame, monitor)
         if not fids:

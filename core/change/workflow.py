@@ -95,7 +95,7 @@ class Comparison:
 
     Voids are filled by the heights of `terrain`, or else of the DEMs. `shift_covariance`, in m², is that of
     a shift by which they were put on top of each other beforehand. A `variogram` from `estimation.borrowing` takes
-    the place of the pair's own.
+    the place of the pair's own, and nothing is then kriged or checked.
     """
 
     dem: Source
@@ -284,6 +284,9 @@ def analyse(
     steps = monitor.steps(
         align=31, difference=6, sample=1, precision=2, sigma=12, correlation=8, errors=1, results=29
     )
+    if pair.variogram:
+        # Kriging and the check would lean on the very ground that is too scarce.
+        options = replace(options, remove_correlated=False, check=False)
     seed, reference = options.seed, held(pair.reference, monitor.still())
     alignment = align(pair.dem, reference, pair.mask, options.alignment, steps["align"])
     if pair.shift_covariance is not None:

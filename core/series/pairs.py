@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..change.workflow import Analysis
+from ..estimation.borrowing import MeanVariogram, to_lend
+from ..estimation.correlation import FEW_PIXELS
 from ..estimation.precision import PrecisionFit
 from ..grids.grid import Array
+from ..model.components import Component
 from ..model.error_model import ErrorModel
 from ..model.record import AlignmentRecord
-from ..runtime.doubts import Doubt
+from ..runtime.doubts import FAIL, Doubt, gravest
 from ..runtime.monitor import Monitor
 from .links import Link
 
 # A check that fails in under this share of the pairs may have done so by chance.
 MANY_FAILED = 0.5
+# A pair lends its variogram if it has so many times the stable ground.
+FAR_MORE = 3
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,18 @@ class Compared:
             mean, np.maximum(sigma**2 - void**2, 1e-6 * sigma**2), void, valid, area,
             *np.reshape(gaps, (-1, 2)).T,
         )  # fmt: skip
+
+
+def to_borrow(own: Compared, pairs: Iterable[Compared], pixel: float) -> tuple[Component, ...]:
+    """For a pair with scarce stable ground, the mean variogram of any that have far more. Otherwise nothing."""
+    mean = MeanVariogram()
+    for each in pairs if own.stable_pixels < FEW_PIXELS else ():
+        if (
+            each.stable_pixels >= max(FEW_PIXELS, FAR_MORE * own.stable_pixels)
+            and gravest(each.doubts) < FAIL
+        ):
+            mean.add(to_lend(each.model, pixel))
+    return mean.components
 
 
 def announce(pairs: dict[Link, Compared], names: Sequence[str], monitor: Monitor) -> None:

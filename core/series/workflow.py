@@ -16,6 +16,7 @@ from ..grids.motion import Motion
 from ..grids.shapes import Shape, coverage
 from ..grids.sources import Sink, Source, Store
 from ..grids.stable import StableMask
+from ..model.components import Component
 from ..model.remaining import Remaining
 from ..runtime.doubts import Doubt
 from ..runtime.errors import InputError
@@ -25,7 +26,7 @@ from ..runtime.wording import rounded
 from ..statistics.sampling import spread_over
 from .histories import Historian, Histories, years_of
 from .links import Footprints, Link
-from .pairs import Compared, announce
+from .pairs import Compared, announce, to_borrow
 from .placing import Placing, over_links, place
 from .rates import Survey, levelled, paths_to, pixel_rates
 from .surveys import own_errors
@@ -101,7 +102,7 @@ def _pairs(
     links = footprints.links(placing.ranking)
     checked = [links[n] for n in spread_over(len(links), CHECKED_PAIRS)]
 
-    def compared(link: Link, part: Monitor) -> Compared:
+    def compared(link: Link, part: Monitor, variogram: Sequence[Component] = ()) -> Compared:
         (i, j), moved = link, placing.covariances[list(link)].sum(axis=0)
         pair = Comparison(
             placing.dems[j],
@@ -109,14 +110,19 @@ def _pairs(
             placing.mask,
             stack.features,
             shift_covariance=moved if moved.any() else None,
+            variogram=variogram,
         )
         found = Compared.of(run(pair, link in checked, part))
-        monitor.info(
-            f"'{pair.dem.name}' minus '{pair.reference.name}': NMAD {rounded(found.nmad)} m on stable ground."
-        )
+        said = "borrows a variogram" if variogram else f"NMAD {rounded(found.nmad)} m on stable ground"
+        monitor.info(f"'{pair.dem.name}' minus '{pair.reference.name}': {said}.")
         return found
 
-    pairs = over_links(footprints, placing.ranking, compared, monitor)
+    steps = monitor.steps(pairs=20, borrowers=1)
+    pairs = over_links(footprints, placing.ranking, compared, steps["pairs"])
+    pixel = placing.dems[0].grid.pixel
+    lent = {link: found for link, each in pairs.items() if (found := to_borrow(each, pairs.values(), pixel))}
+    for (link, variogram), part in zip(lent.items(), steps["borrowers"].split([1] * len(lent))):
+        pairs[link] = compared(link, part.unheard(), variogram)
     announce(pairs, footprints.names, monitor)
     return pairs
 

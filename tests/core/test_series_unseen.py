@@ -1,10 +1,10 @@
-"""Surveys that see only a part of a glacier, against planted truth."""
+"""Surveys that see only a part of a glacier, or of the stable ground, against planted truth."""
 
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from dem_uncertainty.core import Component, Monitor, Options, Shape, series_arrays
+from dem_uncertainty.core import Component, Monitor, Options, Shape, series_arrays, weighted_variance
 from dem_uncertainty.core.change.voids import Voids, fill_voids
 from dem_uncertainty.core.series import unseen, workflow
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
@@ -52,6 +52,25 @@ def test_where_the_unseen_part_changes_like_the_rest_its_survey_keeps_its_weight
 def test_a_part_that_only_one_date_sees_tells_nothing():
     measured, doubts = run(TONGUE, 1, YEARS[:2])
     assert abs(measured.rows.trends.rate[0]) < 0.2 and "voids" in doubts and "part-unseen" not in doubts
+
+
+def test_a_survey_with_one_gap_in_the_clouds_borrows_a_variogram_and_gets_the_widest_bar():
+    rng, monitor, seen = np.random.default_rng(0), Monitor(), LONG | ((ROWS < 25) & (COLS >= 105))
+    errors = [correlated_field(ERRORS, square(130), rng) for _ in YEARS]
+    dems = {f"{2000 + year}-01-01": mountains(130) - year * LONG + each for year, each in zip(YEARS, errors)}
+    dems["2012-01-01"][~seen] = np.nan
+    series = series_arrays(dems, 10, polygons=[LONG], options=Options(check=False), monitor=monitor)
+    for link, pair in series.pairs.items():
+        assert ("borrowed" in {each.key for each in pair.doubts}) == (3 in link)
+        if 3 in link:
+            basis = np.stack([1 + 0 * ROWS, ROWS, COLS][: 3 if pair.record.tilt else 1], axis=-1)
+            weights = LONG / LONG.sum()
+            weights[seen & ~LONG] = -basis[LONG].mean(axis=0) @ np.linalg.pinv(basis[seen & ~LONG])
+            true = 2 * weighted_variance(weights, ERRORS, 10, 10)
+            assert pair.variance[0] ** 0.5 == pytest.approx(true**0.5, rel=0.3)
+    sigmas = series.measured.rows.dated.change_sigma[0]
+    assert sigmas[3] > 1.5 * sigmas[:3].max()
+    assert any("all with '2012-01-01'" in str(each) for each in monitor.doubts if each.key == "borrowed")
 
 
 def test_the_rate_of_a_place_is_the_line_through_the_dates_that_it_has():
