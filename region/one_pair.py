@@ -19,7 +19,7 @@ from ..core.grids.stable import StableMask
 from ..core.grids.tiles import working
 from ..core.model.components import Component
 from ..core.runtime.blas import one_blas_thread
-from ..core.runtime.doubts import FAIL, Doubt, serious_first
+from ..core.runtime.doubts import Doubt, serious_first
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from ..layers.frame import Frame, are_like_degrees, warn_of_no_crs
@@ -101,7 +101,9 @@ def _warn_of_overlaps(features: Features, frame: Frame, monitor: Monitor) -> Non
         twice += float((shapes.coverage(tile) - 1).clip(0).sum())
     if (share := twice / sum(each.pixels for each in shapes.shapes)) > OVERLAP:
         monitor.warn(
-            f"The outlines overlap, so totals count {share:.1%} of their area twice.", remedy="Trim them."
+            f"The outlines overlap, so totals count {share:.1%} of their area twice.",
+            "outlines-overlap",
+            "Trim them.",
         )
 
 
@@ -137,15 +139,15 @@ def _outcome(task: Task, monitor: Monitor) -> Outcome:
 
 
 def _rows(inventory: Inventory, fids: Sequence[int], doubts: Sequence[Doubt]) -> list[dict[str, Any]]:
-    """Of the outlines that were measured. One is `spoilt` if a doubt that fails the pair touches it."""
+    """Of the outlines that were measured. Each has the keys of the serious `doubts` that touch it."""
     columns, gaps = inventory.columns(inventory.features), inventory.gaps
-    failing = [{n for n, _ in each.notes} for each in doubts if each.severity is FAIL]
+    serious = [(each.key, {n for n, _ in each.notes}) for each in serious_first(doubts)]
     return [
         {
             "fid": fid,
             **{name: values[n] for name, values in columns.items()},
             "remote_frac": gaps[n].remote,
-            "spoilt": any(n in touched or not touched for touched in failing),
+            "doubts": sorted({key for key, touched in serious if n in touched or not touched}),
         }
         for n, (fid, row) in enumerate(zip(fids, inventory.features))
         if row.change.sums is not None

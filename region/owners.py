@@ -8,6 +8,7 @@ import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from ..core.runtime.doubts import FAIL, KINDS_OF_DOUBT
 from .one_pair import Outcome
 
 # What a pair does not see may differ by this many times the outline's mean rate, as a glacier's tongue does.
@@ -18,10 +19,15 @@ GLIMPSE = 1 / 3
 BLIND = 5.0
 
 
-def is_blind(outcome: Outcome) -> bool:
+def _is_blind(outcome: Outcome) -> bool:
     """Whether its stable ground is too scarce to show its errors, and a borrowed variogram does not make up for it."""
-    doubts = outcome.get("doubts", ())
+    doubts = outcome["doubts"]
     return "alignment-weak" in doubts or ("little-stable" in doubts and "borrowed" not in doubts)
+
+
+def _is_spoilt(row: dict[str, Any]) -> bool:
+    """Whether what fails its pair touches this outline."""
+    return any(KINDS_OF_DOUBT[each].severity is FAIL for each in row["doubts"])
 
 
 def _size(row: dict[str, Any]) -> float:
@@ -45,7 +51,7 @@ class Owners:
         self._run("DELETE FROM sizes")
         self._run("DELETE FROM owners")
         for _, outcome in outcomes():
-            for row in (each for each in outcome["rows"] if not each["spoilt"]):
+            for row in (each for each in outcome["rows"] if not _is_spoilt(each)):
                 self._run("INSERT OR REPLACE INTO sizes VALUES (?, ?)", (row["fid"], self._largest(row)))
         for pair, outcome in outcomes():
             for row in outcome["rows"]:
@@ -58,9 +64,9 @@ class Owners:
 
     def _offer(self, pair: int, row: dict[str, Any], outcome: Outcome) -> None:
         fid, remote = row["fid"], row["remote_frac"]
-        sigma = row["rate_sigma"] * (BLIND if is_blind(outcome) else 1)
+        sigma = row["rate_sigma"] * (BLIND if _is_blind(outcome) else 1)
         rank = (
-            4 * row["spoilt"] + 2 * (remote > GLIMPSE) + (outcome["verdict"] == "fail"),
+            4 * _is_spoilt(row) + 2 * (remote > GLIMPSE) + (outcome["verdict"] == "fail"),
             math.hypot(sigma, remote * UNSEEN * self._largest(row)),
         )
         old = self._run("SELECT tier, error, seen FROM owners WHERE fid = ?", (fid,)).fetchone()

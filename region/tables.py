@@ -15,12 +15,12 @@ from typing import Any
 from ..core.change.workflow import Options
 from ..core.grids.features import ALL
 from ..core.model.components import Component
+from ..core.runtime.doubts import KINDS_OF_DOUBT
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import area_words, plus_minus, quantity
 from ..core.statistics.robust import normal_quantile
 from .journal import Journal
 from .outlines import Outlines
-from .owners import is_blind
 from .pairs import Pair
 
 Row = dict[str, Any]
@@ -36,7 +36,7 @@ _OF_PAIRS = (
 )  # fmt: skip
 # There is a warning if the outlines' periods span less than this share of the time that all of them do.
 LIKE_PERIODS = 0.6
-# And if more than this per cent of a total's area lies far from any data, or in pairs that cannot see their errors.
+# And if more than this per cent of a total's area lies far from any data, or has a doubt.
 MUCH = 1.0
 ASSUMED = (
     "Each outline counts once, in the pair that gives its rate the smallest error, allowing for any part that the "
@@ -86,8 +86,8 @@ class _Tally:
 
     def __init__(self, standings: Sequence[Standing], journal: Journal) -> None:
         self._standings, self._journal = standings, journal
-        outcomes = (journal.get(each.key) for each in standings)
-        self._verdicts, self._blind = zip(*((each.get("verdict", ""), is_blind(each)) for each in outcomes))
+        self._verdicts = [journal.get(each.key).get("verdict", "") for each in standings]
+        self._doubted: dict[str, float] = defaultdict(float)
         self._used: Counter[int] = Counter()
         self.sums: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
         self.failed = self._verdicts.count("")
@@ -118,12 +118,13 @@ class _Tally:
                     )
                     self._used[owner] += 1
                     counted = row["vol"] / row["dh_mean"] if row["dh_mean"] else row["area_m2"]
+                    for key in row["doubts"]:
+                        self._doubted[key] += counted
                     # Voids that are left out of a volume are all remote, but the total does not hold them.
                     terms = {
                         "measured": 1,
                         "counted": counted,
                         verdict: counted,
-                        "blind": counted * self._blind[owner],
                         "remote": row["remote_frac"] * row["area_m2"] - (row["area_m2"] - counted),
                         "rate": row["vol"] / standing.years,
                     }
@@ -131,14 +132,18 @@ class _Tally:
                     self._add(group, outlines=1, area=row["area_m2"], **terms)
                 yield row
 
-    def warn_of_blind_pairs(self, monitor: Monitor) -> None:
-        """If they hold a share of the total that matters."""
-        if (percent := 100 * self.sums[""]["blind"] / (self.sums[""]["counted"] or 1)) > MUCH:
+    def warn_of_doubts(self, monitor: Monitor) -> None:
+        """Those of the pairs, by how much of the total they touch."""
+        shares = [(100 * area / self.sums[""]["counted"], key) for key, area in self._doubted.items()]
+        if reasons := [
+            f"{KINDS_OF_DOUBT[key].title} (in {each:.0f}%)"
+            for each, key in sorted(shares)[::-1]
+            if each > MUCH
+        ]:
             monitor.warn(
-                f"{percent:.0f}% of the measured area rests on pairs with too little stable ground to show their "
-                "errors. Their bars may be several times too narrow.",
-                "little-stable",
-                "pairs.csv says which. Add pairs with more stable ground.",
+                "The total may be further off than its bar. Its outlines, by their share of the area, have these "
+                f"doubts: {'; '.join(reasons)}.",
+                remedy="pairs.csv gives each reason in full, with its remedy.",
             )
 
     def warn_of_periods(self, monitor: Monitor) -> None:
@@ -264,7 +269,7 @@ def write_tables(
             f"{doubtful:.2g}% of the measured area rests on pairs whose verdict is 'fail'.", "check-failed"
         )
     _warn_of_remote(totals, monitor)
-    tally.warn_of_blind_pairs(monitor)
+    tally.warn_of_doubts(monitor)
     tally.warn_of_periods(monitor)
     monitor.assume(ASSUMED)
     (folder / "summary.txt").write_text(

@@ -56,7 +56,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-def run(folder, *names):
+def run(folder, *names, outlines="outlines.csv"):
     dates, monitor = {"dem_date": "2010-01-01", "reference_date": "2000-01-01"}, Monitor()
     pairs = [
         {"name": each, "dem": folder / f"{each}.tif", "reference": folder / "old.tif", **dates}
@@ -65,7 +65,7 @@ def run(folder, *names):
     with ThreadPoolExecutor(1) as executor:
         region = analyse_region(
             pairs,
-            Outlines(folder / "outlines.csv", "id"),
+            Outlines(folder / outlines, "id"),
             folder / "results",
             executor=executor,
             options=Options(check=False, systematic=False, remove_correlated=False),
@@ -82,23 +82,31 @@ def test_a_precise_glimpse_of_the_top_loses_to_a_noisy_view_of_the_whole(folder)
 
 
 def test_scattered_voids_cost_a_precise_pair_nothing(folder):
-    _, (long, _), warnings = run(folder, "noisy", "speckled")
-    assert long["pair"] == "speckled" and float(long["valid_frac"]) < 0.75 and not warnings
+    total, (long, _), (warning,) = run(folder, "noisy", "speckled")
+    assert long["pair"] == "speckled" and float(long["valid_frac"]) < 0.75 and total["pc_remote"] == 0
+    assert "doubts: voids (in 100%)." in warning
 
 
 def test_a_total_that_rests_on_a_glimpse_says_so(folder):
-    total, (long, _), (warning,) = run(folder, "top")
+    total, (long, _), (warning, doubts) = run(folder, "top")
     # Sixty rows of eighty are off the scene, and four of those are within a tenth of the glacier's width of it.
     assert float(long["remote_frac"]) == pytest.approx(56 / 80)
     assert total["pc_remote"] == pytest.approx(70 * LONG.sum() / (LONG | SMALL).sum(), rel=1e-3)
-    assert "54% of the measured area lies far from any data" in warning
+    assert "54% of the measured area lies far from any data" in warning and "voids (in 77%)" in doubts
     assert warning in (folder / "results" / "summary.txt").read_text(encoding="utf-8")
 
 
 def test_a_gap_in_the_clouds_does_not_win_by_hiding_its_errors_and_is_warned_of(folder):
     (_, (alone, _), (warning,)), (_, (long, _), warnings) = run(folder, "gap"), run(folder, "gap", "plain")
     assert float(alone["rate_sigma"]) < float(long["rate_sigma"]) and long["pair"] == "plain" and not warnings
-    assert "100% of the measured area rests on pairs with too little stable ground" in warning
+    assert "little stable ground (in 100%)" in warning
+
+
+def test_an_outline_that_is_listed_twice_is_warned_of_in_the_total(folder):
+    lines = (folder / "outlines.csv").read_text().splitlines()
+    (folder / "twice.csv").write_text("\n".join([*lines, lines[-1]]))
+    (folder / "twice.prj").write_text((folder / "outlines.prj").read_text())
+    assert "overlapping outlines count twice" in run(folder, "plain", outlines="twice.csv")[2][0]
 
 
 def test_a_cloud_on_one_outline_does_not_hand_another_to_a_glimpse(folder):
@@ -107,8 +115,14 @@ def test_a_cloud_on_one_outline_does_not_hand_another_to_a_glimpse(folder):
 
 
 def offer(rate, sigma, remote=0.0, verdict="pass", *, spoilt=False):
-    row = {"fid": 7, "dh_rate": rate, "rate_sigma": sigma, "remote_frac": remote, "spoilt": spoilt}
-    return {"verdict": verdict, "rows": [row]}
+    row = {
+        "fid": 7,
+        "dh_rate": rate,
+        "rate_sigma": sigma,
+        "remote_frac": remote,
+        "doubts": ["blunders"] * spoilt,
+    }
+    return {"verdict": verdict, "doubts": row["doubts"], "rows": [row]}
 
 
 @pytest.mark.parametrize(

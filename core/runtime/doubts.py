@@ -72,6 +72,7 @@ KINDS_OF_DOUBT = {
     "check-failed": Kind(FAIL, "the error bars failed their check"),
     "unmeasured": Kind(NOTE, "some features could not be measured"),
     "nothing-measured": Kind(FAIL, "no feature could be measured"),
+    "outlines-overlap": Kind(CAUTION, "overlapping outlines count twice"),
     "voids": Kind(CAUTION, "voids"),
     "base-guessed": Kind(CAUTION, "the base is largely a guess"),
     "toe-raised": Kind(NOTE, "part of the toe is off the ground"),
