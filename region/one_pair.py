@@ -36,6 +36,8 @@ from .pairs import Pair
 Outcome = dict[str, Any]
 # Outlines that overlap by more than this share of their area are warned of.
 OVERLAP = 0.002
+# An outline is not measured if more of it than this lies far from the data.
+MOST_REMOTE = 0.8
 
 
 @dataclass(frozen=True)
@@ -127,7 +129,8 @@ def _outcome(task: Task, monitor: Monitor) -> Outcome:
         )
         if (inventory := result.inventory) is None:
             raise InputError("No outline could be measured.")
-        links = {n: task.links[fid] for n, fid in enumerate(fids) if fid in task.links}
+        links = {n: 0.0 for n, gap in enumerate(inventory.gaps) if gap.remote > MOST_REMOTE}
+        links.update((n, task.links[fid]) for n, fid in enumerate(fids) if fid in task.links)
         shares = pair_shares(inventory, features, groups, links, monitor)
     return {
         **_about(result, frame),

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ..core.runtime.doubts import FAIL, KINDS_OF_DOUBT
-from .one_pair import Outcome
+from .one_pair import MOST_REMOTE, Outcome
 
 # What a pair does not see may differ by this many times the outline's mean rate, as a glacier's tongue does.
 UNSEEN = 3.0
@@ -65,20 +65,21 @@ class Owners:
     def _offer(self, pair: int, row: dict[str, Any], outcome: Outcome) -> None:
         fid, remote = row["fid"], row["remote_frac"]
         sigma = row["rate_sigma"] * (BLIND if _is_blind(outcome) else 1)
+        faults = remote > MOST_REMOTE, _is_spoilt(row), remote > GLIMPSE, outcome["verdict"] == "fail"
         rank = (
-            4 * _is_spoilt(row) + 2 * (remote > GLIMPSE) + (outcome["verdict"] == "fail"),
+            sum(each << n for n, each in enumerate(reversed(faults))),
             math.hypot(sigma, remote * UNSEEN * self._largest(row)),
         )
         old = self._run("SELECT tier, error, seen FROM owners WHERE fid = ?", (fid,)).fetchone()
         seen = 1 + (old[2] if old else 0)
         if old is None or rank < old[:2]:
-            cells = fid, pair, *rank, seen, json.dumps(row)
+            cells = fid, None if faults[0] else pair, *rank, seen, json.dumps(row)
             self._run("INSERT OR REPLACE INTO owners VALUES (?, ?, ?, ?, ?, ?)", cells)
         else:
             self._run("UPDATE owners SET seen = ? WHERE fid = ?", (seen, fid))
 
     def of(self, fids: Iterable[int]) -> Iterator[tuple[int | None, int, str]]:
-        """For each outline: its pair or None, how many pairs measured it, and its row as JSON."""
+        """For each outline: its pair or None, how many pairs saw it, and its row as JSON."""
         for fid in fids:
             found = self._run("SELECT pair, seen, cells FROM owners WHERE fid = ?", (fid,)).fetchone()
             yield found or (None, 0, "{}")

@@ -103,6 +103,7 @@ class _Tally:
                 batch, self._journal.owners.of(each.fid for each in batch)
             ):
                 note = "no pair measured it" if outline.area else "no polygon"
+                note = "no pair sees enough of it" if seen else note
                 row: Row = {
                     "id": outline.label,
                     "group": outline.group,

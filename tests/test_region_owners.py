@@ -42,6 +42,7 @@ def folder(tmp_path_factory):
         "gap": np.where(LONG | ((ROWS < 25) & (COLS > 112)), survey(1), np.nan),
         "plain": survey(1),
         "clouded": survey(1) + 800 * (np.hypot(ROWS - 20, COLS - 100) < 3),
+        "edge": survey(1)[:42],
     }
     for name, heights in dems.items():
         write_dem(folder / f"{name}.tif", heights, WEST, NORTH)
@@ -94,6 +95,14 @@ def test_a_total_that_rests_on_a_glimpse_says_so(folder):
     assert total["pc_remote"] == pytest.approx(70 * LONG.sum() / (LONG | SMALL).sum(), rel=1e-3)
     assert "54% of the measured area lies far from any data" in warning and "voids (in 77%)" in doubts
     assert warning in (folder / "results" / "summary.txt").read_text(encoding="utf-8")
+
+
+def test_an_outline_that_a_scene_barely_touches_stays_out_of_the_total(folder):
+    total, (long, small), warnings = run(folder, "edge")
+    assert (long["note"], long["pairs_seen"], long["dh_rate"]) == ("no pair sees enough of it", "1", "")
+    assert total["measured"] == 1 and not any("far from any data" in each for each in warnings)
+    assert total["rate_sigma"] == pytest.approx(float(small["rate_sigma"]), rel=0.01)
+    assert run(folder, "edge", "noisy")[1][0]["pair"] == "noisy"
 
 
 def test_a_gap_in_the_clouds_does_not_win_by_hiding_its_errors_and_is_warned_of(folder):
