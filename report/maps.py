@@ -20,7 +20,7 @@ from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import round_number
 from .figures import INK, PALE, WIDTH
 
-MAP_SIDE, MOST_EDGES = 700, 400_000
+MAP_SIDE, MOST_EDGES, STROKE = 700, 400_000, 1000
 # In inches: the most that the map takes, and the room for its legend.
 HEIGHT, LEGEND = 3.9, 1.9
 
@@ -61,6 +61,12 @@ def _scale_bar(axes: Any, width: float, height: float) -> None:
         words, (left + length / 2, low), (0, 6), textcoords="offset points", ha="center", fontsize=9, bbox=box
     )
     axes.text(0.97, 0.97, "N ↑", transform=axes.transAxes, ha="right", va="top", fontsize=9, bbox=box)
+
+
+def _strokes(edges: Array) -> list[Array]:
+    """A few long lines, broken by NaN after each edge. matplotlib takes far longer over a line for each."""
+    broken = np.pad(edges, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan)
+    return [each.reshape(-1, 2) for each in np.array_split(broken, len(edges) // STROKE + 1)]
 
 
 class Map:
@@ -111,9 +117,8 @@ class Map:
             edges = np.concatenate([each.edges for each in sorted(shapes, key=lambda each: -each.pixels)])[
                 :MOST_EDGES
             ]
-            lines = LineCollection(
-                self.placed(edges.reshape(-1, 2, 2)), colors=INK, linewidths=0.7 if len(shapes) < 300 else 0.2
-            )
+            strokes = _strokes(self.placed(edges.reshape(-1, 2, 2)))
+            lines = LineCollection(strokes, colors=INK, linewidths=0.7 if len(shapes) < 300 else 0.2)
             # Edges shorter than a pixel of the picture would be snapped to nothing.
             lines.set(snap=False, capstyle="round")
             self.axes.add_collection(lines, autolim=False)
