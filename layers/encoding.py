@@ -1,8 +1,9 @@
-"""Text files in whatever encoding they were saved."""
+"""Text files: read in whatever encoding they were saved, and written so that text stays text."""
 
 from __future__ import annotations
 
 import codecs
+from typing import Any
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -22,3 +23,14 @@ def decoded(raw: bytes) -> str:
     except UnicodeDecodeError:
         # Digits are the same in every code page, so a wrong guess changes no number.
         return raw.decode("cp1252", "replace")
+
+
+def inert(value: Any) -> Any:
+    """A CSV cell. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    if not (isinstance(value, str) and value.startswith(("=", "+", "-", "@"))):
+        return value
+    try:
+        float(value.replace(",", "."))
+    except ValueError:
+        return f"'{value}"
+    return value

@@ -13,6 +13,7 @@ from qgis.PyQt.QtCore import QDate
 
 from ..core.runtime.monitor import Monitor
 from . import compat
+from .encoding import inert
 from .faces import plain_geometry
 
 Columns = Mapping[str, Sequence[Any]]
@@ -96,7 +97,7 @@ class Table:
             if self._features is not None:
                 row.setGeometry(plain_geometry(self._features[index].geometry()))
                 values = self._features[index].attributes() + values
-            row.setAttributes([_inert(value) for value in values] if ending == ".csv" else values)
+            row.setAttributes([inert(value) for value in values] if ending == ".csv" else values)
             yield row
 
 
@@ -117,13 +118,3 @@ def _shortened(value: Any) -> Any:
 
 def _is_key(values: Sequence[Any]) -> bool:
     return all(isinstance(value, int) and value >= 0 for value in values) and len(set(values)) == len(values)
-
-
-def _inert(value: Any) -> Any:
-    if not (isinstance(value, str) and value.startswith(("=", "+", "-", "@"))):
-        return value
-    try:
-        float(value.replace(",", "."))
-    except ValueError:
-        return f"'{value}"
-    return value

@@ -6,6 +6,8 @@ import hashlib
 import json
 import os
 import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from .. import __version__
@@ -43,6 +45,18 @@ def key_of(task: Task) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
+@contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    """A failure to write the results becomes a message."""
+    try:
+        yield
+    except (OSError, sqlite3.Error) as error:
+        raise InputError(
+            f"The results cannot be written to '{folder}': {error}. Free some space, or close any program or other run "
+            "that has them open. Then run again: the finished pairs are saved."
+        ) from error
+
+
 class Journal:
     """Outcomes by key, each committed as it arrives; and for this run alone, which pair owns each outline."""
 
@@ -55,7 +69,7 @@ class Journal:
             raise InputError(
                 f"'{folder / FILE}' cannot be used: {error}. Choose another folder, or delete that file to start again."
             ) from error
-        self.owners = Owners(self._database)
+        self.owners, self._folder = Owners(self._database), folder
 
     def close(self) -> None:
         """Let go of the file."""
@@ -69,4 +83,5 @@ class Journal:
     def put(self, key: str, outcome: Outcome) -> None:
         """It is on disk when this returns."""
         text = json.dumps(outcome, default=lambda number: number.item())
-        self._database.execute("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", (key, text))
+        with writing_to(self._folder):
+            self._database.execute("INSERT OR REPLACE INTO outcomes VALUES (?, ?)", (key, text))

@@ -19,6 +19,7 @@ from ..core.runtime.doubts import KINDS_OF_DOUBT
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.wording import area_words, plus_minus, quantity
 from ..core.statistics.robust import normal_quantile
+from ..layers.encoding import inert
 from .journal import Journal
 from .outlines import Outlines
 from .pairs import Pair
@@ -75,7 +76,7 @@ def _write(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]
         writer.writeheader()
         for row in rows:
             writer.writerow(
-                {key: "" if isinstance(x, float) and math.isnan(x) else x for key, x in row.items()}
+                {key: "" if isinstance(x, float) and math.isnan(x) else inert(x) for key, x in row.items()}
             )
     os.replace(partial, path)
     return path

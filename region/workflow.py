@@ -18,7 +18,7 @@ from ..core.estimation.borrowing import MeanVariogram
 from ..core.estimation.correlation import FEW_PIXELS
 from ..core.model.components import Component
 from ..core.runtime.monitor import Monitor
-from .journal import Journal, key_of
+from .journal import Journal, key_of, writing_to
 from .one_pair import Outcome, Task
 from .outlines import Outlines
 from .pairs import Pair, located, read_pairs
@@ -174,4 +174,5 @@ def analyse_region(  # noqa: PLR0913 - all but three are keywords
         if borrow:
             run.measure(run.lend(), steps["borrowers"])
         run.share_out(steps["sharers"])
-        return Region(*write_tables(folder, run.standings, journal, outlines, options, steps["tables"]))
+        with writing_to(folder):
+            return Region(*write_tables(folder, run.standings, journal, outlines, options, steps["tables"]))

@@ -192,6 +192,16 @@ def test_bad_tables_and_outlines_stop_the_run_before_any_work(planted, tmp_path)
     assert not (tmp_path / "out").exists()
 
 
+def test_a_table_that_cannot_be_written_is_a_message_and_costs_no_pair_and_names_stay_text(planted, tmp_path):
+    rows = [{**planted.rows[2], "name": "=1+1"}]
+    (tmp_path / "pairs.csv").mkdir()
+    with pytest.raises(InputError, match=r"cannot be written.*pairs\.csv.*finished pairs are saved"):
+        run(planted, tmp_path, rows)
+    (tmp_path / "pairs.csv").rmdir()
+    _, outlines, (pair,) = run(planted, tmp_path, rows, again := Counting())
+    assert not again.names and pair["name"] == outlines[4]["pair"] == "'=1+1"
+
+
 def test_somebody_elses_broken_executor_is_a_message(planted, tmp_path):
     class Broken(ThreadPoolExecutor):
         def submit(self, *_):
