@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,45 +43,70 @@ def _heights(dems: Sequence[Source], shape: Shape, monitor: Monitor) -> tuple[Ar
     return found[0] * step**2 / shape.pixels, found[1:]
 
 
-def _rates(heights: Array, years: Array) -> tuple[Array, Array]:
-    """Of each column, or NaN; and its σ, if a difference of two heights has a σ of 1."""
-    known = np.isfinite(heights)
-    times = known * (years[:, None] - years @ known / np.maximum(known.sum(axis=0), 1))
-    squares = np.where(known.sum(axis=0) > 1, np.sum(times**2, axis=0), np.nan)
-    return np.sum(times * np.nan_to_num(heights), axis=0) / squares, (2 * squares) ** -0.5
+class _Lines(NamedTuple):
+    """Through each place's dates, or NaN: the `rates`, their σ if each height has a σ of 1, and what they leave."""
+
+    rates: Array
+    sigmas: Array
+    left: Array
+
+    @classmethod
+    def of(cls, heights: Array, years: Array) -> _Lines:
+        known, filled = np.isfinite(heights), np.nan_to_num(heights)
+        count = np.maximum(known.sum(axis=0), 1)
+        times = known * (years[:, None] - years @ known / count)
+        squares = np.where(count > 1, np.sum(times**2, axis=0), np.nan)
+        rates = np.sum(times * filled, axis=0) / squares
+        return cls(rates, squares**-0.5, heights - filled.sum(axis=0) / count - rates * times)
+
+    def wavering(self, first: Array, second: Array) -> float:
+        """The variance about its line of the step between two parts, given by their weights on the places."""
+        parts = np.column_stack([first / first.sum(), second / second.sum()])
+        covered = np.isfinite(self.left) @ parts
+        dates = covered.min(axis=1) > 0.5
+        steps = np.diff(np.nan_to_num(self.left[dates]) @ parts / covered[dates])
+        return float(np.sum(steps**2) / (len(steps) - 2)) if len(steps) > 2 else 0.0
 
 
 def _misses(pairs: dict[Link, Compared], n: int, places: tuple[Array, Array], years: Array) -> Array:
-    """For each pair, in metres: what the other dates' rates would add to polygon `n`, and chance's σ for that."""
-    (shares, heights), found = places, np.zeros((len(pairs), 2))
-    rates, doubts = _rates(heights, years)
-    typical = np.nanmedian([each.variance[n] for each in pairs.values()]) ** 0.5
+    """For each pair: the metres that the other dates' rates would add to polygon `n`, and two variances.
+
+    The first is what errors alone would give that. The second comes of change that follows no line, as on a beach.
+    """
+    (shares, heights), found = places, np.zeros((len(pairs), 3))
+    lines = _Lines.of(heights, years)
+    typical = np.nanmedian([each.variance[n] for each in pairs.values()]) / 2
     for row, ((i, j), pair) in zip(found, pairs.items()):
         seen = np.isfinite(heights[i] + heights[j])
-        others, time = ~seen & np.isfinite(rates), years[j] - years[i]
+        others, time = ~seen & np.isfinite(lines.rates), years[j] - years[i]
         if pair.remote[n] > REMOTE and np.isfinite(pair.mean[n]) and seen.any() and others.any():
-            part = shares[others].sum()
-            there, here = (np.average(rates[each], weights=shares[each]) for each in (others, seen))
-            chance = typical * time * doubts[others].mean() * part**0.5
-            row[:] = part * (time * (there - here) - pair.lift[n]), np.hypot(chance, pair.void[n])
+            part, reach = shares[others].sum(), (time * lines.sigmas[others].mean()) ** 2
+            there, here = (np.average(lines.rates[each], weights=shares[each]) for each in (others, seen))
+            chance = typical * reach * part + pair.void[n] ** 2
+            wavering = part**2 * lines.wavering(shares * others, shares * seen) * (1 + reach)
+            row[:] = part * (time * (there - here) - pair.lift[n]), chance, max(wavering - chance, 0)
     return found
 
 
-def _mended(pair: Compared, features: Features, miss: Array, chance: Array) -> Compared:
-    """What chance does not explain of each polygon's miss is added to its change, and is in doubt by as much."""
-    share = np.maximum(1 - (chance / np.where(miss == 0, 1, miss)) ** 2, 0)
-    shift, doubt, area = miss * share, miss * share**0.5, np.nan_to_num(pair.area[: len(miss)])
-    totals = np.reshape(
-        [
-            (area[m] @ shift[m], max(abs(area[m] @ doubt[m]), np.linalg.norm(area[m] * doubt[m])))
-            for _, m in features.members
-        ],
-        (-1, 2),
-    )
-    shifts, doubts = totals.T / pair.area[len(miss) :]
+def _mended(pair: Compared, features: Features, misses: Array) -> Compared:
+    """What those variances do not explain of each polygon's miss is added to its change, and is in doubt by as much.
+
+    The wavering is an error of the survey's date, which all its pairs share.
+    """
+    (miss, chance, wavering), area = misses.T, np.nan_to_num(pair.area[: len(misses)])
+    share = np.maximum(1 - (chance + wavering) / np.where(miss == 0, 1, miss) ** 2, 0)
+    own = np.array([miss * share, miss * share**0.5, wavering**0.5])
+    totals = np.transpose([_summed((own * area)[:, members]) for _, members in features.members])
+    shift, doubt, waver = np.hstack([own, totals / pair.area[len(misses) :]])
     return replace(
-        pair, mean=pair.mean + np.r_[shift, shifts], void=np.hypot(pair.void, np.r_[doubt, doubts])
+        pair, mean=pair.mean + shift, void=np.hypot(pair.void, doubt), variance=pair.variance + waver**2
     )
+
+
+def _summed(volumes: Array) -> tuple[float, float, float]:
+    """Neighbours may well waver together, and their misses may be alike or not."""
+    shift, doubt, waver = volumes
+    return shift.sum(), max(abs(doubt.sum()), float(np.linalg.norm(doubt))), waver.sum()
 
 
 def with_unseen(
@@ -94,7 +120,7 @@ def with_unseen(
     }
     if not cut:
         return pairs
-    found = np.zeros((len(features.shapes), len(pairs), 2))
+    found = np.zeros((len(features.shapes), len(pairs), 3))
     found[list(cut)] = list(
         run_pieces(
             lambda n: _misses(pairs, n, _heights(dems, cut[n], monitor), years),
@@ -103,16 +129,15 @@ def with_unseen(
             threads=False,
         )
     )
-    misses, chances = found.T
+    misses, chances, waverings = found.T
     measured = np.array([each.variance[: len(found)] for each in pairs.values()])
-    if telling := np.flatnonzero(np.any(misses**2 > TELLING**2 * (chances**2 + measured), axis=0)).tolist():
+    if telling := np.flatnonzero(
+        np.any(misses**2 + waverings > TELLING**2 * (chances + measured), axis=0)
+    ).tolist():
         sentence = (
-            f"In {len(telling):,} feature(s), some surveys miss a part that changed unlike the rest. It is given "
-            "the rates that the other dates show. Those surveys count for little there, and have wide bars."
+            f"In {len(telling):,} feature(s), some surveys miss a part that changed unlike the rest. The other "
+            "dates stand in for it, so those surveys count for little there, and have wide bars."
         )
         notes = tuple((n, "a part that some dates miss follows the others") for n in telling)
         monitor.doubt(Doubt("part-unseen", sentence, notes=notes))
-    return {
-        link: _mended(pair, features, miss, chance)
-        for (link, pair), miss, chance in zip(pairs.items(), misses, chances)
-    }
+    return {link: _mended(pair, features, found[:, k]) for k, (link, pair) in enumerate(pairs.items())}

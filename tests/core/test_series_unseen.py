@@ -49,6 +49,20 @@ def test_where_the_unseen_part_changes_like_the_rest_its_survey_keeps_its_weight
     assert "part-unseen" not in doubts
 
 
+def test_a_part_that_comes_and_goes_widens_the_bar_of_the_date_that_misses_it_alone():
+    rng, far, levels = np.random.default_rng(1), LONG & (ROWS >= 62), np.array([0, 3, -2, 2, -3, 1.0])
+    dems = {
+        f"{2000 + n}-01-01": mountains(130) + level * far + 0.2 * correlated_field(ERRORS, square(130), rng)
+        for n, level in enumerate(levels)
+    }
+    dems["2003-01-01"][ROWS >= 60] = np.nan
+    quick = Options(check=False, systematic=False, remove_correlated=False)
+    dated = series_arrays(dems, 10, polygons=[LONG], options=quick).measured.rows.dated
+    truth, others = levels * far[LONG].mean(), [0, 1, 2, 4, 5]
+    np.testing.assert_allclose(dated.change[0, others], truth[others], atol=0.3)
+    assert 0.6 < dated.change_sigma[0, 3] / truth.std() < 2 and dated.change_sigma[0, others].max() < 0.5
+
+
 def test_a_part_that_only_one_date_sees_tells_nothing():
     measured, doubts = run(TONGUE, 1, YEARS[:2])
     assert abs(measured.rows.trends.rate[0]) < 0.2 and "voids" in doubts and "part-unseen" not in doubts
@@ -75,10 +89,11 @@ def test_a_survey_with_one_gap_in_the_clouds_borrows_a_variogram_and_gets_the_wi
 
 def test_the_rate_of_a_place_is_the_line_through_the_dates_that_it_has():
     heights = np.array([[1, 1, np.nan], [2, np.nan, np.nan], [2.5, 0, 3], [5, np.nan, np.nan]])
-    rates, sigmas = unseen._rates(heights, YEARS)
+    rates, sigmas, left = unseen._Lines.of(heights, YEARS)
     line, unit = np.polyfit(YEARS, heights[:, 0], 1, cov="unscaled")
     np.testing.assert_allclose(rates, [line[0], -1 / 8, np.nan])
-    np.testing.assert_allclose(sigmas, [(unit[0, 0] / 2) ** 0.5, 1 / 8, np.nan])
+    np.testing.assert_allclose(sigmas, [unit[0, 0] ** 0.5, 2**0.5 / 8, np.nan])
+    np.testing.assert_allclose(left[:, 0], heights[:, 0] - np.polyval(line, YEARS))
 
 
 def test_a_cut_end_is_remote_and_scattered_voids_are_not():
