@@ -84,6 +84,18 @@ def to_borrow(own: Compared, pairs: Iterable[Compared], pixel: float) -> tuple[C
     return mean.components
 
 
+def _notes(raised: Sequence[tuple[Link, Doubt]], pairs: int) -> tuple[tuple[int, str], ...]:
+    """Each feature's first, and how many pairs have one. Else one clouded survey would seem to be all of them."""
+    found: dict[int, dict[Link, str]] = {}
+    for link, doubt in raised:
+        for n, words in doubt.notes:
+            found.setdefault(n, {}).setdefault(link, words)
+    return tuple(
+        (n, f"in {len(each)} of {pairs} pairs, " * (len(each) < pairs) + next(iter(each.values())))
+        for n, each in found.items()
+    )
+
+
 def announce(pairs: dict[Link, Compared], names: Sequence[str], monitor: Monitor) -> None:
     """One doubt for each kind that any pair raised, in the words of the first."""
     raised: dict[str, list[tuple[Link, Doubt]]] = {}
@@ -99,13 +111,12 @@ def announce(pairs: dict[Link, Compared], names: Sequence[str], monitor: Monitor
             common = set.intersection(*map(set, links))
             shared = f", all with '{names[common.pop()]}'" if common else ""
             where = f"{len(links)} of {len(pairs)} pairs{shared}, such as {where}"
-        notes = {n: words for _, doubt in reversed(raised[key]) for n, words in doubt.notes}
         by_chance = key == "check-failed" and len(links) < MANY_FAILED * checked
         monitor.doubt(
             Doubt(
                 "weak-evidence" if by_chance else key,
                 f"In {where}: {first.sentence}",
                 first.remedy,
-                tuple(notes.items()),
+                _notes(raised[key], len(pairs)),
             )
         )

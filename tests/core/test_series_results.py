@@ -133,6 +133,18 @@ def test_a_check_that_fails_in_under_half_of_the_pairs_may_be_chance(failed, key
     assert said(announce, pairs, NAMES) == [key]
 
 
+def test_a_note_on_a_feature_says_so_if_only_some_pairs_have_it():
+    pairs = {
+        link: compared(
+            coverage=95,
+            doubts=[Doubt("voids", "Some.", notes=((0, "all"), (1, f"gap {n}"))[: 1 + (n in (1, 3))])],
+        )
+        for n, link in enumerate(LINKS)
+    }
+    announce(pairs, NAMES, monitor := Monitor())
+    assert monitor.doubts[0].notes == ((0, "all"), (1, f"in 2 of {len(LINKS)} pairs, gap 1"))
+
+
 SLOPES, COUNTS = np.array([5.0, 20, 40]), np.array([500, 300, 200])
 BY_SLOPE = np.array([[1, 1, 1], [1, 2, 4.5], [2, 3, 4], [3, 3, 3]])
 OWN = [
