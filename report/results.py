@@ -12,7 +12,7 @@ from ..core.change.inventory import CONVERSIONS, Inventory, Row
 from ..core.grids.shapes import Shape
 from ..core.grids.sources import Source
 from ..core.runtime.monitor import Monitor
-from ..core.runtime.wording import area_words, rounded
+from ..core.runtime.wording import area_words, per_cent, rounded
 from ..core.statistics.robust import normal_quantile
 from .budget import add_budgets
 from .columns import YES_OR_NO, add_columns, measured, own_notes
@@ -72,7 +72,7 @@ def _tables(
         ),
         "Significant": [YES_OR_NO[each] for each in columns["signif"]],
         "Area": [area_words(each) if np.isfinite(each) else "–" for each in columns["area_m2"]],
-        "Valid": [f"{each:.0%}" if np.isfinite(each) else "–" for each in columns["valid_frac"]],
+        "Valid": [per_cent(each) if np.isfinite(each) else "–" for each in columns["valid_frac"]],
         "Note": own_notes([row.note for row in rows]),
     }
     add_columns(page, main)

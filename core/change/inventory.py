@@ -14,7 +14,7 @@ from ..grids.grid import Array
 from ..runtime.doubts import KINDS_OF_DOUBT, Doubt, joined_notes, notes_by_feature
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
-from ..runtime.wording import area_words, listed, plus_minus, quantity
+from ..runtime.wording import area_words, listed, per_cent, plus_minus, quantity
 from ..statistics.budget import OF_DENSITY, Budget, Cause, share_columns
 from ..statistics.density import Density
 from ..statistics.robust import normal_quantile
@@ -171,10 +171,11 @@ class Inventory:
 def _coverage_note(change: Change, how: str = "") -> str:
     if change.sums is None:
         return "no valid pixels: outside the raster or all nodata"
+    valid = per_cent(change.valid_fraction)
     if change.counted < 0.995:
-        return f"the volume is of the {change.valid_fraction:.0%} with valid pixels alone"
+        return f"the volume is of the {valid} with valid pixels alone"
     if change.valid_fraction < ENOUGH_VALID:
-        return f"only {change.valid_fraction:.0%} valid pixels (under 85%): the rest is filled {how}".strip()
+        return f"only {valid} valid pixels (under 85%): the rest is filled {how}".strip()
     return ""
 
 

@@ -45,7 +45,7 @@ class Diagonalised:
             ]
             gap = found[:, None, :] - found[:, :, None]
             gap[np.abs(gap) <= 3e-6 * found[:, None, :]] = np.inf
-            ratios = [-1 / gap] * len(terrain_changes) + [found[:, None, :] / gap] * len(noise_changes)
+            ratios = ((-1 if of_terrain else found[:, None, :]) / gap for of_terrain in self._of_terrain)
             self._vectors.append(vectors)
             self._changes.append(changes)
             self._couplings.append(

@@ -13,7 +13,7 @@ from ..grids.grid import Array, Grid
 from ..grids.shapes import Shape, coverage
 from ..runtime.doubts import Doubt, joined_notes
 from ..runtime.monitor import Monitor
-from ..runtime.wording import quantity
+from ..runtime.wording import per_cent, quantity
 from ..statistics.robust import normal_quantile
 
 # With less than this share of a polygon on the grid, its note says so.
@@ -146,7 +146,7 @@ def simulated_volumes(
     totals = [total(*each) for each in features.members]
     warn_of_unmeasured(sum(not row.valid for row in rows), len(rows), "points", monitor)
     if cut := tuple(
-        (n, f"the volume is of the {row.valid:.0%} on the grid")
+        (n, f"the volume is of the {per_cent(row.valid)} on the grid")
         for n, row in enumerate(rows)
         if 0 < row.valid < WHOLE
     ):

@@ -16,6 +16,15 @@ def rounded(value: float, digits: int = 3) -> str:
     return _fixed(value, digits - 1 - math.floor(math.log10(abs(value))) if value else 0)
 
 
+def per_cent(share: float) -> str:
+    """In whole per cent, unless that would make a sliver nothing.
+
+    >>> per_cent(0.823), per_cent(0.0031), per_cent(0)
+    ('82%', '0.3%', '0%')
+    """
+    return f"{rounded(100 * share, 1)}%" if 0 < share < 0.01 else f"{share:.0%}"
+
+
 def plus_minus(value: float, error: float) -> str:
     """A value to the precision that two digits of its error bar allow.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..runtime.doubts import Doubt
 from ..runtime.monitor import Monitor
-from ..runtime.wording import rounded
+from ..runtime.wording import per_cent, rounded
 from .bases import Base, Yard
 from .piles import LEAST_VALID, Pile
 
@@ -24,7 +24,7 @@ def why_not(pile: Pile, base: Base) -> str:
     if not pile.valid:
         return f"no valid pixels: outside {dem} or all nodata"
     if pile.valid < LEAST_VALID:
-        return f"only {pile.valid:.0%} of it has data in {dem}"
+        return f"only {per_cent(pile.valid)} of it has data in {dem}"
     return "" if np.isfinite(pile.volume) else "no ground is seen around it: give a level and an error model"
 
 
@@ -64,7 +64,8 @@ def warn_of_piles(yard: Yard, piles: Mapping[int, Pile], monitor: Monitor) -> No
     )
     doubt(
         "voids",
-        lambda pile: f"only {pile.valid:.0%} valid pixels: the rest is kriged" * (pile.valid < ENOUGH_VALID),
+        lambda pile: f"only {per_cent(pile.valid)} valid pixels: the rest is kriged"
+        * (pile.valid < ENOUGH_VALID),
         f"have under {ENOUGH_VALID:.0%} valid pixels, or reach beyond the DEM. The rest of their surface is kriged.",
         "Survey them whole, or quote the valid share with the result.",
     )
