@@ -13,7 +13,7 @@ from .page import Page
 
 YES_OR_NO = {1: "yes", 0: "no", None: "–"}
 # These words are in every row, and the verdict gives them once.
-_SHARED = {each.title for each in KINDS_OF_DOUBT.values()}
+_SHARED = {each.title for each in KINDS_OF_DOUBT.values() if each.severity}
 
 
 def measured(title: str, unit: str, values: Any, intervals: Any, confidence: float) -> dict[str, list[str]]:

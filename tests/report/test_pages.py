@@ -32,6 +32,7 @@ from dem_uncertainty.core.points.scikit import StructureOptions, analyse_structu
 from dem_uncertainty.core.points.standard import Terms, assess
 from dem_uncertainty.core.points.volumes import simulated_volumes
 from dem_uncertainty.core.propagation.neighbours import Neighbours
+from dem_uncertainty.core.runtime.doubts import KINDS_OF_DOUBT, Doubt, joined_notes, notes_by_feature
 from dem_uncertainty.core.series.tables import Table
 from dem_uncertainty.core.synthetic.series import Flight, glaciers, make_series
 from dem_uncertainty.report import (
@@ -44,6 +45,7 @@ from dem_uncertainty.report import (
     series,
     stockpiles,
 )
+from dem_uncertainty.report.columns import own_notes
 from dem_uncertainty.report.page import Page, save_plot
 from support.arrays import mountains, source, square
 from support.noise_scenes import scene
@@ -144,3 +146,10 @@ def test_single_plots_in_each_format(tmp_path, ending):
         :400
     ]
     assert path.stat().st_size > 5000
+
+
+def test_a_row_keeps_its_own_note_and_drops_those_of_every_row():
+    own = KINDS_OF_DOUBT["part-unseen"].title
+    doubts = [Doubt("little-stable", "Little."), Doubt("part-unseen", "Some.", notes=((1, own),))]
+    notes = [joined_notes(*each) for each in notes_by_feature(doubts, 2)]
+    assert all("little stable ground" in each for each in notes) and own_notes(notes) == ["", own]
