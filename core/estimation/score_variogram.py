@@ -10,9 +10,11 @@ import numpy as np
 from ..grids.grid import Array
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
+from ..runtime.streams import Stream, generator
 from ..statistics.pairs import Pairs, lag_edges
-from ..statistics.robust import median, semivariance, undithered
+from ..statistics.robust import matheron, median, semivariance, undithered
 from ..statistics.variogram import LagClass, Variogram, empirical_variograms
+from .gross import GrossOutliers
 from .scores import OUTLIER_NMADS, Scores
 
 # Pairs drawn for a lag that is fitted, and for one that is only plotted.
@@ -54,30 +56,38 @@ def score_variogram(
         for low, high in zip(edges, edges[1:])
     ]
 
-    def extras(lag: LagClass, pairs: Pairs, gamma: float) -> list[float]:
-        ends, inverses = (
-            [lag.sites.values.take(each) for each in pairs[:2]],
-            scores.inverses[lag.sites is not near],
-        )
-        jumps, inverse = ends[0] - ends[1], inverses.take(pairs.first) * inverses.take(pairs.second)
+    # Matheron's own γ leaves no excess.
+    gross = None if estimator == "matheron" else GrossOutliers.of(scores)
 
-        def figures(jumps: Array, inverse: Array, gamma: float | None = None) -> tuple[float, float, float]:
-            gamma, mean = gamma or semivariance(jumps, estimator), float(inverse.mean())
+    def extras(lag: LagClass, pairs: Pairs, gamma: float) -> list[float]:
+        first, second = (lag.sites.values.take(each) for each in pairs[:2])
+        inverses, larger = scores.inverses[lag.sites is not near], np.maximum(np.abs(first), np.abs(second))
+        jumps, inverse = first - second, inverses.take(pairs.first) * inverses.take(pairs.second)
+        usual, added, added_inverse = jumps, np.zeros(0), np.zeros(0)
+        if gross and lag.sites is near and lag.low <= fitted:
+            usual = jumps * (larger <= gross.threshold)
+            added, added_inverse = gross.parts(lag, generator(seed, Stream.GROSS_PAIRS, edges.index(lag.low)))
+
+        def figures(
+            some: Array | slice, added: Array, gamma: float | None = None
+        ) -> tuple[float, float, float]:
+            own = jumps[some]
+            gamma, mean = gamma or semivariance(own, estimator), float(inverse[some].mean())
             return (
                 float(undithered(gamma, scores.step * mean**0.5)),
-                semivariance(jumps, "matheron") - gamma,
+                matheron(usual[some]) + float(added.sum()) * len(jumps) / len(own) - gamma,
                 mean,
             )
 
-        whole, precise = figures(jumps, inverse, gamma), inverse > median(inverse[::9])
-        halves = [
-            figures(jumps.take(each), inverse.take(each))
-            if np.count_nonzero(precise) > 0.1 * len(jumps)
-            else whole
-            for each in map(np.flatnonzero, (precise, ~precise))
-        ]
-        mild = np.maximum(np.abs(ends[0]), np.abs(ends[1])) < OUTLIER_NMADS * scores.spread
-        return [*whole[:2], semivariance(jumps * mild, "matheron") - whole[0], *np.transpose(halves).ravel()]
+        whole, middle = figures(slice(None), added, gamma), median(inverse[::9])
+        precise, halves = inverse > middle, [whole, whole]
+        if np.count_nonzero(precise) > 0.1 * len(jumps):
+            halves = [
+                figures(np.flatnonzero(precise == side), added[(added_inverse > middle) == side])
+                for side in (True, False)
+            ]
+        mild = larger < OUTLIER_NMADS * scores.spread
+        return [*whole[:2], matheron(jumps * mild) - whole[0], *np.transpose(halves).ravel()]
 
     (found,) = empirical_variograms(
         classes, partial(semivariance, estimator=estimator), seed, monitor, extras=extras

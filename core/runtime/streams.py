@@ -29,6 +29,7 @@ class Stream(IntEnum):
     CONDITIONING = 13
     INFILL = 14
     SPECTRUM_TILES = 15
+    GROSS_PAIRS = 16
     LEFT_OUT = 50
     POINT_PAIRS = 52
     CONTRASTS = 53

@@ -68,9 +68,14 @@ class Lattice:
     def _sites(self) -> Array:
         return np.flatnonzero(np.isfinite(self.values)).astype(np.int32)
 
-    def pairs(self, low: float, high: float, most: int, rng: np.random.Generator) -> Pairs:
-        """About `most` pairs with lags from `low` to `high`, or as many as a bounded search finds."""
-        (height, width), sites = self.values.shape[1:], self._sites
+    def pairs(
+        self, low: float, high: float, most: int, rng: np.random.Generator, starts: Array | None = None
+    ) -> Pairs:
+        """About `most` pairs with lags from `low` to `high`, or as many as a bounded search finds.
+
+        Their first ends are among the `starts`, if any are given.
+        """
+        (height, width), sites = self.values.shape[1:], self._sites if starts is None else starts
         offsets = low * (high / low) ** rng.random(2048) * np.exp(2j * np.pi * rng.random(2048))
         down, across = (
             np.rint(each).astype(np.int32) for each in (offsets.imag / self.dy, offsets.real / self.dx)
