@@ -246,8 +246,8 @@ def _warn(rows: Sequence[Row], measurer: Measurer, monitor: Monitor) -> None:
         if (share := measurer.propagator.disputed(row.change)) > MOSTLY_DISPUTED
     ):
         sentence = (
-            f"{len(widened):,} feature(s) have wider bars because ground near them was left out as changed, but may "
-            "be an error that they share. Their plain bars do not allow for that."
+            f"{len(widened):,} feature(s) have wider bars because ground near them looks changed, and was left out "
+            "of the correction. It may instead be an error that they share. Their plain bars do not allow for that."
         )
         remedy = "If you know that it changed, mask it as terrain that may have changed."
         monitor.doubt(Doubt("disputed", sentence, remedy, widened))
