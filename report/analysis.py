@@ -108,7 +108,7 @@ def _methods(result: Analysis, names: tuple[str, str]) -> str:
             "Flattened water, and regions set apart by an edge or far beyond the errors, were left out of it.",
         )
     if result.model.tails:
-        sentences.append(f"Outliers added a component: {describe(result.model.tails)}.")
+        sentences.append(f"For outliers we added: {describe(result.model.tails)}.")
     if result.corrected.term and result.corrected.check:
         sentences.append(
             "We predicted the correlated error from means of stable terrain by universal kriging, subtracted it, "

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import nnls
 
 from ..grids.grid import Array
 from ..model.components import Component, round_covariance
@@ -28,6 +29,8 @@ MISCALIBRATED = 1.2
 FEW_PIXELS, SMALL_SHARE = 2000, 0.15
 # A wave that the model lacks is worth a warning if it holds this share of the cells' variance.
 WAVE_SHARE = 0.15
+# A tail is parted if, whole, it misses the ratio of precise to imprecise ground by this factor.
+MISPLACED = 1.3
 
 
 @dataclass(frozen=True)
@@ -96,6 +99,8 @@ def fit_correlation(
     )
     if scores.standardised:
         model = _in_metres(model, scores, cells.size, monitor)
+        if tail:
+            model = replace(model, tails=_apportioned(model, tail.variance, *evidence.tail_halves))
     caveats = _caveats(components, scores, cells, options) + (() if levelled else _bias_caveat(model, scores))
     for each in caveats:
         monitor.doubt(each)
@@ -149,6 +154,26 @@ def _in_metres(model: ErrorModel, scores: Scores, cell: float, monitor: Monitor)
 
     return replace(
         model, components=tuple(map(converted, components, seen)), tails=tuple(map(converted, model.tails))
+    )
+
+
+def _apportioned(model: ErrorModel, sill: float, excess: Array, inverse: Array) -> tuple[Component, ...]:
+    """The model's one tail, or a part that scales and one that does not, to match the excess of both halves of the pairs.
+
+    The gain is far steeper than σ where most of σ is unscaled, and outliers seldom follow either. `sill` is in units of z.
+    """
+    (tail,) = model.tails
+    # What 1 m² of each kind adds to each half, in units of z.
+    kinds = np.column_stack([inverse, inverse * model.gain(inverse**-0.5) ** 2])
+    ratios = excess / kinds[:, int(tail.scaled)]
+    if max(ratios) < MISPLACED * min(ratios) or max(inverse) < MISPLACED * min(inverse):
+        return model.tails
+    variances = nnls(kinds, excess)[0]
+    variances *= sill / np.mean(kinds @ variances)
+    return tuple(
+        replace(tail, variance=float(f"{each:.6g}"), scaled=bool(n))
+        for n, each in enumerate(variances)
+        if each
     )
 
 

@@ -65,6 +65,13 @@ class Evidence:
         independent = self.scores.pixels / (1 + (found.lags / self._pixel) ** 2)
         return np.sqrt((found.error / found.gamma) ** 2 + LAG_FLOOR**2 + 2 / np.maximum(independent, 4))
 
+    @property
+    def tail_halves(self) -> tuple[Array, Array]:
+        """The excess at the tail's longest lags, and the mean 1 / σ²: for the pairs with low σ, then with high σ."""
+        near = self._within(WIDEST_TAIL * self._pixel)
+        excess = np.maximum(self.pairs.excess_halves[:, near][:, -5:].mean(axis=1), 1e-9)
+        return excess, self.pairs.end_halves[:, near][:, -5:].mean(axis=1)
+
     def tail(self, monitor: Monitor) -> Component | None:
         """What Matheron's estimator sees beyond the robust one, as one component."""
         near, found = self._within(WIDEST_TAIL * self._pixel), self.pairs.variogram
@@ -87,8 +94,7 @@ class Evidence:
                 "weak-evidence" if sill > OVERWHELMING * gamma[-1] else "outliers",
                 "If they are real change, or blunders that your polygons lack, mask them.",
             )
-        low, high = np.maximum(self.pairs.excess_halves[:, near][:, -5:].mean(axis=1), 1e-9)
-        inverse_low, inverse_high = self.pairs.inverse_halves[:, near][:, -1]
+        (low, high), (inverse_low, inverse_high) = self.tail_halves
         return Component(
             shape, float(f"{range_:.4g}"), sill, bool(low / high <= np.sqrt(inverse_low / inverse_high))
         )

@@ -26,7 +26,8 @@ LEAST_GRID_PAIRS = 200
 class ScoreVariogram:
     """`excess` is Matheron's γ less the variogram's, and `mild_excess` the same without what cell means leave out.
 
-    The rest hold γ, the excess and the mean 1 / σ² for the pairs with low σ, then with high σ.
+    The rest are for the pairs with low σ, then with high σ: γ, the excess, the mean product of the two ends' 1 / σ,
+    and the ends' own mean 1 / σ².
     """
 
     variogram: Variogram
@@ -35,6 +36,7 @@ class ScoreVariogram:
     halves: Array
     excess_halves: Array
     inverse_halves: Array
+    end_halves: Array
 
 
 def score_variogram(
@@ -62,21 +64,21 @@ def score_variogram(
     def extras(lag: LagClass, pairs: Pairs, gamma: float) -> list[float]:
         first, second = (lag.sites.values.take(each) for each in pairs[:2])
         inverses, larger = scores.inverses[lag.sites is not near], np.maximum(np.abs(first), np.abs(second))
-        jumps, inverse = first - second, inverses.take(pairs.first) * inverses.take(pairs.second)
+        ends = inverses.take(pairs.first), inverses.take(pairs.second)
+        jumps, inverse, squares = first - second, ends[0] * ends[1], (ends[0] ** 2 + ends[1] ** 2) / 2
         usual, added, added_inverse = jumps, np.zeros(0), np.zeros(0)
         if gross and lag.sites is near and lag.low <= fitted:
             usual = jumps * (larger <= gross.threshold)
             added, added_inverse = gross.parts(lag, generator(seed, Stream.GROSS_PAIRS, edges.index(lag.low)))
 
-        def figures(
-            some: Array | slice, added: Array, gamma: float | None = None
-        ) -> tuple[float, float, float]:
+        def figures(some: Array | slice, added: Array, gamma: float | None = None) -> tuple[float, ...]:
             own = jumps[some]
             gamma, mean = gamma or semivariance(own, estimator), float(inverse[some].mean())
             return (
                 float(undithered(gamma, scores.step * mean**0.5)),
                 matheron(usual[some]) + float(added.sum()) * len(jumps) / len(own) - gamma,
                 mean,
+                float(squares[some].mean()),
             )
 
         whole, middle = figures(slice(None), added, gamma), median(inverse[::9])
@@ -98,4 +100,4 @@ def score_variogram(
             "Mask less terrain."
         )
     gamma, excess, mild, *halves = found.extras
-    return ScoreVariogram(replace(found, gamma=gamma), excess, mild, *np.reshape(halves, (3, 2, -1)))
+    return ScoreVariogram(replace(found, gamma=gamma), excess, mild, *np.reshape(halves, (4, 2, -1)))

@@ -34,7 +34,9 @@ def gamma_of(parts, lags=LAGS):
 def evidence(excess=0 * LAGS, error=0.01, standardised=True, **more):
     gamma, ones = gamma_of(PARTS), np.ones((2, len(LAGS)))
     variogram = Variogram(LAGS, gamma, error * gamma, 1000 * ones[0], ones[:0])
-    pairs = replace(ScoreVariogram(variogram, excess, excess / 4, gamma * ones, excess * ones, ones), **more)
+    pairs = replace(
+        ScoreVariogram(variogram, excess, excess / 4, gamma * ones, excess * ones, ones, ones), **more
+    )
     scores = SimpleNamespace(
         grid=GRID, pixels=5000, spread=1.0, mean_inverse_variance=2.0, standardised=standardised
     )
@@ -87,7 +89,7 @@ def test_a_tail_must_stand_out_and_a_heavy_one_is_warned_of(sill, error, kept, k
 def test_a_tail_scales_if_it_is_nearer_to_that_than_to_one_size_in_metres(ratio, scaled):
     halves = {
         "excess_halves": np.outer([0.2 * ratio, 0.2], LAGS**0),
-        "inverse_halves": np.outer([4.5, 0.5], LAGS**0),
+        "end_halves": np.outer([4.5, 0.5], LAGS**0),
     }
     assert evidence(0.5 + 0 * LAGS, **halves).tail(Monitor()).scaled == scaled
 

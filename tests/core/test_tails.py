@@ -1,4 +1,4 @@
-"""The tails of a scene with gross outliers, which random pairs meet only by luck."""
+"""The tails: of gross outliers, which random pairs meet only by luck, and on precise and imprecise ground."""
 
 from functools import cache
 
@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from dem_uncertainty.core import CorrelationOptions, Monitor
+from dem_uncertainty.core import Component, CorrelationOptions, Monitor
 from dem_uncertainty.core.estimation.correlation import fit_correlation
 from dem_uncertainty.core.estimation.score_variogram import score_variogram
 from dem_uncertainty.core.estimation.scores import standardise
 from dem_uncertainty.core.linear.weighted_sums import weighted_variance
-from support.arrays import source, stable_sample
+from dem_uncertainty.core.synthetic.surfaces import correlated_field
+from support.arrays import source, square, stable_sample
 
 SIZE, SIDE, SEEDS = 600, 20, range(6)
 
@@ -87,8 +88,31 @@ def test_the_mean_square_is_that_of_all_pairs(kind):
 def test_gross_outliers_follow_the_precision_only_if_they_do(scaled):
     sigma = np.where(np.arange(SIZE) < SIZE / 2, 1.0, 3.0) + np.linspace(0, 0.1, SIZE)[:, None]
     values = sigma * noise() + scattered(60, 120) * (sigma if scaled else 2)
-    assert [model_of(values, seed, sigma).tails[0].scaled for seed in SEEDS] == [scaled] * len(SEEDS)
+    assert all(
+        max(model_of(values, n, sigma).tails, key=lambda each: each.variance).scaled == scaled for n in SEEDS
+    )
 
 
 def test_matherons_estimator_leaves_no_tails():
     assert not any(model_of(noise() + scattered(30, 150), seed, estimator="matheron").tails for seed in SEEDS)
+
+
+@pytest.mark.parametrize(
+    ("steady", "following", "long"), [(0.5, 0.5, 0), (0, 1, 1.5), (1, 0.3, 1.5), (1, 0, 1.5)]
+)
+@pytest.mark.parametrize("striped", [False, True])
+def test_outliers_get_their_own_variance_on_precise_and_on_imprecise_ground(steady, following, long, striped):
+    """A `long` range that is alike everywhere makes the short one's gain far steeper than σ."""
+    rng = np.random.default_rng(5)
+    # In stripes, the two ends of a pair differ in σ.
+    ranks = rng.permutation(SIZE) if striped else np.arange(SIZE)
+    short = np.tile(np.geomspace(0.4, 3, SIZE)[ranks], (SIZE, 1))
+    sigma = np.sqrt(short**2 + long)
+    sizes = np.sqrt(steady * np.median(sigma) ** 2 + following * sigma**2)
+    outliers = 12 * sizes * rng.choice([-1, 1], sigma.shape) * (rng.random(sigma.shape) < 0.02)
+    smooth = correlated_field([Component("spherical", 400, 1.0)], square(SIZE), rng)
+    values = short * noise() + long**0.5 * smooth + outliers
+    model = model_of(values, 1, sigma).for_means()
+    found = model.pixel_variance(model.gain(sigma))
+    fifths = [np.bincount(5 * ranks // SIZE, each.sum(axis=0)) for each in (found, values**2)]
+    np.testing.assert_allclose(*fifths, rtol=0.25)
