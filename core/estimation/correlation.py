@@ -158,9 +158,10 @@ def _in_metres(model: ErrorModel, scores: Scores, cell: float, monitor: Monitor)
 
 
 def _apportioned(model: ErrorModel, sill: float, excess: Array, inverse: Array) -> tuple[Component, ...]:
-    """The model's one tail, or a part that scales and one that does not, to match the excess of both halves of the pairs.
+    """The model's one tail, or a part that scales and one that does not, to match the excess of both halves.
 
-    The gain is far steeper than σ where most of σ is unscaled, and outliers seldom follow either. `sill` is in units of z.
+    The gain is far steeper than σ where most of σ is unscaled, and outliers may lie anywhere between that and no gain.
+    `sill` is in units of z.
     """
     (tail,) = model.tails
     # What 1 m² of each kind adds to each half, in units of z.
