@@ -52,7 +52,7 @@ def _figure(result: PointAlignment, points: Heights, monitor: Monitor) -> Any:
         histogram.hist(
             np.clip(values, *ends),
             int(np.clip(3 * len(used) ** 0.4, 10, 70)),
-            tuple(ends),
+            range=tuple(ends),
             color=colour,
             alpha=0.7,
             label=label,

@@ -184,7 +184,8 @@ class Network:
         factors = pull / np.maximum(pull @ years, 1e-300)[:, None]
         rate = np.sum(factors * heights, axis=1)
         misses = heights - rate[:, None] * years
-        return factors, rate, np.einsum("bi,bij,bj->b", misses, information, misses)
+        # A perfect line can round to below zero, whose chance newer scipy gives as NaN.
+        return factors, rate, np.maximum(np.einsum("bi,bij,bj->b", misses, information, misses), 0)
 
     def trends(self, years: Array, vague: Array) -> Trends:
         """`vague` is the variance of each date. Where a line does not fit, scatter is added until it does."""

@@ -93,7 +93,7 @@ def test_the_rate_of_a_place_is_the_line_through_the_dates_that_it_has():
     line, unit = np.polyfit(YEARS, heights[:, 0], 1, cov="unscaled")
     np.testing.assert_allclose(rates, [line[0], -1 / 8, np.nan])
     np.testing.assert_allclose(sigmas, [unit[0, 0] ** 0.5, 2**0.5 / 8, np.nan])
-    np.testing.assert_allclose(left[:, 0], heights[:, 0] - np.polyval(line, YEARS))
+    np.testing.assert_allclose(left[:, 0], heights[:, 0] - np.polyval(line, YEARS), atol=1e-12)
 
 
 def test_a_cut_end_is_remote_and_scattered_voids_are_not():
