@@ -13,7 +13,7 @@ from ..core.grids.grid import Array, Grid
 from ..core.grids.ground import Projection, ground_grid, warn_of_distortion
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
-from .plain_crs import PlainCrs
+from .plain_crs import PlainCrs, flattened
 
 if TYPE_CHECKING:
     from qgis.core import QgsCoordinateReferenceSystem, QgsRectangle
@@ -38,14 +38,12 @@ def spatial_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialReference
 def horizontal_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialReference | None:
     """The same without any vertical part."""
     reference = spatial_reference(crs)
-    if reference is not None and (reference.IsCompound() or reference.GetAxesCount() > 2):
-        reference.DemoteTo2D()
-    return reference
+    return None if reference is None else flattened(reference)
 
 
 def ground_scale(crs: QgsCoordinateReferenceSystem, x: Array, y: Array) -> tuple[Array, Array]:
     """Ground metres per map unit along x and along y, at these map positions."""
-    reference = spatial_reference(crs)
+    reference = horizontal_reference(crs)
     if reference is None or not (reference.IsGeographic() or reference.IsProjected()):
         metres = np.full(len(x), 1.0 if reference is None else reference.GetLinearUnits())
         return metres, metres

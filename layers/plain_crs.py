@@ -11,6 +11,15 @@ from osgeo import gdal, osr
 from ..core.grids.grid import Array
 
 
+def flattened(reference: Any) -> Any:
+    """A copy without any vertical part. With one, PROJ fails on x and y too where it cannot get the geoid."""
+    flat = reference.Clone()
+    if flat.IsCompound() or flat.GetAxesCount() > 2:
+        flat.DemoteTo2D()
+        flat.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
+    return flat
+
+
 class PlainCrs:
     """It answers the few questions that the readers ask of QGIS's CRS, under QGIS's names. `None` is no CRS."""
 
@@ -53,7 +62,7 @@ class PlainCrs:
         moved = np.full((x.size, 2), np.nan)
         gdal.PushErrorHandler("CPLQuietErrorHandler")
         with suppress(RuntimeError, TypeError):
-            transform = osr.CoordinateTransformation(self.reference, target.reference)
+            transform = osr.CoordinateTransformation(flattened(self.reference), flattened(target.reference))
             moved = np.array(transform.TransformPoints(np.column_stack([x.ravel(), y.ravel()]).tolist()))[
                 :, :2
             ]
