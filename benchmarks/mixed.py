@@ -68,12 +68,19 @@ def scores(seed):
         before + change,
         [f"{ground} ground", f"change in the {'older' if in_older else 'newer'} DEM"],
     )
+    moved_change = change
     if rng.random() < 0.3:
         place = (COLS + 1j * ROWS) * np.exp(1j * rng.normal(0, 0.005)) + complex(*rng.normal(0, 0.7, 2))
-        after = ndimage.map_coordinates(after, np.add([place.imag, place.real], SIDE / 2), mode="nearest")
+        after, moved_change = (
+            ndimage.map_coordinates(each, np.add([place.imag, place.real], SIDE / 2), mode="nearest")
+            for each in (after, change)
+        )
         kinds.append("shift and turn")
     (older, first), (newer, second) = surveyed(before, rng), surveyed(after, rng)
     swapped = rng.random() < 0.3
+    if swapped:
+        # The outlines lie on the reference, and so does the truth.
+        change = moved_change
     dems, options = (older, newer) if swapped else (newer, older), Options(reference_is_newer=swapped)
     result = analyse_arrays(*dems, 1.0, polygons=outlines, options=options)
     misses = [
