@@ -41,6 +41,12 @@ def horizontal_reference(crs: QgsCoordinateReferenceSystem) -> osr.SpatialRefere
     return None if reference is None else flattened(reference)
 
 
+def is_geographic(crs: QgsCoordinateReferenceSystem) -> bool:
+    """Whether it is in longitude and latitude. QGIS 3.22 says no for any that has no authority's code."""
+    reference = spatial_reference(crs)
+    return reference is not None and bool(reference.IsGeographic())
+
+
 def ground_scale(crs: QgsCoordinateReferenceSystem, x: Array, y: Array) -> tuple[Array, Array]:
     """Ground metres per map unit along x and along y, at these map positions."""
     reference = horizontal_reference(crs)
@@ -96,6 +102,11 @@ class Frame:
 
         south, east = self.north - self.rows * self.height, self.west + self.cols * self.width
         return QgsRectangle(self.west, south, east, self.north)
+
+    @cached_property
+    def in_degrees(self) -> bool:
+        """Whether x and y are longitude and latitude."""
+        return is_geographic(self.crs)
 
     def to_map(self, cols: Array, rows: Array) -> tuple[Array, Array]:
         """x and y of positions given in pixels from the north-west corner."""

@@ -71,7 +71,7 @@ def _by_qgis(
 
 def unwrapped(x: Array, frame: Frame) -> Array:
     """Longitudes on the same side of the antimeridian as the frame; other x unchanged."""
-    if not frame.crs.isGeographic():
+    if not frame.in_degrees:
         return x
     return x - 360 * np.round((x - frame.west - frame.cols * frame.width / 2) / 360)
 

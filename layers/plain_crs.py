@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import suppress
 from typing import Any
 
@@ -9,6 +10,11 @@ import numpy as np
 from osgeo import gdal, osr
 
 from ..core.grids.grid import Array
+
+
+def is_placeholder(name: str) -> bool:
+    """Whether a CRS's name is one that a GeoPackage has for none, or that a file made from one inherits."""
+    return bool(re.match(r"(GCS.)?Undefined.(geographic.|Cartesian.)?SRS", name or "", re.IGNORECASE))
 
 
 def flattened(reference: Any) -> Any:
@@ -24,7 +30,9 @@ class PlainCrs:
     """It answers the few questions that the readers ask of QGIS's CRS, under QGIS's names. `None` is no CRS."""
 
     def __init__(self, reference: Any) -> None:
-        self.reference = reference and reference.Clone()
+        self.reference: Any = (
+            None if reference is None or is_placeholder(reference.GetName()) else reference.Clone()
+        )
         if self.reference is not None:
             self.reference.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
 
@@ -39,10 +47,6 @@ class PlainCrs:
     def isValid(self) -> bool:
         """Whether there is one."""
         return self.reference is not None
-
-    def isGeographic(self) -> bool:
-        """Whether it is in degrees."""
-        return self.isValid() and bool(self.reference.IsGeographic())
 
     def toWkt(self) -> str:
         """Empty if there is none."""

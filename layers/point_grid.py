@@ -11,7 +11,7 @@ from ..core.grids.grid import Array
 from ..core.points.cloud import spacing
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
-from .frame import Frame, ground_scale
+from .frame import Frame, ground_scale, is_geographic
 from .placement import unwrapped
 from .points import Points
 
@@ -31,7 +31,7 @@ def point_frame(points: Points, pixel: float | None, extent: QgsRectangle | None
     With no size, they are a round number no larger than the points' mean spacing.
     """
     x, y = points.x, points.y
-    if points.crs.isGeographic() and np.ptp(x % 360) < np.ptp(x) - 1:
+    if is_geographic(points.crs) and np.ptp(x % 360) < np.ptp(x) - 1:
         x = x % 360
     if not (span := max(np.ptp(x), np.ptp(y))) > 0:
         raise InputError(f"'{points.name}' has 1 distinct point. A surface needs at least 3.")
@@ -44,7 +44,7 @@ def point_frame(points: Points, pixel: float | None, extent: QgsRectangle | None
     width = height = pixel or _round_down(spacing(np.column_stack([x, y])))
     if extent is not None:
         span = max(span, extent.width(), extent.height())
-    if pixel and pixel > span and points.crs.isGeographic():
+    if pixel and pixel > span and is_geographic(points.crs):
         width, height = pixel / metres[0], pixel / metres[1]
         monitor.warn(
             f"A pixel of {pixel:g} degrees would cover all of '{points.name}', so it is taken as metres.",

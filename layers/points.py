@@ -20,6 +20,7 @@ from .frame import Frame, is_on_earth
 from .numbers import numbers
 from .placement import reproject, unwrapped
 from .point_rows import Rows, file_rows, source_rows
+from .undefined_crs import DEGREES_ACROSS, vector_crs
 from .units import crs_unit
 
 MOST_POINTS = 10_000_000
@@ -141,16 +142,14 @@ def _roles(
     return roles
 
 
-def read_points(
-    source: Any, request: Request, monitor: Monitor, assumed_crs: QgsCoordinateReferenceSystem | None = None
-) -> Points:
-    """Read a feature source. If it has no CRS, it takes `assumed_crs` or local metres, with a warning."""
+def read_points(source: Any, request: Request, monitor: Monitor, frame: Frame | None = None) -> Points:
+    """Read a feature source. If it has no CRS, it takes the frame's or local metres, with a warning."""
     name, kind, (path, table) = source.sourceName(), source.wkbType(), request.file
     located = kind != compat.NO_GEOMETRY
     if QgsWkbTypes.geometryType(kind) != compat.POINT_GEOMETRY and QgsWkbTypes.wkbDimensions(kind) > 0:
         raise InputError(f"'{name}' holds lines or polygons. Give points: 'Extract vertices' makes them.")
     _check_count(source.featureCount(), name)
-    crs = request.crs if request.crs.isValid() else source.sourceCrs()
+    crs = request.crs if request.crs.isValid() else vector_crs(source, frame, monitor)
     text = None
     if not located and path.lower().endswith(point_text.ENDINGS):
         text = point_text.TextTable(path, name, crs)
@@ -198,14 +197,14 @@ def read_points(
     in_degrees = (
         named in ({"lon", "lat"}, {"lng", "lat"}) and np.abs(x).max() <= 360 and np.abs(y).max() <= 180
     )
-    if not crs.isValid() and in_degrees and not (assumed_crs and assumed_crs.isGeographic()):
+    if not crs.isValid() and in_degrees and not (frame and frame.in_degrees):
         crs = QgsCoordinateReferenceSystem("EPSG:4326")
         monitor.warn(
             f"'{name}' has no CRS. By its fields' names, it is assumed to be in WGS 84 degrees.",
             "crs-assumed",
             "For another datum, give the CRS of the points.",
         )
-    crs = crs if crs.isValid() else _assume_crs(x, y, assumed_crs, name, monitor)
+    crs = crs if crs.isValid() else _assume_crs(x, y, frame and frame.crs, name, monitor)
     unit = METRE
     if request.with_heights:
         label = names[roles["z"]] if "z" in roles else ""
@@ -265,7 +264,9 @@ def _assume_crs(
             "crs-assumed",
         )
         return assumed
-    like_degrees = np.abs(x).max() <= 360 and np.abs(y).max() <= 90 and max(np.ptp(x), np.ptp(y)) < 2
+    like_degrees = (
+        np.abs(x).max() <= 360 and np.abs(y).max() <= 90 and max(np.ptp(x), np.ptp(y)) < DEGREES_ACROSS
+    )
     hint = " Its numbers look like degrees: if they are, every result is wrong." if like_degrees else ""
     monitor.warn(
         f"'{name}' has no CRS, so its coordinates are taken as local metres.{hint}",

@@ -26,6 +26,7 @@ from . import compat
 from .faces import plain_geometry
 from .frame import Frame, is_on_earth, needs_transform
 from .placement import unwrapped
+from .undefined_crs import vector_crs
 from .wkb import polygons_in
 
 # Straight edges bend in another CRS, so outlines with few vertices get more before they move.
@@ -56,7 +57,7 @@ class PolygonReader:
         self.source, self.frame = source, frame
         self.name: str = source.sourceName()
         self._skip_invalid = context.invalidGeometryCheck() == compat.SKIP_INVALID
-        crs, self._transform = source.sourceCrs(), None
+        crs, self._transform = vector_crs(source, frame, monitor), None
         if needs_transform(crs, frame.crs):
             self._transform = QgsCoordinateTransform(crs, frame.crs, context.transformContext())
             if not self._transform.isValid():

@@ -16,7 +16,7 @@ from ..core.grids.features import Features
 from ..core.grids.shapes import Shape
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
-from ..layers.frame import Frame, ground_scale, is_on_earth, needs_transform
+from ..layers.frame import Frame, ground_scale, is_geographic, is_on_earth, needs_transform
 from ..layers.gdal_calls import failures
 from ..layers.placement import reproject, unwrapped
 from ..layers.plain_crs import PlainCrs
@@ -126,6 +126,12 @@ class Outlines:
         found: dict[int, tuple[str, Shape]] = {}
         with self._opened() as layer:
             crs = PlainCrs(layer.GetSpatialRef())
+            pixel_area = frame.grid.dx * frame.grid.dy
+            if not crs.isValid() and abs(frame.width * frame.height / pixel_area - 1) > 0.01:
+                raise InputError(
+                    f"'{os.path.basename(self.path)}' has no CRS, and the DEMs' is not in ground metres, so the "
+                    "areas of its outlines are unknown. Assign its CRS."
+                )
             if is_on_earth(crs) != is_on_earth(frame.crs):
                 monitor.warn(
                     "Only one of the DEMs and the outlines has a CRS. The other is taken to share it.",
@@ -154,7 +160,7 @@ def _filter(layer: Any, crs: PlainCrs, frame: Frame) -> None:
     x, y = reproject(*frame.to_map(cols, rows), frame.crs, crs, None)
     if np.isnan(x).any():
         return
-    wraps = crs.isGeographic() and (np.ptp(x) > 180 or np.abs(x).max() > 180)
+    wraps = is_geographic(crs) and (np.ptp(x) > 180 or np.abs(x).max() > 180)
     west, east = (-360, 360) if wraps else (x.min(), x.max())
     margin = 0.01 * np.ptp(y)
     layer.SetSpatialFilterRect(

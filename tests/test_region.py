@@ -12,13 +12,16 @@ import pytest
 from osgeo import gdal
 
 from dem_uncertainty.core import Cancelled, Density, InputError, Monitor, Options
+from dem_uncertainty.layers.frame import Frame
+from dem_uncertainty.layers.plain_crs import PlainCrs
 from dem_uncertainty.region import Outlines, analyse_region
 from dem_uncertainty.region.__main__ import main
 from dem_uncertainty.region.one_pair import Task
 from dem_uncertainty.region.pairs import Pair, read_pairs
 from dem_uncertainty.region.running import KILLED, Runner
 from dem_uncertainty.region.tables import Standing
-from support.regions import read_table, write_region
+from support.files import STAND_INS
+from support.regions import read_table, reference, write_region
 from tools.checkout import PLUGINS
 
 QUICK = Options(check=False, systematic=False, remove_correlated=False, density=Density(850, 60))
@@ -287,3 +290,18 @@ def test_the_command_line_runs_without_qgis(planted, tmp_path):
         and "4 of 15 outlines" in done.stdout
         and "1 of 2 pairs could not be run" in done.stderr
     )
+
+
+def test_outlines_with_no_crs_need_dems_in_metres(planted, whole, tmp_path):
+    bare = str(tmp_path / "bare.gpkg")
+    gdal.VectorTranslate(bare, str(planted.outlines), dstSRS=STAND_INS["geographic"], reproject=False)
+    with Counting() as executor:
+        region = analyse_region(
+            planted.table, Outlines(bare, "label", "side"), tmp_path / "m", executor=executor, options=QUICK
+        )
+    assert [(row["area_m2"], row["vol"]) for row in read_table(region.files["outlines"])] == [
+        (row["area_m2"], row["vol"]) for row in whole[1]
+    ]
+    in_feet = PlainCrs(reference(2994))
+    with pytest.raises(InputError, match=r"'bare\.gpkg' has no CRS, and the DEMs' is not in ground metres"):
+        Outlines(bare).on(Frame(1e6, 1e6, 30, 30, 9, 9, in_feet), Monitor())

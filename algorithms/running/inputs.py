@@ -19,11 +19,12 @@ from ...core.model.file import load_model
 from ...core.runtime.errors import InputError
 from ...core.runtime.monitor import Monitor
 from ...layers import compat, tags
-from ...layers.frame import Frame, are_like_degrees, is_on_earth, warn_of_no_crs
+from ...layers.frame import Frame, are_like_degrees, is_geographic, is_on_earth, warn_of_no_crs
 from ...layers.heights import screen_heights
 from ...layers.placement import Placed, common_frame, footprint, no_overlap
 from ...layers.polygons import PolygonReader
 from ...layers.raster import Raster
+from ...layers.undefined_crs import raster_crs, stated_crs
 
 
 class Inputs:
@@ -69,7 +70,7 @@ class Inputs:
                 raise InputError(
                     f"{self.algorithm.invalidSourceError(self.parameters, name)}. Check the layer."
                 )
-            self._placed.append((source.sourceCrs(), source.sourceExtent()))
+            self._placed.append((stated_crs(source.sourceCrs()), source.sourceExtent()))
             value = self.parameters[name]
             layer = self.algorithm.parameterAsVectorLayer(
                 {name: getattr(value, "source", value)}, name, self.context
@@ -83,31 +84,31 @@ class Inputs:
                 f"'{self.parameters[name]}' ({name}) cannot be opened as one raster. Check the path. If it is a netCDF "
                 'file with several variables, name one as NETCDF:"file.nc":variable.'
             )
-        self._placed[:0] = [(layer.crs(), layer.extent()) for layer in rasters]
+        self._placed[:0] = [(stated_crs(layer.crs()), layer.extent()) for layer in rasters]
         return rasters
 
     def _crs_of(self, layer: Any) -> QgsCoordinateReferenceSystem:
         """The layer's CRS, else that of another input that it overlaps, else none."""
-        if is_on_earth(layer.crs()):
-            return layer.crs()
+        if is_on_earth(own := raster_crs(layer, self.monitor)):
+            return own
         like_degrees = are_like_degrees(layer.rasterUnitsPerPixelX(), layer.extent().center().y())
         for crs, extent in self._placed:
             # GeoJSON claims degrees whatever it holds, so a claim of degrees must suit the pixels.
             if (
-                (is_on_earth(crs) or (crs.isValid() and not layer.crs().isValid()))
+                (is_on_earth(crs) or (crs.isValid() and not own.isValid()))
                 and extent.intersects(layer.extent())
-                and (like_degrees or not crs.isGeographic())
+                and (like_degrees or not is_geographic(crs))
             ):
                 self.monitor.warn(
-                    f"'{layer.name()}' has {'a local' if layer.crs().isValid() else 'no'} CRS. It is assumed to be "
+                    f"'{layer.name()}' has {'a local' if own.isValid() else 'no'} CRS. It is assumed to be "
                     f"in {crs.authid() or crs.description()}, like another input that it overlaps.",
                     "crs-assumed",
                 )
                 return crs
-        if not layer.crs().isValid():
+        if not own.isValid():
             remedy = "If they are not, assign its CRS in the layer's properties."
             warn_of_no_crs(layer.name(), remedy, self.monitor, like_degrees=like_degrees)
-        return layer.crs()
+        return own
 
     def given(self, name: str) -> bool:
         """Whether the user set this parameter."""

@@ -123,7 +123,7 @@ def read_points(
         keep_features,
         label_fields=[label_field] if label_field else [],
     )
-    found = points.read_points(read.source("POINTS"), request, monitor, frame and frame.crs)
+    found = points.read_points(read.source("POINTS"), request, monitor, frame)
     return found if frame is None else found.on(frame, read.context.transformContext(), monitor)
 
 
@@ -161,5 +161,5 @@ def read_positions(read: Inputs, name: str, frame: Frame, monitor: Monitor) -> P
     from ...layers import points
 
     request = points.Request(file=_whole_file(read, name), keep_features=True, with_heights=False)
-    found = points.read_points(read.source(name), request, monitor, frame.crs)
+    found = points.read_points(read.source(name), request, monitor, frame)
     return found.on(frame, read.context.transformContext(), monitor)

@@ -12,6 +12,13 @@ from tools.checkout import ROOT
 gdal.UseExceptions()
 UTM = "EPSG:32632"
 WEST, NORTH = 500_000.0, 5_200_000.0
+# What a GeoPackage holds for no CRS, by the library that wrote it.
+STAND_INS = {
+    "geographic": 'GEOGCS["Undefined geographic SRS",DATUM["unknown",SPHEROID["unknown",6378137,298.257223563]],'
+    'PRIMEM["Greenwich",0],UNIT["degree",0.0174532925199433]]',
+    "cartesian": 'LOCAL_CS["Undefined Cartesian SRS",UNIT["metre",1]]',
+    "unitless": 'LOCAL_CS["Undefined Cartesian SRS with unknown unit",UNIT["unknown",0]]',
+}
 
 
 def real(name):
