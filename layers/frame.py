@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from osgeo import osr
 
 from ..core.grids.grid import Array, Grid
 from ..core.grids.ground import Projection, ground_grid, warn_of_distortion
+from ..core.grids.shapes import Shape, sample_points
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .plain_crs import PlainCrs, flattened
@@ -47,12 +49,11 @@ def is_geographic(crs: QgsCoordinateReferenceSystem) -> bool:
     return reference is not None and bool(reference.IsGeographic())
 
 
-def ground_scale(crs: QgsCoordinateReferenceSystem, x: Array, y: Array) -> tuple[Array, Array]:
-    """Ground metres per map unit along x and along y, at these map positions."""
+def _projection(crs: QgsCoordinateReferenceSystem) -> Projection | None:
+    """None for no CRS, or a local one."""
     reference = horizontal_reference(crs)
     if reference is None or not (reference.IsGeographic() or reference.IsProjected()):
-        metres = np.full(len(x), 1.0 if reference is None else reference.GetLinearUnits())
-        return metres, metres
+        return None
     geographic = reference.CloneGeogCS()
     geographic.SetAxisMappingStrategy(osr.OAMS_TRADITIONAL_GIS_ORDER)
     unit = reference.GetLinearUnits() if reference.IsProjected() else None
@@ -67,7 +68,16 @@ def ground_scale(crs: QgsCoordinateReferenceSystem, x: Array, y: Array) -> tuple
         return points * geographic.GetAngularUnits()
 
     axes = reference.GetSemiMajor(), reference.GetSemiMinor()
-    return Projection(crs.authid() or "its CRS", radians, axes, unit).scale(x, y)
+    return Projection(crs.authid() or "its CRS", radians, axes, unit)
+
+
+def ground_scale(crs: QgsCoordinateReferenceSystem, x: Array, y: Array) -> tuple[Array, Array]:
+    """Ground metres per map unit along x and along y, at these map positions."""
+    if (projection := _projection(crs)) is not None:
+        return projection.scale(x, y)
+    reference = horizontal_reference(crs)
+    metres = np.full(len(x), 1.0 if reference is None else reference.GetLinearUnits())
+    return metres, metres
 
 
 @dataclass(frozen=True)
@@ -135,6 +145,21 @@ class Frame:
         """The same grid in ground metres, for `core`."""
         return ground_grid(self.rows, self.cols, self._spacing)
 
+    def areas(self, shapes: Sequence[Shape]) -> list[float]:
+        """The ground areas of polygons in m², by the map's scale where each lies, on the grid or off it.
+
+        QgsDistanceArea gives NaN for a projection of a sphere, of another planet or of a custom ellipsoid.
+        """
+        grid = self.grid
+        if grid.row_dx is None or not shapes or (projection := _projection(self.crs)) is None:
+            return [each.pixels * grid.dx * grid.dy for each in shapes]
+        x, y = self.to_map(*sample_points(shapes).reshape(2, -1))
+        pixel_areas = projection.area(x, y).reshape(4, -1).mean(axis=0) * self.width * self.height
+        return [
+            each.pixels * area if area > 0 else each.area_on(grid)
+            for each, area in zip(shapes, pixel_areas.tolist())
+        ]
+
     def announce(self, origin: str, monitor: Monitor) -> None:
         """Name the grid in the log, and warn if one pixel size cannot stand for all of it."""
         grid = self.grid
@@ -143,6 +168,9 @@ class Frame:
             f"in {self.crs.authid() or self.crs.description() or 'local coordinates'}, {origin}."
         )
         warn_of_distortion(grid, self._spacing, monitor)
+        if (projection := _projection(self.crs)) is not None:
+            x, y = self.west + self.cols * self.width / 2, self.north - self.rows * self.height / 2
+            projection.warn_of_skew(x, y, monitor)
 
 
 def needs_transform(source: QgsCoordinateReferenceSystem, target: QgsCoordinateReferenceSystem) -> bool:

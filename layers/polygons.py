@@ -10,7 +10,6 @@ import numpy as np
 from qgis.core import (
     QgsCoordinateTransform,
     QgsCsException,
-    QgsDistanceArea,
     QgsFeature,
     QgsFeatureRequest,
     QgsGeometry,
@@ -74,12 +73,6 @@ class PolygonReader:
                     "overlaps.",
                     "crs-assumed",
                 )
-        self._ellipsoid = None
-        if frame.grid.row_dx is not None:
-            self._ellipsoid = QgsDistanceArea()
-            self._ellipsoid.setSourceCrs(frame.crs, context.transformContext())
-            if not self._ellipsoid.setEllipsoid(frame.crs.ellipsoidAcronym()):
-                self._ellipsoid.setEllipsoid("EPSG:7030")
 
     @property
     def holds_lines(self) -> bool:
@@ -149,12 +142,7 @@ class PolygonReader:
             [polygons_in(bytes(each.asWkb())) for each in geometries],
             lambda points: np.column_stack(frame.to_pixels(unwrapped(points[:, 0], frame), points[:, 1])),
         )
-        if self._ellipsoid is None:
-            return [(each, each.pixels * frame.grid.dx * frame.grid.dy) for each in shapes]
-        return [
-            (shape, float(self._ellipsoid.measureArea(_dense(each))))
-            for shape, each in zip(shapes, geometries)
-        ]
+        return list(zip(shapes, frame.areas(shapes)))
 
     def overlaps(self, outlines: Sequence[Outline], monitor: Monitor) -> list[tuple[int, int]]:
         """Pairs of outlines, by index, that share more than an edge."""

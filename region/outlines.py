@@ -148,9 +148,7 @@ class Outlines:
         return (
             fids,
             groups,
-            Features(
-                shapes, [each.area_on(frame.grid) for each in shapes], [""] * len(fids), list(map(str, fids))
-            ),
+            Features(shapes, frame.areas(shapes), [""] * len(fids), list(map(str, fids))),
         )
 
 

@@ -136,6 +136,8 @@ class Coordinates:
 
         grid = ground_grid(*shape, spacing)
         warn_of_distortion(grid, spacing, monitor)
+        y, x = self.first + self.step * (np.array(shape) - 1) / 2
+        projection.warn_of_skew(x, y, monitor)
         return grid
 
     def vertical_unit(self) -> Unit:

@@ -30,16 +30,12 @@ class Projection(NamedTuple):
     axes: tuple[float, float]
     unit: float | None
 
-    def scale(self, x: Array, y: Array) -> tuple[Array, Array]:
-        """Ground metres per map unit along x and along y, at these map positions."""
+    def _axes(self, x: Array, y: Array) -> tuple[Array, Array, Array]:
+        """Ground metres per map unit along x and along y, and the cosine of their angle on the ground; or NaN."""
         step = 1.0 if self.unit else 1e-5
         points = self.radians(np.concatenate([np.c_[x, y], np.c_[x + step, y], np.c_[x, y - step]]))
-        longitude, latitude = np.where(np.isfinite(points), points, np.nan).T
-        if not (np.abs(latitude) <= np.pi / 2 + 1e-3).all():
-            raise InputError(
-                f"Coordinates such as ({x[0]:.7g}, {y[0]:.7g}) do not exist in {self.name}. "
-                "Assign the layer the CRS that its coordinates are really in."
-            )
+        exists = np.isfinite(points) & (np.abs(points[:, 1:]) <= np.pi / 2 + 1e-3)
+        longitude, latitude = np.where(exists, points, np.nan).T
         major, flattened = self.axes[0], (self.axes[1] / self.axes[0]) ** 2
         normal = major / np.sqrt(1 - (1 - flattened) * np.sin(latitude) ** 2)
         across = normal * np.cos(latitude)
@@ -47,12 +43,45 @@ class Projection(NamedTuple):
             across * np.cos(longitude), across * np.sin(longitude), normal * flattened * np.sin(latitude)
         ]
         here, east, south = np.split(position, 3)
-        along_x, along_y = (
-            np.maximum(np.linalg.norm(end - here, axis=1) / step, 1e-9) for end in (east, south)
+        east, south = (east - here) / step, (south - here) / step
+        along_x, along_y = (np.maximum(np.linalg.norm(each, axis=1), 1e-9) for each in (east, south))
+        return (
+            along_x,
+            along_y,
+            np.minimum(np.abs(np.sum(east * south, axis=1)) / along_x / along_y, 1 - 1e-9),
         )
+
+    def scale(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Ground metres per map unit along x and along y, at these map positions.
+
+        Where the two are not at right angles on the ground, both are shortened so that their product is the area.
+        """
+        along_x, along_y, cosine = self._axes(x, y)
+        if np.isnan(cosine).any():
+            raise InputError(
+                f"Coordinates such as ({x[0]:.7g}, {y[0]:.7g}) do not exist in {self.name}. "
+                "Assign the layer the CRS that its coordinates are really in."
+            )
+        along_x, along_y = np.array([along_x, along_y]) * (1 - cosine**2) ** 0.25
         if self.unit and np.abs(np.r_[along_x, along_y] / self.unit - 1).max() < FAITHFUL_SCALE:
             return np.full(len(x), self.unit), np.full(len(x), self.unit)
         return along_x, along_y
+
+    def area(self, x: Array, y: Array) -> Array:
+        """Ground m² per square map unit at these map positions; NaN where they do not exist."""
+        along_x, along_y, cosine = self._axes(x, y)
+        return along_x * along_y * np.sqrt(1 - cosine**2)
+
+    def warn_of_skew(self, x: float, y: float, monitor: Monitor) -> None:
+        """If pixels at this position are slanted on the ground, as in a world's equal-area map."""
+        cosine = float(self._axes(np.array([x]), np.array([y]))[2][0])
+        if (error := ((1 + cosine) / (1 - cosine)) ** 0.25 - 1) > NOTABLE_DISTORTION:
+            monitor.warn(
+                f"In {self.name}, the pixels are slanted by {np.degrees(np.arcsin(cosine)):.0f}° on the ground. Areas "
+                f"and volumes allow for that, but slopes and distances are up to {error:.0%} off.",
+                "scale-unknown",
+                "For better, reproject to a local CRS such as UTM.",
+            )
 
 
 WGS_84 = Projection("degrees", np.radians, (6_378_137.0, 6_356_752.314_245), None)

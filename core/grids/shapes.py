@@ -123,6 +123,27 @@ class Shape:
         return coverage(edges, Window(0, 0, -(-window.rows // factor), -(-window.cols // factor)))
 
 
+def sample_points(shapes: Sequence[Shape]) -> Array:
+    """Four columns and four rows for each polygon, at which any quadratic has the same mean as over the polygon."""
+    sizes, corners = (
+        np.array([len(each.edges) for each in shapes]),
+        np.array([s.edges[0, :2] for s in shapes]),
+    )
+    edges = np.concatenate([each.edges for each in shapes]) - np.repeat(np.tile(corners, 2), sizes, axis=0)
+    # Each edge makes a triangle with the first corner.
+    x0, y0, x1, y1 = edges.T
+    x, y, areas = x0 + x1, y0 + y1, x0 * y1 - x1 * y0
+    squares = x * x + x0 * x0 + x1 * x1, x * y + x0 * y0 + x1 * y1, y * y + y0 * y0 + y1 * y1
+    moments = np.array([np.ones(len(x)), x / 3, y / 3, *np.divide(squares, 12)])
+    total, *sums = np.add.reduceat(moments * areas, np.cumsum(sizes) - sizes, axis=1)
+    x, y, xx, xy, yy = sums / np.where(total == 0, 1, total)
+    wide = np.sqrt(np.maximum(xx - x * x, DUST))
+    slant = (xy - x * y) / wide
+    tall = np.sqrt(np.maximum(yy - y * y - slant**2, 0))
+    first, second = np.sqrt(2) * np.array([[1], [-1], [0], [0]]), np.sqrt(2) * np.array([[0], [0], [1], [-1]])
+    return np.array([corners[:, 0] + x + first * wide, corners[:, 1] + y + first * slant + second * tall])
+
+
 class ShapeSet:
     """Many shapes, each with a weight, to be read window by window."""
 

@@ -53,6 +53,8 @@ def geodesic_area(array, crs, step):
         ("EPSG:3413", (-30, 61), 10),
         ("EPSG:3031", (100, -87), 10),
         ("EPSG:2927", (-122, 47), 30),
+        ("ESRI:54008", (87, 28), 10),
+        ("EPSG:6931", (45, 35), 10),
         ("EPSG:3413+3855", (-30, 82), 10),
         ("EPSG:4326+5773", (15, 78), 0.01),
     ],
@@ -151,3 +153,18 @@ def test_a_shapes_area_is_the_sum_of_its_pixels_where_they_widen_evenly(seed):
     mask = rng.random((200, 9)) < np.linspace(*rng.random(2), 200)[:, None]
     grid = Grid(200, 9, 11.0, 5.0, widths, np.full(200, 5.0))
     close(Shape.from_mask(mask).area_on(grid), 5 * widths @ mask.sum(axis=1), 1e-3)
+
+
+def test_slanted_pixels_are_a_caution_that_states_the_worst_error_of_a_distance():
+    monitor, array = Monitor(), placed(GROUND, "ESRI:54008", (87, 28))
+    grid = _Arrays(array, None, monitor).grid
+    angle = np.radians(np.arange(180))
+    x, y = (
+        float(array.x[40]) + 10 * np.r_[0, np.cos(angle)],
+        float(array.y[40]) + 10 * np.r_[0, np.sin(angle)],
+    )
+    lon, lat = pyproj.Transformer.from_crs("ESRI:54008", 4326, always_xy=True).transform(x, y)
+    true = pyproj.Geod(ellps="WGS84").inv(np.full(180, lon[0]), np.full(180, lat[0]), lon[1:], lat[1:])[2]
+    worst = np.max(np.hypot(grid.dx * np.cos(angle), grid.dy * np.sin(angle)) / true) - 1
+    (doubt,) = monitor.doubts
+    assert doubt.key == "scale-unknown" and f"up to {worst:.0%} off" in doubt.sentence

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from osgeo import ogr
 
 from dem_uncertainty.core.grids.grid import Window
-from dem_uncertainty.core.grids.shapes import Shape, ShapeSet, coverage
+from dem_uncertainty.core.grids.shapes import Shape, ShapeSet, coverage, sample_points
 
 
 def star(seed, size=6.0):
@@ -33,6 +33,20 @@ def test_coverage_equals_the_area_that_geos_clips(seed, clockwise, size):
     shape = Shape.from_polygons([[ring]])
     np.testing.assert_allclose(coverage(shape.edges, window), expected, atol=1e-8)
     assert shape.pixels == pytest.approx(polygon.GetArea())
+
+
+@given(st.integers(0, 1000))
+def test_sample_points_have_the_mean_and_covariance_of_the_pixels_covered(seed):
+    outer = 20 * star(seed) @ [[1, 0.6], [0, 1]]
+    hole = outer.mean(axis=0) + (outer - outer.mean(axis=0)) / 9
+    shapes = [
+        Shape.from_polygons(each) for each in ([[outer, hole], [9 * star(seed + 1) + 400]], [[outer[::-1]]])
+    ]
+    for shape, points in zip(shapes, sample_points(shapes).transpose(2, 0, 1)):
+        pixels = np.reshape(np.meshgrid(*shape.window.centres[::-1]), (2, -1))
+        shares = coverage(shape.edges, shape.window).ravel().clip(0)
+        np.testing.assert_allclose(points.mean(axis=1), np.average(pixels, 1, shares), atol=0.01)
+        np.testing.assert_allclose(np.cov(points, ddof=0), np.cov(pixels, ddof=0, aweights=shares), atol=1)
 
 
 def test_holes_parts_and_weights():
