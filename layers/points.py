@@ -21,7 +21,7 @@ from .numbers import numbers
 from .placement import reproject, unwrapped
 from .point_rows import Rows, file_rows, source_rows
 from .undefined_crs import DEGREES_ACROSS, vector_crs
-from .units import crs_unit
+from .units import counts_down, crs_unit, stored_crs, warn_of_depths
 
 MOST_POINTS = 10_000_000
 # Column names in order of preference, in lower case, less any unit that follows them.
@@ -37,7 +37,7 @@ _UNIT_SUFFIX = re.compile(r"\s*[(\[](.*)[)\]]\s*$|[ _](m|ft|feet|usft|cm|mm|deg)
 class Request:
     """What to read. Empty field names, an invalid `crs` and no `unit` mean "work it out".
 
-    `file` is the path and table behind the layer, if what the user sees is exactly what it holds.
+    `origin` is the path and table behind the layer. `file` is the same, if what the user sees is exactly what it holds.
     """
 
     x_field: str = ""
@@ -50,6 +50,7 @@ class Request:
     keep_features: bool = False
     with_heights: bool = True
     label_fields: Sequence[str] = ()
+    origin: tuple[str, str] = ("", "")
 
 
 @dataclass(frozen=True)
@@ -208,9 +209,12 @@ def read_points(source: Any, request: Request, monitor: Monitor, frame: Frame | 
     unit = METRE
     if request.with_heights:
         label = names[roles["z"]] if "z" in roles else ""
-        unit, reason = _unit(request.unit, label, crs)
+        stored = None if request.crs.isValid() else stored_crs(*request.origin)
+        unit, reason = _unit(request.unit, label, crs, stored)
         origin = f"the field '{label}'" if label else "the geometry's Z"
         monitor.assume(f"'{name}': {len(x):,} points. Heights from {origin}; unit: {unit.name} ({reason}).")
+        if counts_down(crs, stored) and z.sum() > 0:
+            warn_of_depths(name, monitor)
         if not label and not z.any():
             monitor.warn(
                 f"Every Z of '{name}' is 0.",
@@ -276,10 +280,12 @@ def _assume_crs(
     return QgsCoordinateReferenceSystem()
 
 
-def _unit(chosen: Unit | None, label: str, crs: QgsCoordinateReferenceSystem) -> tuple[Unit, str]:
+def _unit(
+    chosen: Unit | None, label: str, crs: QgsCoordinateReferenceSystem, stored: Any
+) -> tuple[Unit, str]:
     if chosen is not None:
         return chosen, "as chosen"
-    implied, suffix = crs_unit(crs), _UNIT_SUFFIX.search(label)
+    implied, suffix = crs_unit(crs, stored), _UNIT_SUFFIX.search(label)
     named = named_unit(suffix[0]) if suffix else None
     # "ft" in a name does not say which foot; the CRS does.
     if named is not None and abs(named.metres / implied[0].metres - 1) > 1e-4:

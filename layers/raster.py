@@ -23,7 +23,7 @@ from ..core.runtime.parallel import WORKERS
 from .frame import Frame
 from .gdal_calls import failures
 from .settings import Settings, has_mask
-from .units import crs_unit
+from .units import counts_down, crs_unit, warn_of_depths
 
 if TYPE_CHECKING:
     from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
@@ -40,7 +40,7 @@ class Raster:
         self, settings: Settings, name: str, crs: QgsCoordinateReferenceSystem, monitor: Monitor
     ) -> None:
         self.settings, self.name, self.crs, self.band = settings, name, crs, settings.band
-        self.unit, self._unit_is_assumed = METRE, False
+        self.unit, self._unit_is_assumed, self._counts_down = METRE, False, False
         self.fills: list[float] = []
         self._monitor = monitor
         self._kept: Source | None = None
@@ -137,7 +137,7 @@ class Raster:
 
     def settle_unit(self, override: Unit | None) -> None:
         """Decide and log the vertical unit, so that reads come out in metres."""
-        labelled = named_unit(self.unit_label)
+        labelled, self._counts_down = named_unit(self.unit_label), counts_down(self.crs, self._stored_crs)
         if override or labelled:
             self.unit, reason = override or labelled or METRE, "as you set" if override else "from the band"
         else:
@@ -199,11 +199,12 @@ class Raster:
 
     def peek(self, windows: list[Window]) -> Array:
         """A stack of windows, read before any fill is known, and so without judging their heights."""
-        assumed, self._unit_is_assumed = self._unit_is_assumed, False
+        judged = self._unit_is_assumed, self._counts_down
+        self._unit_is_assumed = self._counts_down = False
         try:
             return np.array([self.read(each) for each in windows])
         finally:
-            self._unit_is_assumed = assumed
+            self._unit_is_assumed, self._counts_down = judged
 
     def _read(self, window: Window) -> Array:
         self._monitor.check()
@@ -233,6 +234,8 @@ class Raster:
                 "If its heights are in feet or centimetres, every result is wrong: set its vertical unit in the "
                 "advanced parameters.",
             )
+        if self._counts_down and np.nansum(values) > 0:
+            warn_of_depths(self.name, self._monitor)
         return values
 
     def _drop_fills(self, values: Array) -> None:

@@ -1,16 +1,32 @@
-"""Vertical units: what one unit of a layer's heights is in metres, and how we know."""
+"""The vertical axis: what one unit of a layer's heights is in metres, how we know, and which way it points."""
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from osgeo import osr
+from osgeo import gdal, osr
 
 from ..core.grids.units import METRE, Unit, unit_of
+from ..core.runtime.errors import InputError
+from ..core.runtime.monitor import Monitor
 from .frame import spatial_reference
+from .gdal_calls import failures
 
 if TYPE_CHECKING:
     from qgis.core import QgsCoordinateReferenceSystem
+
+# Those that can hold a vertical CRS, and open without reading their features.
+_DRIVERS = ["GPKG", "ESRI Shapefile", "FlatGeobuf", "OpenFileGDB", "SQLite"]
+
+
+def stored_crs(path: str, table: str) -> osr.SpatialReference | None:
+    """A vector file's own CRS, or None. Older QGIS drops its vertical part."""
+    with suppress(InputError, AttributeError), failures(path, ""):
+        dataset = gdal.OpenEx(path, gdal.OF_VECTOR, _DRIVERS)
+        return (dataset.GetLayerByName(table) if table else dataset.GetLayer(0)).GetSpatialRef().Clone()
+    return None
 
 
 def crs_unit(
@@ -27,3 +43,20 @@ def crs_unit(
     if reference is not None and not reference.IsGeographic():
         return unit_of(reference.GetLinearUnits()), "assumed from the horizontal unit"
     return METRE, "assumed"
+
+
+def counts_down(crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None = None) -> bool:
+    """Whether the vertical CRS is one of depths. Many such files hold heights all the same, as negative numbers."""
+    return any(
+        each is not None and re.search(r",down[],]", each.ExportToWkt(["FORMAT=WKT2_2018"]))
+        for each in (spatial_reference(crs), stored)
+    )
+
+
+def warn_of_depths(name: str, monitor: Monitor) -> None:
+    """For positive values in a CRS that counts down."""
+    monitor.warn(
+        f"The CRS of '{name}' counts depths downward, but its values are read as heights.",
+        "not-heights",
+        "If they are depths, multiply them by −1 first, or gain and loss are swapped.",
+    )

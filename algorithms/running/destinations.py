@@ -94,7 +94,7 @@ class Destinations:
                 and (table or [*packages.tables_in(path), Path(path).stem][0]).lower() == layer.table.lower()
             )
 
-        if any(is_it(*each) for each in self._inputs.tables):
+        if any(is_it(*each) for each in self._inputs.tables.values()):
             raise InputError(
                 f"The output table '{layer.table}' is also an input. Choose another name for it."
             )

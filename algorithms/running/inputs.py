@@ -35,7 +35,7 @@ class Inputs:
     ) -> None:
         self.algorithm, self.parameters, self.context, self.monitor = algorithm, parameters, context, monitor
         self.files: list[str] = []
-        self.tables: list[tuple[str, str]] = []
+        self.tables: dict[str, tuple[str, str]] = {}
         self._sources: dict[str, Any] = {}
         self._placed: list[tuple[QgsCoordinateReferenceSystem, Any]] = []
         layers: dict[str, list[Any]] = {}
@@ -78,7 +78,7 @@ class Inputs:
             if layer is not None:
                 uri = QgsProviderRegistry.instance().decodeUri(layer.providerType(), layer.source())
                 self.files.append(uri.get("path") or "")
-                self.tables.append((self.files[-1], uri.get("layerName") or ""))
+                self.tables[name] = self.files[-1], uri.get("layerName") or ""
         if not all(hasattr(layer, "bandCount") for layer in rasters):
             raise InputError(
                 f"'{self.parameters[name]}' ({name}) cannot be opened as one raster. Check the path. If it is a netCDF "

@@ -122,6 +122,7 @@ def read_points(
         _whole_file(read, "POINTS"),
         keep_features,
         label_fields=[label_field] if label_field else [],
+        origin=read.tables.get("POINTS", ("", "")),
     )
     found = points.read_points(read.source("POINTS"), request, monitor, frame)
     return found if frame is None else found.on(frame, read.context.transformContext(), monitor)

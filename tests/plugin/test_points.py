@@ -126,6 +126,21 @@ def test_degrees_mercator_and_feet_give_true_metres(run, tmp_path, crs, size):
     ]
 
 
+@pytest.mark.parametrize(
+    ("crs", "ending", "unit", "source"),
+    [
+        ("EPSG:26910+6360", ".gpkg", "US survey foot", "{}"),
+        ("EPSG:26910+6360", ".gpkg", "US survey foot", "{}|layername=p|subset=fid > 1"),
+        ("EPSG:2927+5703", ".gpkg", "metre", "{}"),
+        ("EPSG:2927+5703", ".shp", "metre", "{}"),
+    ],
+)
+def test_a_files_vertical_crs_gives_the_unit(run, tmp_path, crs, ending, unit, source):
+    result = run("tin", POINTS=source.format(layer(tmp_path / f"p{ending}", PLANE, XY, crs)), SIGMA_Z=0.1)
+    dem = gdal.Open(result["OUTPUT"])
+    assert dem.GetRasterBand(1).GetUnitType() == unit and "from the vertical CRS" in result.log
+
+
 def test_text_heights_nulls_fills_and_duplicates_are_counted(run, tmp_path):
     heights = [f" {h:.4f}".replace(".", ",") for h in PLANE]
     xy = np.r_[XY, XY[:3], [[1, -1], [2, -2], [3, -3]]]

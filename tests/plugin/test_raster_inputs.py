@@ -300,6 +300,20 @@ def test_a_datum_offset_is_measured_and_reported(run, tmp_path):
     assert result["SHIFT_Z"] == pytest.approx(48, abs=0.3) and "geoid" in result.warnings
 
 
+@pytest.mark.parametrize(
+    ("vertical", "sign", "warned"), [(5715, 1, True), (5715, -1, False), (5714, 1, False)]
+)
+def test_positive_values_in_a_crs_of_depths_are_a_caution(run, seen, tmp_path, vertical, sign, warned):
+    crs, bed = f"{UTM}+{vertical}", sign * (HEIGHTS - HEIGHTS.min() + 5)
+    values, result = seen(write_raster(tmp_path / "bed.tif", bed, crs=crs))
+    np.testing.assert_allclose(values, bed, atol=1e-3)
+    assert result.warnings.count("'bed' counts depths downward") == warned == (result["VERDICT"] == "caution")
+    places = np.random.default_rng(0).uniform(0, 100, (60, 3))
+    soundings = [f"POINT Z({WEST + x} {NORTH - y} {sign * (5 + z / 99)})" for x, y, z in places]
+    result = run("tin", POINTS=write_features(tmp_path / "soundings.gpkg", soundings, crs))
+    assert ("'soundings' counts depths downward" in result.warnings) == warned
+
+
 def test_missing_crss(run, seen, tmp_path):
     bare, placed = (
         write_raster(tmp_path / "bare.tif", HEIGHTS + 1, crs=None),
