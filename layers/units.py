@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from osgeo import gdal, osr
 
@@ -29,17 +29,23 @@ def stored_crs(path: str, table: str) -> osr.SpatialReference | None:
     return None
 
 
+def _with_vertical(crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None) -> Any:
+    """The CRS as QGIS has it, as its code defines it or as the file does, whichever first has a vertical part."""
+    coded = osr.SpatialReference()
+    with suppress(InputError), failures("", ""):
+        if crs.authid().startswith("EPSG:"):
+            coded.SetFromUserInput(crs.authid())
+    forms = spatial_reference(crs), coded, stored
+    return next((each for each in forms if each is not None and each.IsVertical()), None)
+
+
 def crs_unit(
     crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None = None
 ) -> tuple[Unit, str]:
-    """The vertical unit that a CRS implies, and the reason.
-
-    `stored` is the file's own CRS, whose vertical part QGIS may have dropped.
-    """
+    """The vertical unit that a CRS implies, and the reason. `stored` is the file's own CRS."""
+    if (vertical := _with_vertical(crs, stored)) is not None:
+        return unit_of(vertical.GetTargetLinearUnits("VERT_CS")), "from the vertical CRS"
     reference = spatial_reference(crs)
-    for each in (reference, stored):
-        if each is not None and each.IsVertical():
-            return unit_of(each.GetTargetLinearUnits("VERT_CS")), "from the vertical CRS"
     if reference is not None and not reference.IsGeographic():
         return unit_of(reference.GetLinearUnits()), "assumed from the horizontal unit"
     return METRE, "assumed"
@@ -47,10 +53,8 @@ def crs_unit(
 
 def counts_down(crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None = None) -> bool:
     """Whether the vertical CRS is one of depths. Many such files hold heights all the same, as negative numbers."""
-    return any(
-        each is not None and re.search(r",down[],]", each.ExportToWkt(["FORMAT=WKT2_2018"]))
-        for each in (spatial_reference(crs), stored)
-    )
+    vertical = _with_vertical(crs, stored)
+    return vertical is not None and bool(re.search(r",down[],]", vertical.ExportToWkt(["FORMAT=WKT2_2018"])))
 
 
 def warn_of_depths(name: str, monitor: Monitor) -> None:

@@ -141,6 +141,12 @@ def test_a_files_vertical_crs_gives_the_unit(run, tmp_path, crs, ending, unit, s
     assert dem.GetRasterBand(1).GetUnitType() == unit and "from the vertical CRS" in result.log
 
 
+def test_a_chosen_compound_crs_gives_the_unit(run, tmp_path):
+    points = layer(tmp_path / "p.shp", PLANE, XY * 1e-5, None, (-100, 40))
+    result = run("tin", POINTS=points, POINTS_CRS="EPSG:7406", SIGMA_Z=0.1)
+    assert "unit: US survey foot (from the vertical CRS)" in result.log
+
+
 def test_text_heights_nulls_fills_and_duplicates_are_counted(run, tmp_path):
     heights = [f" {h:.4f}".replace(".", ",") for h in PLANE]
     xy = np.r_[XY, XY[:3], [[1, -1], [2, -2], [3, -3]]]
