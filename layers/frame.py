@@ -113,6 +113,16 @@ class Frame:
         south, east = self.north - self.rows * self.height, self.west + self.cols * self.width
         return QgsRectangle(self.west, south, east, self.north)
 
+    @property
+    def centre(self) -> tuple[float, float]:
+        """x and y of its middle."""
+        return self.west + self.cols * self.width / 2, self.north - self.rows * self.height / 2
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """x of its western and eastern edges."""
+        return self.west, self.west + self.cols * self.width
+
     @cached_property
     def in_degrees(self) -> bool:
         """Whether x and y are longitude and latitude."""
@@ -169,8 +179,7 @@ class Frame:
         )
         warn_of_distortion(grid, self._spacing, monitor)
         if (projection := _projection(self.crs)) is not None:
-            x, y = self.west + self.cols * self.width / 2, self.north - self.rows * self.height / 2
-            projection.warn_of_skew(x, y, monitor)
+            projection.warn_of_skew(*self.centre, monitor)
 
 
 def needs_transform(source: QgsCoordinateReferenceSystem, target: QgsCoordinateReferenceSystem) -> bool:

@@ -14,7 +14,7 @@ from ..core.grids.grid import Array, Window, block_means
 from ..core.grids.motion import Motion
 from ..core.grids.sources import Source
 from ..core.runtime.errors import InputError
-from .frame import Frame, needs_transform
+from .frame import Frame, is_geographic, needs_transform
 from .plain_crs import PlainCrs
 from .raster import Raster
 
@@ -73,7 +73,26 @@ def unwrapped(x: Array, frame: Frame) -> Array:
     """Longitudes on the same side of the antimeridian as the frame; other x unchanged."""
     if not frame.in_degrees:
         return x
-    return x - 360 * np.round((x - frame.west - frame.cols * frame.width / 2) / 360)
+    return x - 360 * np.round((x - frame.centre[0]) / 360)
+
+
+def surroundings(
+    frame: Frame, crs: QgsCoordinateReferenceSystem, context: QgsCoordinateTransformContext
+) -> tuple[float, float, float, float] | None:
+    """West, south, east and north of a box in another CRS that holds the frame with room to spare.
+
+    Longitudes may run past 180°. None where there is no such box, as around a pole.
+    """
+    cols, rows = np.meshgrid(np.linspace(-2, frame.cols + 2, 17), np.linspace(-2, frame.rows + 2, 17))
+    x, y = reproject(*frame.to_map(cols, rows), frame.crs, crs, context)
+    if is_geographic(crs):
+        x = x - 360 * np.round((x - x[8, 8]) / 360)
+        if np.ptp(x) > 170:
+            return None
+    if np.isnan(x).any():
+        return None
+    across, up = float(np.ptp(x)) / 4, float(np.ptp(y)) / 4
+    return float(x.min()) - across, float(y.min()) - up, float(x.max()) + across, float(y.max()) + up
 
 
 def footprint(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext) -> Window:

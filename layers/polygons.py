@@ -14,6 +14,7 @@ from qgis.core import (
     QgsFeatureRequest,
     QgsGeometry,
     QgsProcessingContext,
+    QgsRectangle,
     QgsSpatialIndex,
     QgsWkbTypes,
 )
@@ -23,8 +24,9 @@ from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from . import compat
 from .faces import plain_geometry
-from .frame import Frame, is_on_earth, needs_transform
-from .placement import unwrapped
+from .frame import Frame, is_geographic, is_on_earth, needs_transform
+from .longitudes import LONGEST_DRAWN, LONGEST_PROJECTED, Span, turn_for, wrapped
+from .placement import surroundings
 from .undefined_crs import vector_crs
 from .wkb import polygons_in
 
@@ -57,10 +59,12 @@ class PolygonReader:
         self.name: str = source.sourceName()
         self._skip_invalid = context.invalidGeometryCheck() == compat.SKIP_INVALID
         crs, self._transform = vector_crs(source, frame, monitor), None
+        self._in_degrees, self._near = is_geographic(crs), None
         if needs_transform(crs, frame.crs):
             self._transform = QgsCoordinateTransform(crs, frame.crs, context.transformContext())
             if not self._transform.isValid():
                 raise InputError(f"'{self.name}' cannot be brought into the grid's CRS. Check its CRS.")
+            self._near = surroundings(frame, crs, context.transformContext())
         elif is_on_earth(crs) != is_on_earth(frame.crs):
             if source.featureCount() and not source.sourceExtent().intersects(frame.extent):
                 raise InputError(
@@ -79,12 +83,12 @@ class PolygonReader:
         """Whether its outlines are closed lines, not polygons."""
         return bool(QgsWkbTypes.geometryType(self.source.wkbType()) == compat.LINE_GEOMETRY)
 
-    def outlines(self, monitor: Monitor, *, always_repair: bool = False) -> list[Outline]:
-        """Every feature that the user sees, in order."""
+    def outlines(self, monitor: Monitor, *, as_mask: bool = False) -> list[Outline]:
+        """Every feature that the user sees, in order. A mask's are always repaired, and may be cut off the grid."""
         outlines: list[Outline] = []
         waiting, vertices, total = [], 0, max(self.source.featureCount(), 1)
         for feature in self.source.getFeatures(QgsFeatureRequest(), compat.UNCHECKED_GEOMETRY):
-            waiting.append(outline := self._outline(feature, repair=always_repair or not self._skip_invalid))
+            waiting.append(outline := self._outline(feature, as_mask=as_mask))
             vertices += 0 if outline.geometry is None else outline.geometry.constGet().nCoordinates()
             if vertices > BATCH_VERTICES:
                 outlines += self._with_shapes(waiting)
@@ -96,14 +100,14 @@ class PolygonReader:
             remedy = "Close them, or run 'Lines to polygons'."
             if unclosed == len(outlines):
                 raise InputError(f"{sentence} {remedy}")
-            monitor.warn(sentence, "mask-misses" if always_repair else "unmeasured", remedy)
+            monitor.warn(sentence, "mask-misses" if as_mask else "unmeasured", remedy)
         if repaired := sum(each.note.startswith("geometry repaired") for each in outlines):
             monitor.warn(
                 f"{repaired:,} invalid polygon(s) of '{self.name}' were repaired for measuring.", "reading"
             )
         return outlines
 
-    def _outline(self, feature: QgsFeature, *, repair: bool) -> Outline:
+    def _outline(self, feature: QgsFeature, *, as_mask: bool) -> Outline:
         if (original := feature.geometry()).isEmpty():
             return Outline(feature, note="no geometry")
         original = plain_geometry(original)
@@ -114,19 +118,29 @@ class PolygonReader:
             if (enclosed := _enclosed(geometry)) is None:
                 return Outline(feature, note=_OPEN)
             geometry = enclosed
-        if self._transform is not None:
-            geometry = _dense(geometry)
-            try:
-                geometry.transform(self._transform)
-            except QgsCsException:
-                return Outline(feature, note="outside the raster, where its CRS does not reach")
+        try:
+            geometry = self._moved(geometry, as_mask=as_mask)
+        except QgsCsException:
+            return Outline(feature, note="outside the raster, where its CRS does not reach")
         if not geometry.isGeosValid():
-            if not repair:
+            if self._skip_invalid and not as_mask:
                 return Outline(feature, note="invalid geometry, skipped as the Processing settings ask")
             geometry, note = _dissolved(geometry.asGeometryCollection()), "geometry repaired"
         if not geometry.area() > 0:
             return Outline(feature, note="the geometry has no area")
         return Outline(feature, geometry, note=note)
+
+    def _moved(self, geometry: QgsGeometry, *, as_mask: bool) -> QgsGeometry:
+        """In the frame's CRS, and in its longitudes."""
+        near, longest = self._near, LONGEST_DRAWN
+        if self._transform is not None:
+            if self._in_degrees:
+                geometry = _around(geometry, near[::2] if near else (0, 0), longest)
+            # Far from the grid, its CRS may fail or turn an ocean inside out.
+            geometry = _dense(_within(geometry, QgsRectangle(*near)) if as_mask and near else geometry)
+            geometry.transform(self._transform)
+            longest = LONGEST_PROJECTED
+        return _around(geometry, self.frame.span, longest) if self.frame.in_degrees else geometry
 
     def _with_shapes(self, outlines: Sequence[Outline]) -> list[Outline]:
         found = iter(self._measured([each.geometry for each in outlines if each.geometry is not None]))
@@ -140,7 +154,7 @@ class PolygonReader:
         frame = self.frame
         shapes = Shape.each_from(
             [polygons_in(bytes(each.asWkb())) for each in geometries],
-            lambda points: np.column_stack(frame.to_pixels(unwrapped(points[:, 0], frame), points[:, 1])),
+            lambda points: np.column_stack(frame.to_pixels(*points.T)),
         )
         return list(zip(shapes, frame.areas(shapes)))
 
@@ -168,7 +182,32 @@ class PolygonReader:
 
 
 def _dense(geometry: QgsGeometry) -> QgsGeometry:
-    return geometry.densifyByCount(7) if geometry.constGet().nCoordinates() < FEW_VERTICES else geometry
+    few = not geometry.isEmpty() and geometry.constGet().nCoordinates() < FEW_VERTICES
+    return geometry.densifyByCount(7) if few else geometry
+
+
+def _around(geometry: QgsGeometry, span: Span, longest: float) -> QgsGeometry:
+    """One in degrees, on the side of the world where these longitudes are."""
+    if geometry.isEmpty():
+        return geometry
+    box = geometry.boundingBox()
+    turn = turn_for((box.xMinimum(), box.yMinimum(), box.xMaximum(), box.yMaximum()), span, longest)
+    if turn is None:
+        geometry.fromWkb(wrapped(polygons_in(bytes(geometry.asWkb())), span, longest))
+    elif turn:
+        geometry.translate(turn, 0)
+    return geometry
+
+
+def _within(geometry: QgsGeometry, box: QgsRectangle) -> QgsGeometry:
+    """The part in a box, with edges short enough to bend."""
+    if box.contains(own := geometry.boundingBox()):
+        return geometry
+    if not box.intersects(own):
+        return QgsGeometry()
+    valid = geometry if geometry.isGeosValid() else _dissolved(geometry.asGeometryCollection())
+    part = _dissolved(valid.intersection(QgsGeometry.fromRect(box)).asGeometryCollection())
+    return part.densifyByDistance(min(box.width(), box.height()) / FEW_VERTICES)
 
 
 def _dissolved(parts: Sequence[QgsGeometry]) -> QgsGeometry:

@@ -18,7 +18,8 @@ from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from ..layers.frame import Frame, ground_scale, is_geographic, is_on_earth, needs_transform
 from ..layers.gdal_calls import failures
-from ..layers.placement import reproject, unwrapped
+from ..layers.longitudes import LONGEST_DRAWN, LONGEST_PROJECTED, around
+from ..layers.placement import reproject, surroundings
 from ..layers.plain_crs import PlainCrs
 from ..layers.wkb import polygons_in
 
@@ -154,29 +155,28 @@ class Outlines:
 
 def _filter(layer: Any, crs: PlainCrs, frame: Frame) -> None:
     """Let the layer pass only what may reach the frame."""
-    cols, rows = np.meshgrid(np.linspace(-2, frame.cols + 2, 17), np.linspace(-2, frame.rows + 2, 17))
-    x, y = reproject(*frame.to_map(cols, rows), frame.crs, crs, None)
-    if np.isnan(x).any():
-        return
-    wraps = is_geographic(crs) and (np.ptp(x) > 180 or np.abs(x).max() > 180)
-    west, east = (-360, 360) if wraps else (x.min(), x.max())
-    margin = 0.01 * np.ptp(y)
-    layer.SetSpatialFilterRect(
-        *map(float, (west - margin, y.min() - margin, east + margin, y.max() + margin))
-    )
+    if (box := surroundings(frame, crs, None)) is not None:
+        west, south, east, north = box
+        if is_geographic(crs) and (west < -180 or east > 180 or layer.GetExtent()[1] > 180):
+            west, east = -360, 360
+        layer.SetSpatialFilterRect(west, south, east, north)
 
 
 def _shape(geometry: Any, crs: PlainCrs, frame: Frame) -> Shape | None:
     if geometry is None:
         return None
-    if needs_transform(crs, frame.crs):
+    if moves := needs_transform(crs, frame.crs):
         west, east, south, north = geometry.GetEnvelope()
         geometry.Segmentize(2 * (east - west + north - south) / LEAST_EDGES)
     polygons = list(polygons_in(bytes(geometry.ExportToIsoWkb())))
     vertices = np.concatenate([ring for rings in polygons for ring in rings])
-    x, y = reproject(vertices[:, 0], vertices[:, 1], crs, frame.crs, None)
-    if np.isnan(x).any():
+    vertices = np.column_stack(reproject(vertices[:, 0], vertices[:, 1], crs, frame.crs, None))
+    if np.isnan(vertices).any():
         return None
-    ends = np.cumsum([len(ring) for rings in polygons for ring in rings])
-    moved = iter(np.split(np.column_stack(frame.to_pixels(unwrapped(x, frame), y)), ends))
-    return Shape.from_polygons([[next(moved) for _ in rings] for rings in polygons])
+    moved = iter(np.split(vertices, np.cumsum([len(ring) for rings in polygons for ring in rings])))
+    polygons = [[next(moved) for _ in rings] for rings in polygons]
+    if frame.in_degrees:
+        polygons = around(polygons, frame.span, LONGEST_PROJECTED if moves else LONGEST_DRAWN)
+    if not polygons:
+        return None
+    return Shape.each_from([polygons], lambda points: np.column_stack(frame.to_pixels(*points.T)))[0]

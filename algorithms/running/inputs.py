@@ -251,7 +251,7 @@ class Inputs:
         reader = self.polygons(name, frame)
         if reader is None:
             return None
-        outlines = reader.outlines(self.monitor.still(), always_repair=True)
+        outlines = reader.outlines(self.monitor.still(), as_mask=True)
         shapes = ShapeSet([each.shape for each in outlines if each.shape is not None])
         if not len(shapes.touching(frame.grid.whole)):
             self.monitor.warn(
