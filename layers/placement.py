@@ -27,6 +27,7 @@ MOST_PIXELS_READ = 2_000_000
 NODES = 49
 # The map from the grid to a raster is known this far outside the grid, for shifts and margins.
 REACH = 0.4
+MOST_DEGREES_A_NODE = 20
 
 
 def reproject(
@@ -76,6 +77,20 @@ def unwrapped(x: Array, frame: Frame) -> Array:
     return x - 360 * np.round((x - frame.centre[0]) / 360)
 
 
+def _unbroken(x: Array) -> Array:
+    """A lattice of longitudes with no jump at the antimeridian, going by its middle one."""
+    return x - 360 * np.round((x - x[len(x) // 2, len(x) // 2]) / 360)
+
+
+def _towards(x: Array, frame: Frame, source: QgsCoordinateReferenceSystem) -> Array:
+    """x of a lattice from the `source` CRS in the frame's. Longitudes move to its side of the world as a whole."""
+    if not frame.in_degrees:
+        return x
+    x = x if source == frame.crs else _unbroken(x)
+    middle = x[len(x) // 2, len(x) // 2]
+    return x + (unwrapped(middle, frame) - middle)
+
+
 def surroundings(
     frame: Frame, crs: QgsCoordinateReferenceSystem, context: QgsCoordinateTransformContext
 ) -> tuple[float, float, float, float] | None:
@@ -86,7 +101,7 @@ def surroundings(
     cols, rows = np.meshgrid(np.linspace(-2, frame.cols + 2, 17), np.linspace(-2, frame.rows + 2, 17))
     x, y = reproject(*frame.to_map(cols, rows), frame.crs, crs, context)
     if is_geographic(crs):
-        x = x - 360 * np.round((x - x[8, 8]) / 360)
+        x = _unbroken(x)
         if np.ptp(x) > 170:
             return None
     if np.isnan(x).any():
@@ -106,7 +121,10 @@ def _reach(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext)
     x, y = reproject(*raster.to_map(cols, rows), raster.crs, frame.crs, context)
     if np.isnan(x).any():
         return Window(0, 0, frame.rows, frame.cols)
-    cols, rows = frame.to_pixels(unwrapped(x, frame), y)
+    x = _towards(x, frame, raster.crs)
+    if frame.in_degrees and np.ptp(x) > 350:
+        x = np.resize(frame.span, x.shape)
+    cols, rows = frame.to_pixels(x, y)
     top, left, bottom, right = (round(float(v)) for v in (rows.min(), cols.min(), rows.max(), cols.max()))
     return Window(top, left, bottom - top, right - left)
 
@@ -124,6 +142,8 @@ def common_frame(
     frame = frames[chosen]
     reaches = [_reach(raster, frame, context) for raster in rasters]
     inside = reaches[chosen] = Window(0, 0, frame.rows, frame.cols)
+    if rasters[chosen].period and not all(each.period for each in rasters):
+        inside = reaches[chosen] = inside.grown(0, frame.cols)
     if any_two:
         inside = _where_two_meet(rasters, reaches)
     for raster, reach in () if any_two else zip(rasters, reaches):
@@ -165,6 +185,16 @@ def no_overlap(name: str, other: str) -> InputError:
     )
 
 
+def _refuse_pole(longitudes: Array, name: str) -> None:
+    """Beside a pole, longitude changes too fast to be interpolated between the nodes."""
+    margin = int(NODES * REACH / (1 + 2 * REACH))
+    on_grid = longitudes[margin:-margin, margin:-margin]
+    if any((np.abs(np.diff(on_grid, axis=n)) > MOST_DEGREES_A_NODE).any() for n in (0, 1)):
+        raise InputError(
+            f"'{name}' is in degrees, and the grid reaches a pole. Reproject it to the grid's CRS first."
+        )
+
+
 class Placed(Source):
     """A raster seen on a frame. With `classes`, it takes the nearest pixel and never blends.
 
@@ -189,8 +219,9 @@ class Placed(Source):
         cols, rows = np.meshgrid(self._node_cols + 0.5, self._node_rows + 0.5)
         x, y = reproject(*frame.to_map(cols, rows), frame.crs, raster.crs, context)
         own = raster.frame()
-        # A frame in the raster's own longitudes moves as a whole, or its far edges would wrap round.
-        x = x + np.median(unwrapped(x, own) - x) if frame.crs == raster.crs else unwrapped(x, own)
+        x = _towards(x, own, frame.crs)
+        if own.in_degrees and not frame.in_degrees:
+            _refuse_pole(x, raster.name)
         native_cols, native_rows = raster.to_pixels(x, y)
         self._native = native_rows - 0.5, native_cols - 0.5
         middle = NODES // 2
@@ -260,8 +291,8 @@ class Placed(Source):
         """The native pixels around these positions, and the positions as indices into them."""
         rows, cols = np.nan_to_num(rows, nan=-9), np.nan_to_num(cols, nan=-9)
         (top, bottom), (left, right) = (
-            np.clip([values.min() - 3, values.max() + 4], -4, size + 4).astype(int).tolist()
-            for values, size in zip((rows, cols), self.raster.whole.shape)
+            np.clip([values.min() - 3, values.max() + 4], -4 - more, size + 4 + more).astype(int).tolist()
+            for values, size, more in zip((rows, cols), self.raster.whole.shape, (0, self.raster.period))
         )
         window = Window(top, left, bottom - top + 1, right - left + 1)
         return self.raster.read(window), rows - top, cols - left

@@ -20,7 +20,7 @@ from ..core.model.precision_function import are_classes
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from ..core.runtime.parallel import WORKERS
-from .frame import Frame
+from .frame import Frame, is_geographic
 from .gdal_calls import failures
 from .settings import Settings, has_mask
 from .units import counts_down, crs_unit, warn_of_depths
@@ -85,6 +85,7 @@ class Raster:
         self.transform: tuple[float, ...] = transform or (0.0, 1.0, 0.0, 0.0, 0.0, -1.0)
         if gdal.DataTypeIsComplex(band.DataType) or gdal.InvGeoTransform(self.transform) is None:
             raise InputError(f"'{self.name}' has complex values or pixels of no size. Choose another layer.")
+        self.period = self._period()
         self.files: list[str] = dataset.GetFileList() or []
         self.tags: dict[str, str] = dataset.GetMetadata() or {}
         self.unit_label: str = band.GetUnitType() or ""
@@ -112,6 +113,14 @@ class Raster:
         if band.GetBlockSize()[0] < self.whole.cols and dataset.GetDriver().ShortName == "GTiff":
             for _ in range(WORKERS - 1):
                 self._handles.put(None)
+
+    def _period(self) -> int:
+        """The columns after which a raster that circles the world begins again; else 0."""
+        _, width, slant, _, tilt, _ = self.transform
+        circles = (
+            not (slant or tilt) and abs(width) * (self.whole.cols + 0.5) > 360 and is_geographic(self.crs)
+        )
+        return round(360 / abs(width)) if circles else 0
 
     @contextmanager
     def _dataset(self) -> Iterator[Any]:
@@ -173,7 +182,12 @@ class Raster:
         return Frame(float(x.min()), float(y.max()), width, height, next(shape), next(shape), self.crs)
 
     def read(self, window: Window) -> Array:
-        """The window in the file's own pixels; NaN for nodata and beyond the edges."""
+        """The window in the file's own pixels; NaN for nodata and beyond the edges, unless it circles the world."""
+        if self.period and not 0 <= window.col <= self.whole.cols - window.cols:
+            start = window.col % self.period
+            first = self.read(window._replace(col=start, cols=min(window.cols, self.period - start)))
+            rest = window._replace(col=0, cols=window.cols - first.shape[1])
+            return np.hstack([first, self.read(rest)]) if rest.cols else first
         if self._kept is not None:
             self._monitor.check()
             return self._kept.read(window)

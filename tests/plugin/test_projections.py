@@ -1,9 +1,11 @@
-"""Areas on maps whose pixels are slanted on the ground, and on other globes than WGS 84."""
+"""Maps with slanted pixels, of other globes than WGS 84, and of the whole world."""
 
 import numpy as np
 import pytest
+from osgeo import osr
+from qgis.core import QgsProcessingException
 
-from support.files import read_features, write_features, write_model, write_raster
+from support.files import read_features, read_raster, reference, write_features, write_model, write_raster
 
 MARS, MOON = 3_396_190, 1_737_400
 SIZE, PIXEL = 40, 30.0
@@ -67,3 +69,58 @@ def test_a_polygon_where_the_map_does_not_exist_spoils_no_other(raised):
     (inside, beyond), _, _ = raised(f"+proj=longlat +R={MOON}", 10, 60, polygons, 0.01)
     expected = MOON**2 * np.radians(0.1) * np.diff(np.sin(np.radians([59.7, 59.8])))[0]
     assert inside["vol"] == pytest.approx(expected, rel=1e-6) and beyond["vol"] is None
+
+
+def heights(lon, lat):
+    return 300 * np.sin(7 * np.radians(lon) + 1) * np.cos(np.radians(lat)) + 40 * lat
+
+
+@pytest.fixture
+def less_the_world(run, tmp_path):
+    """A DEM of 60 × 60 pixels around a place, 100 m too high, less a belt round the world from `west` on."""
+
+    def subtract(west, crs, lon, lat, pixel):
+        north, ends = max(lat + 8, -74), (reference("EPSG:4326"), reference(crs))
+        belt = heights(west + 0.1 * (np.arange(3600) + 0.5), north - 0.1 * (np.arange(160)[:, None] + 0.5))
+        x, y = osr.CoordinateTransformation(*ends).TransformPoint(lon, lat)[:2] + pixel * np.array([-27, 30])
+        rows, cols = pixel * (np.indices((60, 60)).reshape(2, -1) + 0.5)
+        places = osr.CoordinateTransformation(*ends[::-1]).TransformPoints(np.c_[x + cols, y - rows].tolist())
+        dem = heights(*np.transpose(places)[:2]).reshape(60, 60) + 100
+        result = run(
+            "significance",
+            DIFFERENCE=write_raster(
+                tmp_path / "dem.tif", dem, transform=(x, pixel, 0, y, 0, -pixel), crs=crs
+            ),
+            SUBTRACT=write_raster(
+                tmp_path / "belt.tif", belt, transform=(west, 0.1, 0, north, 0, -0.1), crs="EPSG:4326"
+            ),
+            MODEL=write_model(tmp_path / "m.json", ("nugget", 0, 1e-6)),
+        )
+        return read_raster(result["OUTPUT"])
+
+    return subtract
+
+
+@pytest.mark.parametrize(
+    ("west", "crs", "lon", "lat", "pixel", "columns"),
+    [
+        (-180, "EPSG:32660", 180, 60, 12_000, 60),
+        (-180, "EPSG:32660", 180, 60, 3000, 34),
+        (0, "EPSG:32631", 0, 51, 12_000, 60),
+        (0, "EPSG:4326", 0, 51, 0.2, 60),
+        (0, "EPSG:4326", 0, 51, 0.05, 30),
+        (0, "EPSG:4326", -30, 51, 0.05, 30),
+        (-180, "EPSG:4326", 200, 51, 0.2, 60),
+    ],
+)
+def test_a_raster_of_the_world_is_read_across_its_own_edge(
+    less_the_world, west, crs, lon, lat, pixel, columns
+):
+    found = less_the_world(west, crs, lon, lat, pixel)
+    assert found.shape[1] == pytest.approx(columns, abs=1) and np.isfinite(found[len(found) // 2, 2:-2]).all()
+    assert np.nanmax(np.abs(found[1:-1, 1:-1] - 100)) < 1
+
+
+def test_degrees_are_refused_on_a_grid_around_the_pole(less_the_world):
+    with pytest.raises(QgsProcessingException, match="'belt' is in degrees, and the grid reaches a pole"):
+        less_the_world(-180, "EPSG:3031", 0, -90, 12_000)
