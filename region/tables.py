@@ -209,7 +209,7 @@ def _total(group: str, sums: Mapping[str, float], options: Options) -> Row:
         "sig_apart": sums["own"] ** 0.5 + 0 * counted,
         "pc_caution": 100 * sums["caution"] / counted,
         "pc_fail": 100 * sums["fail"] / counted,
-        "pc_remote": 100 * max(sums["remote"], 0) / counted,
+        "pc_remote": round(100 * max(sums["remote"], 0) / counted, 6),
     }
     if options.density:
         row.update(zip(("mass_rate", "mass_rate_sigma"), options.density.tonnes(rate, sigma)))

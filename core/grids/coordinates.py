@@ -119,7 +119,7 @@ class Coordinates:
                 f"The CRS of '{name}' cannot be read, so its coordinates are taken as metres on the ground. If the "
                 "map's scale is not 1, areas and volumes are wrong.",
                 "scale-unknown",
-                "Install pyproj, or give `pixel_size`.",
+                "Install pyproj, set PROJ_DATA if it cannot find its data, or give `pixel_size`.",
             )
         return found
 

@@ -1,5 +1,6 @@
 """A DataArray's CRS, unit and fill values."""
 
+import os
 import sys
 from functools import cache
 
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from osgeo import osr
 
 from dem_uncertainty.core import InputError, Monitor, Options, Shape, analyse_arrays, series_arrays
 from dem_uncertainty.core.api import _Arrays
@@ -14,6 +16,11 @@ from dem_uncertainty.core.grids.grid import Grid
 from support.arrays import close, mountains
 
 xr, pyproj = pytest.importorskip("xarray"), pytest.importorskip("pyproj")
+try:
+    pyproj.datadir.get_data_dir()
+except pyproj.exceptions.DataDirError:
+    # Debian's looks for its data under the venv.
+    pyproj.datadir.set_data_dir(os.pathsep.join(osr.GetPROJSearchPaths()))
 QUICK = Options(check=False, systematic=False, remove_correlated=False)
 SIZE, BOX = 80, np.s_[8:28, 30:55]
 GROUND, GLACIER = mountains(SIZE).astype(np.float32), np.zeros((SIZE, SIZE), bool)
