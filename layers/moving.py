@@ -19,9 +19,10 @@ from ..core.runtime.errors import Cancelled, InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame, spatial_reference
 from .gdal_calls import close_dataset, failures, option
-from .placement import Placed, own_frame, reproject
+from .placement import Placed, own_frame
 from .raster import Raster
 from .readback import check_copy
+from .reprojection import reproject
 from .settings import has_mask
 
 NODES = 17

@@ -14,12 +14,12 @@ from ..core.grids.grid import Array, Window, block_means
 from ..core.grids.motion import Motion
 from ..core.grids.sources import Source
 from ..core.runtime.errors import InputError
-from .frame import Frame, is_geographic, needs_transform
-from .plain_crs import PlainCrs
+from .frame import Frame
 from .raster import Raster
+from .reprojection import reproject, towards
 
 if TYPE_CHECKING:
-    from qgis.core import QgsCoordinateReferenceSystem, QgsCoordinateTransformContext
+    from qgis.core import QgsCoordinateTransformContext
 
 # A raster whose pixels are this many times finer than the grid's is averaged, not interpolated.
 FINER = 1.2
@@ -28,86 +28,6 @@ NODES = 49
 # The map from the grid to a raster is known this far outside the grid, for shifts and margins.
 REACH = 0.4
 MOST_DEGREES_A_NODE = 20
-
-
-def reproject(
-    x: Array,
-    y: Array,
-    source: QgsCoordinateReferenceSystem,
-    target: QgsCoordinateReferenceSystem,
-    context: QgsCoordinateTransformContext,
-) -> tuple[Array, Array]:
-    """A few thousand positions in another CRS, by the project's transforms; NaN where they fail."""
-    if not needs_transform(source, target):
-        return x, y
-    moved = (
-        source.transformed(x, y, target)
-        if isinstance(source, PlainCrs)
-        else _by_qgis(x, y, source, target, context)
-    )
-    moved[~np.isfinite(moved)] = np.nan
-    return moved[:, 0].reshape(x.shape), moved[:, 1].reshape(x.shape)
-
-
-def _by_qgis(
-    x: Array,
-    y: Array,
-    source: QgsCoordinateReferenceSystem,
-    target: QgsCoordinateReferenceSystem,
-    context: QgsCoordinateTransformContext,
-) -> Array:
-    from qgis.core import QgsCoordinateTransform, QgsCsException, QgsPointXY
-
-    transform = QgsCoordinateTransform(source, target, context)
-    moved = np.full((x.size, 2), np.nan)
-    for index, position in enumerate(zip(x.ravel().tolist(), y.ravel().tolist())):
-        try:
-            point = transform.transform(QgsPointXY(*position)) if transform.isValid() else None
-        except QgsCsException:
-            continue
-        if point is not None:
-            moved[index] = point.x(), point.y()
-    return moved
-
-
-def unwrapped(x: Array, frame: Frame) -> Array:
-    """Longitudes on the same side of the antimeridian as the frame; other x unchanged."""
-    if not frame.in_degrees:
-        return x
-    return x - 360 * np.round((x - frame.centre[0]) / 360)
-
-
-def _unbroken(x: Array) -> Array:
-    """A lattice of longitudes with no jump at the antimeridian, going by its middle one."""
-    return x - 360 * np.round((x - x[len(x) // 2, len(x) // 2]) / 360)
-
-
-def _towards(x: Array, frame: Frame, source: QgsCoordinateReferenceSystem) -> Array:
-    """x of a lattice from the `source` CRS in the frame's. Longitudes move to its side of the world as a whole."""
-    if not frame.in_degrees:
-        return x
-    x = x if source == frame.crs else _unbroken(x)
-    middle = x[len(x) // 2, len(x) // 2]
-    return x + (unwrapped(middle, frame) - middle)
-
-
-def surroundings(
-    frame: Frame, crs: QgsCoordinateReferenceSystem, context: QgsCoordinateTransformContext
-) -> tuple[float, float, float, float] | None:
-    """West, south, east and north of a box in another CRS that holds the frame with room to spare.
-
-    Longitudes may run past 180°. None where there is no such box, as around a pole.
-    """
-    cols, rows = np.meshgrid(np.linspace(-2, frame.cols + 2, 17), np.linspace(-2, frame.rows + 2, 17))
-    x, y = reproject(*frame.to_map(cols, rows), frame.crs, crs, context)
-    if is_geographic(crs):
-        x = _unbroken(x)
-        if np.ptp(x) > 170:
-            return None
-    if np.isnan(x).any():
-        return None
-    across, up = float(np.ptp(x)) / 4, float(np.ptp(y)) / 4
-    return float(x.min()) - across, float(y.min()) - up, float(x.max()) + across, float(y.max()) + up
 
 
 def footprint(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext) -> Window:
@@ -121,7 +41,7 @@ def _reach(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext)
     x, y = reproject(*raster.to_map(cols, rows), raster.crs, frame.crs, context)
     if np.isnan(x).any():
         return Window(0, 0, frame.rows, frame.cols)
-    x = _towards(x, frame, raster.crs)
+    x = towards(x, frame, raster.crs)
     if frame.in_degrees and np.ptp(x) > 350:
         x = np.resize(frame.span, x.shape)
     cols, rows = frame.to_pixels(x, y)
@@ -219,7 +139,7 @@ class Placed(Source):
         cols, rows = np.meshgrid(self._node_cols + 0.5, self._node_rows + 0.5)
         x, y = reproject(*frame.to_map(cols, rows), frame.crs, raster.crs, context)
         own = raster.frame()
-        x = _towards(x, own, frame.crs)
+        x = towards(x, own, frame.crs)
         if own.in_degrees and not frame.in_degrees:
             _refuse_pole(x, raster.name)
         native_cols, native_rows = raster.to_pixels(x, y)

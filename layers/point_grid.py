@@ -12,8 +12,8 @@ from ..core.points.cloud import spacing
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame, ground_scale, is_geographic
-from .placement import unwrapped
 from .points import Points
+from .reprojection import unwrapped
 
 # Pixels fewer than this share of one are rounding, and add no row or column.
 _SLACK = 1e-6

@@ -18,8 +18,8 @@ from ..core.runtime.monitor import Monitor
 from . import compat, point_text
 from .frame import Frame, is_on_earth
 from .numbers import numbers
-from .placement import reproject, unwrapped
 from .point_rows import Rows, file_rows, source_rows
+from .reprojection import reproject, unwrapped
 from .undefined_crs import DEGREES_ACROSS, vector_crs
 from .units import counts_down, crs_unit, stored_crs, warn_of_depths
 

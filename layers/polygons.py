@@ -26,7 +26,7 @@ from . import compat
 from .faces import plain_geometry
 from .frame import Frame, is_geographic, is_on_earth, needs_transform
 from .longitudes import LONGEST_DRAWN, LONGEST_PROJECTED, Span, turn_for, wrapped
-from .placement import surroundings
+from .reprojection import surroundings
 from .undefined_crs import vector_crs
 from .wkb import polygons_in
 

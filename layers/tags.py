@@ -17,8 +17,9 @@ from ..core.model.support import POINT, Support
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame
-from .placement import own_frame, reproject
+from .placement import own_frame
 from .raster import Raster
+from .reprojection import reproject
 
 ALIGNMENT = "DEM_UNCERTAINTY_ALIGNMENT"
 # The same record on a raster that is no difference: an aligned DEM, or the σ of a corrected difference.

@@ -19,8 +19,8 @@ from ..core.runtime.monitor import Monitor
 from ..layers.frame import Frame, ground_scale, is_geographic, is_on_earth, needs_transform
 from ..layers.gdal_calls import failures
 from ..layers.longitudes import LONGEST_DRAWN, LONGEST_PROJECTED, around
-from ..layers.placement import reproject, surroundings
 from ..layers.plain_crs import PlainCrs
+from ..layers.reprojection import reproject, surroundings
 from ..layers.wkb import polygons_in
 
 BATCH = 1000
