@@ -98,10 +98,13 @@ def test_matherons_estimator_leaves_no_tails():
 
 
 @pytest.mark.parametrize(
-    ("steady", "following", "long"), [(0.5, 0.5, 0), (0, 1, 1.5), (1, 0.3, 1.5), (1, 0, 1.5)]
+    ("steady", "following", "long", "within"),
+    [(0.5, 0.5, 0, 0.14), (0, 1, 1.5, 0.14), (1, 0.3, 1.5, 0.25), (1, 0, 1.5, 0.14)],
 )
 @pytest.mark.parametrize("striped", [False, True])
-def test_outliers_get_their_own_variance_on_precise_and_on_imprecise_ground(steady, following, long, striped):
+def test_outliers_get_their_own_variance_on_precise_and_on_imprecise_ground(
+    steady, following, long, within, striped
+):
     """A `long` range that is alike everywhere makes the short one's gain far steeper than σ."""
     rng = np.random.default_rng(5)
     # In stripes, the two ends of a pair differ in σ.
@@ -115,4 +118,4 @@ def test_outliers_get_their_own_variance_on_precise_and_on_imprecise_ground(stea
     model = model_of(values, 1, sigma).for_means()
     found = model.pixel_variance(model.gain(sigma))
     fifths = [np.bincount(5 * ranks // SIZE, each.sum(axis=0)) for each in (found, values**2)]
-    np.testing.assert_allclose(*fifths, rtol=0.25)
+    np.testing.assert_allclose(*fifths, rtol=within)
