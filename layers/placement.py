@@ -42,7 +42,7 @@ def _reach(raster: Raster, frame: Frame, context: QgsCoordinateTransformContext)
     if np.isnan(x).any():
         return Window(0, 0, frame.rows, frame.cols)
     x = towards(x, frame, raster.crs)
-    if frame.in_degrees and np.ptp(x) > 350:
+    if frame.in_degrees and (raster.period or np.ptp(x) > 350):
         x = np.resize(frame.span, x.shape)
     cols, rows = frame.to_pixels(x, y)
     top, left, bottom, right = (round(float(v)) for v in (rows.min(), cols.min(), rows.max(), cols.max()))
