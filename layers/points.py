@@ -21,7 +21,7 @@ from .numbers import numbers
 from .point_rows import Rows, file_rows, source_rows
 from .reprojection import reproject, unwrapped
 from .undefined_crs import DEGREES_ACROSS, vector_crs
-from .units import counts_down, crs_unit, stored_crs, warn_of_depths
+from .units import counts_down, crs_unit, stored_crs, vertical_crs, warn_of_depths
 
 MOST_POINTS = 10_000_000
 # Column names in order of preference, in lower case, less any unit that follows them.
@@ -37,7 +37,7 @@ _UNIT_SUFFIX = re.compile(r"\s*[(\[](.*)[)\]]\s*$|[ _](m|ft|feet|usft|cm|mm|deg)
 class Request:
     """What to read. Empty field names, an invalid `crs` and no `unit` mean "work it out".
 
-    `origin` is the path and table behind the layer. `file` is the same, if what the user sees is exactly what it holds.
+    `file` is the path and table behind the layer, and `whole` whether what the user sees is exactly what it holds.
     """
 
     x_field: str = ""
@@ -47,10 +47,10 @@ class Request:
     crs: QgsCoordinateReferenceSystem = field(default_factory=QgsCoordinateReferenceSystem)
     unit: Unit | None = None
     file: tuple[str, str] = ("", "")
+    whole: bool = False
     keep_features: bool = False
     with_heights: bool = True
     label_fields: Sequence[str] = ()
-    origin: tuple[str, str] = ("", "")
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,8 @@ def _roles(
 
 def read_points(source: Any, request: Request, monitor: Monitor, frame: Frame | None = None) -> Points:
     """Read a feature source. If it has no CRS, it takes the frame's or local metres, with a warning."""
-    name, kind, (path, table) = source.sourceName(), source.wkbType(), request.file
+    name, kind = source.sourceName(), source.wkbType()
+    path, table = request.file if request.whole else ("", "")
     located = kind != compat.NO_GEOMETRY
     if QgsWkbTypes.geometryType(kind) != compat.POINT_GEOMETRY and QgsWkbTypes.wkbDimensions(kind) > 0:
         raise InputError(f"'{name}' holds lines or polygons. Give points: 'Extract vertices' makes them.")
@@ -209,11 +210,11 @@ def read_points(source: Any, request: Request, monitor: Monitor, frame: Frame | 
     unit = METRE
     if request.with_heights:
         label = names[roles["z"]] if "z" in roles else ""
-        stored = None if request.crs.isValid() else stored_crs(*request.origin)
-        unit, reason = _unit(request.unit, label, crs, stored)
+        vertical = vertical_crs(crs, None if request.crs.isValid() else stored_crs(*request.file))
+        unit, reason = _unit(request.unit, label, crs, vertical)
         origin = f"the field '{label}'" if label else "the geometry's Z"
         monitor.assume(f"'{name}': {len(x):,} points. Heights from {origin}; unit: {unit.name} ({reason}).")
-        if counts_down(crs, stored) and z.sum() > 0:
+        if counts_down(vertical) and z.sum() > 0:
             warn_of_depths(name, monitor)
         if not label and not z.any():
             monitor.warn(
@@ -281,11 +282,11 @@ def _assume_crs(
 
 
 def _unit(
-    chosen: Unit | None, label: str, crs: QgsCoordinateReferenceSystem, stored: Any
+    chosen: Unit | None, label: str, crs: QgsCoordinateReferenceSystem, vertical: Any
 ) -> tuple[Unit, str]:
     if chosen is not None:
         return chosen, "as chosen"
-    implied, suffix = crs_unit(crs, stored), _UNIT_SUFFIX.search(label)
+    implied, suffix = crs_unit(crs, vertical), _UNIT_SUFFIX.search(label)
     named = named_unit(suffix[0]) if suffix else None
     # "ft" in a name does not say which foot; the CRS does.
     if named is not None and abs(named.metres / implied[0].metres - 1) > 1e-4:

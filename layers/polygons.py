@@ -64,7 +64,7 @@ class PolygonReader:
             self._transform = QgsCoordinateTransform(crs, frame.crs, context.transformContext())
             if not self._transform.isValid():
                 raise InputError(f"'{self.name}' cannot be brought into the grid's CRS. Check its CRS.")
-            self._near = surroundings(frame, crs, context.transformContext())
+            self._near = surroundings(frame, crs, context.transformContext(), spare=0.25)
         elif is_on_earth(crs) != is_on_earth(frame.crs):
             if source.featureCount() and not source.sourceExtent().intersects(frame.extent):
                 raise InputError(

@@ -23,7 +23,7 @@ from ..core.runtime.parallel import WORKERS
 from .frame import Frame, is_geographic
 from .gdal_calls import failures
 from .settings import Settings, has_mask
-from .units import counts_down, crs_unit, warn_of_depths
+from .units import counts_down, crs_unit, vertical_crs, warn_of_depths
 
 if TYPE_CHECKING:
     from qgis.core import QgsCoordinateReferenceSystem, QgsRasterLayer
@@ -146,11 +146,12 @@ class Raster:
 
     def settle_unit(self, override: Unit | None) -> None:
         """Decide and log the vertical unit, so that reads come out in metres."""
-        labelled, self._counts_down = named_unit(self.unit_label), counts_down(self.crs, self._stored_crs)
+        labelled, vertical = named_unit(self.unit_label), vertical_crs(self.crs, self._stored_crs)
+        self._counts_down = counts_down(vertical)
         if override or labelled:
             self.unit, reason = override or labelled or METRE, "as you set" if override else "from the band"
         else:
-            self.unit, reason = crs_unit(self.crs, self._stored_crs)
+            self.unit, reason = crs_unit(self.crs, vertical)
             self._unit_is_assumed = True
             if self.unit_label.strip().lower() not in ("", "unknown", "unspecified"):
                 self._monitor.warn(

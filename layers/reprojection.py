@@ -54,16 +54,18 @@ def _by_qgis(
     return moved
 
 
+def _nearest(x: Array, middle: float) -> Array:
+    return x - 360 * np.round((x - middle) / 360)
+
+
 def unwrapped(x: Array, frame: Frame) -> Array:
     """Longitudes on the same side of the antimeridian as the frame; other x unchanged."""
-    if not frame.in_degrees:
-        return x
-    return x - 360 * np.round((x - frame.centre[0]) / 360)
+    return _nearest(x, frame.centre[0]) if frame.in_degrees else x
 
 
 def _unbroken(x: Array) -> Array:
     """A lattice of longitudes with no jump at the antimeridian, going by its middle one."""
-    return x - 360 * np.round((x - x[len(x) // 2, len(x) // 2]) / 360)
+    return _nearest(x, x[len(x) // 2, len(x) // 2])
 
 
 def towards(x: Array, frame: Frame, source: QgsCoordinateReferenceSystem) -> Array:
@@ -76,9 +78,9 @@ def towards(x: Array, frame: Frame, source: QgsCoordinateReferenceSystem) -> Arr
 
 
 def surroundings(
-    frame: Frame, crs: QgsCoordinateReferenceSystem, context: QgsCoordinateTransformContext
+    frame: Frame, crs: QgsCoordinateReferenceSystem, context: QgsCoordinateTransformContext, spare: float
 ) -> tuple[float, float, float, float] | None:
-    """West, south, east and north of a box in another CRS that holds the frame with room to spare.
+    """West, south, east and north of a box in another CRS that holds the frame, and a `spare` share each side.
 
     Longitudes may run past 180°. None where there is no such box, as around a pole.
     """
@@ -90,5 +92,5 @@ def surroundings(
             return None
     if np.isnan(x).any():
         return None
-    across, up = float(np.ptp(x)) / 4, float(np.ptp(y)) / 4
+    across, up = spare * float(np.ptp(x)), spare * float(np.ptp(y))
     return float(x.min()) - across, float(y.min()) - up, float(x.max()) + across, float(y.max()) + up

@@ -29,7 +29,7 @@ def stored_crs(path: str, table: str) -> osr.SpatialReference | None:
     return None
 
 
-def _with_vertical(crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None) -> Any:
+def vertical_crs(crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None) -> Any:
     """The CRS as QGIS has it, as its code defines it or as the file does, whichever first has a vertical part."""
     coded = osr.SpatialReference()
     with suppress(InputError), failures("", ""):
@@ -39,11 +39,9 @@ def _with_vertical(crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReferen
     return next((each for each in forms if each is not None and each.IsVertical()), None)
 
 
-def crs_unit(
-    crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None = None
-) -> tuple[Unit, str]:
-    """The vertical unit that a CRS implies, and the reason. `stored` is the file's own CRS."""
-    if (vertical := _with_vertical(crs, stored)) is not None:
+def crs_unit(crs: QgsCoordinateReferenceSystem, vertical: osr.SpatialReference | None) -> tuple[Unit, str]:
+    """The vertical unit that a CRS and its `vertical_crs` imply, and the reason."""
+    if vertical is not None:
         return unit_of(vertical.GetTargetLinearUnits("VERT_CS")), "from the vertical CRS"
     reference = spatial_reference(crs)
     if reference is not None and not reference.IsGeographic():
@@ -51,9 +49,8 @@ def crs_unit(
     return METRE, "assumed"
 
 
-def counts_down(crs: QgsCoordinateReferenceSystem, stored: osr.SpatialReference | None = None) -> bool:
+def counts_down(vertical: osr.SpatialReference | None) -> bool:
     """Whether the vertical CRS is one of depths. Many such files hold heights all the same, as negative numbers."""
-    vertical = _with_vertical(crs, stored)
     return vertical is not None and bool(re.search(r",down[],]", vertical.ExportToWkt(["FORMAT=WKT2_2018"])))
 
 

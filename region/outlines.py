@@ -155,7 +155,7 @@ class Outlines:
 
 def _filter(layer: Any, crs: PlainCrs, frame: Frame) -> None:
     """Let the layer pass only what may reach the frame."""
-    if (box := surroundings(frame, crs, None)) is not None:
+    if (box := surroundings(frame, crs, None, spare=0.01)) is not None:
         west, south, east, north = box
         if is_geographic(crs) and (west < -180 or east > 180 or layer.GetExtent()[1] > 180):
             west, east = -360, 360

@@ -82,22 +82,20 @@ def point_parameters(label: str = "Survey points") -> list[Any]:
     ]
 
 
-def _whole_file(read: Inputs, name: str) -> tuple[str, str]:
-    """The file and table behind a layer, unless a filter, selection, edit or added field sets them apart."""
+def _is_whole_file(read: Inputs, name: str) -> bool:
+    """Whether no filter, selection, edit or added field sets a layer apart from its file."""
     value = read.parameters[name]
     if hasattr(value, "selectedFeaturesOnly"):
         if value.selectedFeaturesOnly or value.featureLimit >= 0 or getattr(value, "filterExpression", ""):
-            return "", ""
+            return False
         value = value.source
     layer = read.algorithm.parameterAsVectorLayer({name: value}, name, read.context)
     if layer is None or layer.providerType() != "ogr" or layer.subsetString() or layer.isModified():
-        return "", ""
+        return False
     uri = QgsProviderRegistry.instance().decodeUri("ogr", layer.source())
-    if layer.fields().count() != layer.dataProvider().fields().count() or any(
+    return layer.fields().count() == layer.dataProvider().fields().count() and not any(
         map(uri.get, ("vsiPrefix", "openOptions", "geometryType"))
-    ):
-        return "", ""
-    return uri.get("path") or "", uri.get("layerName") or ""
+    )
 
 
 def read_points(
@@ -119,10 +117,10 @@ def read_points(
         extra_fields,
         read.algorithm.parameterAsCrs(read.parameters, "POINTS_CRS", read.context),
         read.unit("POINTS_UNIT"),
-        _whole_file(read, "POINTS"),
+        read.tables.get("POINTS", ("", "")),
+        _is_whole_file(read, "POINTS"),
         keep_features,
         label_fields=[label_field] if label_field else [],
-        origin=read.tables.get("POINTS", ("", "")),
     )
     found = points.read_points(read.source("POINTS"), request, monitor, frame)
     return found if frame is None else found.on(frame, read.context.transformContext(), monitor)
@@ -161,6 +159,11 @@ def read_positions(read: Inputs, name: str, frame: Frame, monitor: Monitor) -> P
     """Another point input, with its features and without heights, in the frame's CRS."""
     from ...layers import points
 
-    request = points.Request(file=_whole_file(read, name), keep_features=True, with_heights=False)
+    request = points.Request(
+        file=read.tables.get(name, ("", "")),
+        whole=_is_whole_file(read, name),
+        keep_features=True,
+        with_heights=False,
+    )
     found = points.read_points(read.source(name), request, monitor, frame)
     return found.on(frame, read.context.transformContext(), monitor)
