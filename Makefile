@@ -14,8 +14,9 @@ demo:
 test: setup
 	@$(MAKE) --no-print-directory -j 2 -o setup lint pytest
 
+# A third worker fills the waits for locks and other processes on two cores.
 pytest: setup
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 2 --dist loadfile --durations=8
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 3 --dist loadfile --durations=8
 
 zip:
 	@python3 -m tools.package --repository "$(REPOSITORY)" --tracker "$(TRACKER)" --email "$(EMAIL)" --homepage "$(HOMEPAGE)"
@@ -40,8 +41,8 @@ test-3.40:
 test-oldest:
 	tools/test_on.sh bullseye tools/oldest.sh
 
-test-newest:
-	tools/test_on.sh sid
+test-newest: setup
+	tools/newest.sh
 
 benchmark: setup
 	$(PYTHON) -m benchmarks.speed

@@ -1,7 +1,6 @@
 """A smoke test in desktop QGIS under Xvfb, since faults of the worker thread show only there."""
 
 import json
-import shutil
 import subprocess
 from pathlib import Path
 
@@ -37,9 +36,7 @@ def seen(tmp_path_factory):
         ROOT / "tests/support/desktop_session.py",
     ]
     screen = ["xvfb-run", "-a", "-s", "-screen 0 1500x1000x24"]
-    subprocess.run(
-        [*screen, shutil.which("qgis.bin") or "qgis", *options], env=variables, timeout=400, check=True
-    )
+    subprocess.run([*screen, headless.executable("qgis"), *options], env=variables, timeout=400, check=True)
     seen = json.loads((tmp_path / "seen.json").read_text())
     assert "error" not in seen, seen["error"]
     return {**seen, "folder": tmp_path}

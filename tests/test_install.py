@@ -15,7 +15,7 @@ from support.pair import write_pair
 from tools import headless, package
 from tools.checkout import PLUGIN_PARTS, ROOT
 
-STOCK_PYTHON = "/usr/bin/python3"
+STOCK_PYTHON = Path(sys.base_prefix, "bin", "python3")
 
 
 @pytest.fixture(scope="module")
@@ -94,7 +94,7 @@ def test_every_algorithm_runs_from_the_zip_on_stock_qgis(plugins, tmp_path, requ
     remaining = {name.split(":")[1] for name in listed["providers"]["demuncertainty"]["algorithms"]}
 
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    session = subprocess.Popen([STOCK_PYTHON, "-B", "-c", SESSION], cwd=plugins, env=variables, **pipes)
+    session = subprocess.Popen([STOCK_PYTHON, "-c", SESSION], cwd=plugins, env=variables, **pipes)
     request.addfinalizer(session.communicate)
 
     def run(name, output, file, **inputs):

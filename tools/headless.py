@@ -11,9 +11,10 @@ from pathlib import Path
 from .checkout import link
 
 
-def executable():
-    """Debian 12's `qgis_process` wrapper is broken; the program behind it works."""
-    return shutil.which("qgis_process.bin") or shutil.which("qgis_process")
+def executable(name="qgis_process"):
+    """The first on the PATH. Debian 12's `qgis_process` wrapper is broken; the program behind it works."""
+    found = shutil.which(name)
+    return shutil.which(f"{found}.bin") or found
 
 
 @functools.cache
@@ -24,7 +25,7 @@ def environment(profile, plugins=None, stock=False):
     """
     variables = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "VIRTUAL_ENV")}
     variables.update(
-        PATH="/usr/bin:/bin",
+        PATH=f"{Path(executable()).parent}:/usr/bin:/bin",
         QT_QPA_PLATFORM="offscreen",
         QGIS_CUSTOM_CONFIG_PATH=str(profile),
         QGIS_PLUGINPATH=str(link() if plugins is None else plugins),

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Run a command, by default `make test`, on another Debian release in a chroot. Of QGIS, bookworm has 3.22, trixie
-# 3.40 and sid the newest.
+# Run a command, by default `make test`, on another Debian release in a chroot. Of QGIS, bookworm has 3.22 and
+# trixie 3.40.
 # Needs root. CHROOTS is where the systems are kept, and MIRROR overrides debootstrap's Debian mirror.
 set -euo pipefail
 release=$1
