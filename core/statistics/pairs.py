@@ -114,7 +114,8 @@ class Scatter:
             rng.permutation(len(xy)),
             rng.permutation(dense_sample(xy, MOST_POINTS, rng)),
         )
-        self._probe = cKDTree(xy[self._everywhere[:3000]])
+        self._probed = min(len(xy), 3000)
+        self._probe = pdist(xy[self._everywhere[: self._probed]], "sqeuclidean")
 
     def edges(self, longest: float = 0.0) -> Array:
         """From 0, then log-spaced from the distance between near neighbours to `longest` or half the diagonal."""
@@ -136,7 +137,7 @@ class Scatter:
     def pairs(self, low: float, high: float, most: int, rng: np.random.Generator) -> Pairs:
         """The pairs with lags from `low` to `high`, of as many points as keep `most` pairs within `high`."""
         # A small sample tells how the count of pairs grows with the count of points.
-        share = max(self._probe.count_neighbors(self._probe, high) - self._probe.n, 2) / self._probe.n**2
+        share = 2 * max(np.count_nonzero(self._probe <= high**2), 1) / self._probed**2
         size = int((2 * most / share) ** 0.5)
         chosen = self._everywhere[:size] if size <= MOST_POINTS else self._dense
         tree = cKDTree(self.xy[chosen], balanced_tree=False)

@@ -8,8 +8,8 @@ from scipy.ndimage import map_coordinates
 
 from dem_uncertainty.core import Component, Monitor, weighted_variance
 from dem_uncertainty.core.model.precision_function import precision_map
-from dem_uncertainty.core.points.checkpoints import check_points
-from dem_uncertainty.core.points.probing import Heights
+from dem_uncertainty.core.points.checkpoints import LEAST_POINTS, modelled, usable_points
+from dem_uncertainty.core.points.probing import Heights, at_points
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 from support.arrays import mask_of, mountains, source, square
 
@@ -21,10 +21,10 @@ def checked(errors, count, ground=None, seed=0):
     ground = 500 + np.add.outer(0.3 * np.arange(SIZE), 0.2 * np.arange(SIZE)) if ground is None else ground
     rows, cols = np.random.default_rng(seed).uniform(3, SIZE - 3, (2, count))
     points = Heights(rows, cols, map_coordinates(ground, [rows - 0.5, cols - 0.5], order=1), "points")
-    result = check_points(source(ground + errors), mask_of(None), points, 1, Monitor())
-    return result.model, precision_map(result.precision.function, source(ground + errors)).read(
-        square(SIZE).whole
-    )
+    dem = source(ground + errors)
+    found = at_points(dem, mask_of(None), rows, cols, Monitor())
+    result = modelled(dem, points, found, usable_points(dem, found, points, LEAST_POINTS), 1, Monitor())
+    return result.model, precision_map(result.precision.function, dem).read(square(SIZE).whole)
 
 
 def planted(seed, *parts):

@@ -25,7 +25,8 @@ AREA = 120
 
 
 def rms(values):
-    return np.sqrt(np.nanmean(np.square(values)))
+    squares = np.square(values)
+    return np.sqrt(np.nanmean(squares) if np.isnan(mean := squares.mean()) else mean)
 
 
 def means(errors, side):
@@ -41,6 +42,7 @@ class Cell(NamedTuple):
     run: object
     folder: Path
     written: object
+    drawn: object
     pixel: int
 
     @property
@@ -52,8 +54,7 @@ class Cell(NamedTuple):
         return [{"MODEL": self.written.model}, *[self.files] * bool(self.written.precision)]
 
     def draws(self, subject):
-        errors = getattr(self.written, subject)
-        return errors.repeat(2, 1).repeat(2, 2) if self.pixel == 5 else means(errors, self.pixel // 10)
+        return self.drawn(subject, self.pixel)
 
     def raster(self, values):
         side = SIDE * 10 // self.pixel
@@ -254,15 +255,22 @@ def test_no_algorithm_is_left_out_of_the_matrix_or_the_manual(plugin):
 @pytest.fixture(scope="module", params=WRITERS)
 def writer(request, run, tmp_path_factory):
     (folder := tmp_path_factory.mktemp(request.param) / "writer").mkdir()
-    return request.param, folder.parent, WRITERS[request.param](run, folder)
+    written = WRITERS[request.param](run, folder)
+
+    @cache
+    def drawn(subject, pixel):
+        errors = getattr(written, subject)
+        return errors.repeat(2, 1).repeat(2, 2) if pixel == 5 else means(errors, pixel // 10)
+
+    return request.param, folder.parent, written, drawn
 
 
 @pytest.mark.parametrize("reader", READERS)
 def test_each_reader_is_right_or_refuses(run, writer, reader):
-    name, folder, written = writer
+    name, folder, written, drawn = writer
     for pixel in PIXELS:
         (own := folder / f"{reader}{pixel}").mkdir()
-        results = READERS[reader](Cell(run, own, written, pixel))
+        results = READERS[reader](Cell(run, own, written, drawn, pixel))
         if documented()[name, reader]:
             found, wanted = np.array(list(results)).T
             np.testing.assert_allclose(found, wanted, rtol=0.1, err_msg=f"{pixel} m")

@@ -7,7 +7,7 @@ import pytest
 from qgis.core import QgsApplication, QgsProcessingModelAlgorithm, QgsProcessingModelChildAlgorithm
 from scipy import stats
 
-from support.files import read_features, read_raster
+from support.files import read_features, read_raster, write_raster
 from tools.checkout import ROOT
 
 MODELS = ROOT / "models"
@@ -66,14 +66,14 @@ def test_the_stages(qgis_process, example, tmp_path, count):
 
 
 def test_srtm_preset_to_flood_probability(qgis_process, example, tmp_path):
-    heights = read_raster(example / "reference.tif")
+    heights = read_raster(example / "reference.tif")[:150, :150]
     level, outputs = (
         np.median(heights),
         {"preset:Model": tmp_path / "m.json", "flood:Probability": tmp_path / "p.tif"},
     )
     qgis_process(
         MODELS / "srtm_flood_probability.model3",
-        DEM=example / "reference.tif",
+        DEM=write_raster(tmp_path / "dem.tif", heights),
         REGION=3,
         LEVEL=level,
         **outputs,

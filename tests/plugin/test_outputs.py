@@ -71,7 +71,8 @@ def test_a_write_that_fails_as_on_a_full_disk_gets_a_message(pair, tmp_path, tmp
 
     name, file = output.split("=")
     variables, before = headless.environment(tmp_path_factory.getbasetemp() / "limited"), contents(tmp_path)
-    command = headless.command("analyse", {**pair, name: tmp_path / file})
+    quick = dict.fromkeys(("AUTO_STABLE", "SYSTEMATIC", "REMOVE_CORRELATED"), False)
+    command = headless.command("analyse", {**pair, **quick, name: tmp_path / file})
     done = subprocess.run(
         command, env=variables, preexec_fn=limit_file_size, capture_output=True, text=True, check=False
     )

@@ -172,6 +172,7 @@ def new_user():
 
 def run_batch(batch, inputs):
     panel = batch.mainWidget()
+    inputs = {**inputs, "AUTO_STABLE": False, "SYSTEMATIC": False, "REMOVE_CORRELATED": False}
     panel.addRow()
     for row, wrappers in enumerate(panel.wrappers):
         for wrapper in filter(None, wrappers):
