@@ -92,12 +92,12 @@ class Frame:
     cols: int
     crs: QgsCoordinateReferenceSystem
 
-    def __post_init__(self) -> None:
+    def limit(self, name: str, remedy: str) -> None:
+        """Refuse it as a grid to work on, if it has too many pixels."""
         if self.rows * self.cols > MOST_PIXELS:
             raise InputError(
-                f"The grid would have {self.cols:,} × {self.rows:,} pixels, "
-                f"{self.rows * self.cols * 4e-9:,.0f} GB a raster; the limit is {MOST_PIXELS:,} pixels. "
-                "Use larger pixels or a smaller extent."
+                f"{name} would have {self.cols:,} × {self.rows:,} pixels, "
+                f"{self.rows * self.cols * 4e-9:,.0f} GB a raster; the limit is {MOST_PIXELS:,} pixels. {remedy}"
             )
 
     @property

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from ..core.estimation.fills import spread_tiles, undeclared_fills
+import numpy as np
+
+from ..core.estimation.fills import spread_tiles, undeclared_fills, warn_of_level
 from ..core.estimation.impostors import likeness
 from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
@@ -23,4 +25,7 @@ def screen_heights(raster: Raster, monitor: Monitor) -> None:
         if raster.is_bytes:
             raise InputError(f"{sentence} {remedy}")
         monitor.warn(sentence, "not-heights", remedy)
+    # The cliff that would give a fill away may lie beyond the part that is read.
+    if raster.is_cut and len(known := tiles[np.isfinite(tiles)]) and known.min() == known.max():
+        warn_of_level(raster.name, known[0] / raster.unit.metres, "all around the grid", monitor)
     raster.fills += undeclared_fills(tiles, outside, raster.name, raster.unit, raster.restored, monitor)

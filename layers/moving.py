@@ -19,7 +19,7 @@ from ..core.runtime.errors import Cancelled, InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame, spatial_reference
 from .gdal_calls import close_dataset, failures, option
-from .placement import Placed, own_frame
+from .placement import Placed, own_frame, require_workable
 from .raster import Raster
 from .readback import check_copy
 from .reprojection import reproject
@@ -36,6 +36,7 @@ class Mover:
     ) -> None:
         self._raster, self._context, self.frame = raster, context, own_frame(raster)
         frame = self.frame
+        require_workable(frame, raster)
         cols, rows = np.meshgrid(np.linspace(0, frame.cols, NODES), np.linspace(0, frame.rows, NODES))
         here = frame.to_map(cols, rows)
         self._home = home.to_pixels(*reproject(*here, frame.crs, home.crs, context))[::-1]

@@ -70,7 +70,14 @@ def common_frame(
         if not (inside := inside.clipped(reach)).size:
             raise no_overlap(raster.name, rasters[chosen].name)
     west, north = frame.west + inside.col * frame.width, frame.north - inside.row * frame.height
-    return replace(frame, west=west, north=north, rows=inside.rows, cols=inside.cols), rasters[chosen]
+    frame = replace(frame, west=west, north=north, rows=inside.rows, cols=inside.cols)
+    require_workable(frame, rasters[chosen])
+    return frame, rasters[chosen]
+
+
+def require_workable(frame: Frame, raster: Raster) -> None:
+    """Refuse a grid of this raster's pixels that is too large to work on."""
+    frame.limit(f"The grid from '{raster.name}'", "Clip it to the area that you need.")
 
 
 def _where_two_meet(rasters: Sequence[Raster], reaches: Sequence[Window]) -> Window:
@@ -82,9 +89,8 @@ def _where_two_meet(rasters: Sequence[Raster], reaches: Sequence[Window]) -> Win
                 f"'{raster.name}' overlaps none of the other DEMs. Check that it covers the same place and has the "
                 "right CRS, or leave it out."
             )
-        boxes += [(each.row, each.col, each.row + each.rows, each.col + each.cols) for each in shared]
-    start, stop = np.min(boxes, axis=0)[:2], np.max(boxes, axis=0)[2:]
-    return Window(*start.tolist(), *(stop - start).tolist())
+        boxes += shared
+    return Window.around(boxes)
 
 
 def own_frame(raster: Raster) -> Frame:

@@ -61,6 +61,7 @@ def point_frame(points: Points, pixel: float | None, extent: QgsRectangle | None
         max(math.ceil(size - _SLACK), 1) for size in ((north - south) / height, (east - west) / width)
     )
     frame = Frame(west, north, width, height, rows, cols, points.crs)
+    frame.limit("The grid", "Use larger pixels or a smaller extent.")
     x = unwrapped(x, frame)
     if x.max() < west or x.min() > east or y.max() < south or y.min() > north:
         raise InputError(f"The extent does not overlap '{points.name}'. Check its CRS, or leave it empty.")

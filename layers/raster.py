@@ -33,6 +33,16 @@ HIGHEST = 9000
 _TOP_OF_TYPE = {gdal.GDT_Int16: 32767, gdal.GDT_UInt16: 65535, gdal.GDT_Int32: 2**31 - 1}
 
 
+def _circling(read: Callable[[Window], Array], window: Window, cols: int, period: int) -> Array:
+    """A window of so many columns that begin again after `period`, unless that is 0."""
+    if not period or 0 <= window.col <= cols - window.cols:
+        return read(window)
+    start = window.col % period
+    first = read(window._replace(col=start, cols=min(window.cols, period - start)))
+    rest = window._replace(col=0, cols=window.cols - first.shape[1])
+    return np.hstack([first, _circling(read, rest, cols, period)]) if rest.cols else first
+
+
 class Raster:
     """A band of a file, with its nodata, mask, scale and offset applied."""
 
@@ -42,6 +52,7 @@ class Raster:
         self.settings, self.name, self.crs, self.band = settings, name, crs, settings.band
         self.unit, self._unit_is_assumed, self._counts_down = METRE, False, False
         self.fills: list[float] = []
+        self.is_cut = False
         self._monitor = monitor
         self._kept: Source | None = None
         # A GDAL dataset serves one thread at a time, so each read borrows one of these.
@@ -86,6 +97,8 @@ class Raster:
         if gdal.DataTypeIsComplex(band.DataType) or gdal.InvGeoTransform(self.transform) is None:
             raise InputError(f"'{self.name}' has complex values or pixels of no size. Choose another layer.")
         self.period = self._period()
+        # Where its first pixel lies in the file, and the file's own columns and period.
+        self._corner, self._file_cols, self._file_period = (0, 0), self.whole.cols, self.period
         self.files: list[str] = dataset.GetFileList() or []
         self.tags: dict[str, str] = dataset.GetMetadata() or {}
         self.unit_label: str = band.GetUnitType() or ""
@@ -138,6 +151,17 @@ class Raster:
         for _ in [self._handles.get() for _ in range(self._handles.qsize())]:
             self._handles.put(None)
 
+    def cut(self, part: Window) -> None:
+        """Be only this part from now on. It may reach over the edge of a raster that circles the world."""
+        self._monitor.info(
+            f"Only {part.cols:,} × {part.rows:,} of the {self.whole.cols:,} × {self.whole.rows:,} pixels of "
+            f"'{self.name}' are near enough to be read."
+        )
+        x, y = self.to_map(np.array(part.col), np.array(part.row))
+        self.transform = (float(x), *self.transform[1:3], float(y), *self.transform[4:])
+        self._corner, self.whole = part.moved(*self._corner)[:2], Window(0, 0, *part.shape)
+        self.period, self._kept, self.is_cut = 0, None, True
+
     def holds_classes(self) -> bool:
         """Whether windows spread over the raster hold only a few whole numbers, like land cover."""
         tiles = self.whole.tiles(256)
@@ -184,11 +208,9 @@ class Raster:
 
     def read(self, window: Window) -> Array:
         """The window in the file's own pixels; NaN for nodata and beyond the edges, unless it circles the world."""
-        if self.period and not 0 <= window.col <= self.whole.cols - window.cols:
-            start = window.col % self.period
-            first = self.read(window._replace(col=start, cols=min(window.cols, self.period - start)))
-            rest = window._replace(col=0, cols=window.cols - first.shape[1])
-            return np.hstack([first, self.read(rest)]) if rest.cols else first
+        return _circling(self._read_once, window, self.whole.cols, self.period)
+
+    def _read_once(self, window: Window) -> Array:
         if self._kept is not None:
             self._monitor.check()
             return self._kept.read(window)
@@ -222,6 +244,9 @@ class Raster:
             self._unit_is_assumed, self._counts_down = judged
 
     def _read(self, window: Window) -> Array:
+        return _circling(self._read_file, window.moved(*self._corner), self._file_cols, self._file_period)
+
+    def _read_file(self, window: Window) -> Array:
         self._monitor.check()
         box = window.col, window.row, window.cols, window.rows
         values: Array = np.empty(window.shape, self.dtype)

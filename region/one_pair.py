@@ -25,6 +25,7 @@ from ..core.runtime.monitor import Monitor
 from ..layers.frame import Frame, are_like_degrees, warn_of_no_crs
 from ..layers.gdal_calls import failures, return_freed_memory, small_cache
 from ..layers.heights import screen_heights
+from ..layers.mosaics import cut_to_each_other
 from ..layers.placement import Placed, common_frame
 from ..layers.plain_crs import PlainCrs
 from ..layers.raster import Raster
@@ -81,8 +82,6 @@ def _raster(path: str, monitor: Monitor) -> Raster:
         warn_of_no_crs(name, "If they are not, assign its CRS.", monitor, like_degrees=degrees)
     raster.warn_of_bands("For another, save it as a file of its own.")
     raster.settle_unit(None)
-    screen_heights(raster, monitor)
-    raster.keep()
     return raster
 
 
@@ -92,6 +91,10 @@ def _on_one_grid(pair: Pair, monitor: Monitor) -> Iterator[tuple[Source, Source,
         raise InputError("The DEM and the reference are one file. Correct the table of pairs.")
     with ExitStack() as opened:
         dem, reference = (opened.enter_context(closing(_raster(each, monitor))) for each in pair[1:3])
+        cut_to_each_other([dem, reference], None)
+        for raster in (dem, reference):
+            screen_heights(raster, monitor)
+            raster.keep()
         frame, chosen = common_frame([reference, dem], None)
         frame.announce(f"from '{chosen.name}'", monitor)
         yield Placed(dem, frame, None), Placed(reference, frame, None), frame

@@ -57,7 +57,7 @@ class MapPrecision(Algorithm):
 
         steps, seed = job.monitor.steps(sample=2, fit=2, write=15, plot=1), job.read.integer("SEED")
         difference, frame = stage.read_difference(job)
-        terrain = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
+        terrain = job.read.heights_on(frame)
         difference, alignment = as_aligned(
             difference, read_alignment(job.read, difference, frame, Given(None)), job.monitor
         )

@@ -76,6 +76,7 @@ class Significance(Algorithm):
         from ...layers.styles import signed_style
 
         steps = job.monitor.steps(errors=5, pixels=65, outlines=5, polygons=25)
+        job.read.overlapping("DIFFERENCE", "SUBTRACT")
         rasters = [job.read.heights(name) for name in ("DIFFERENCE", "SUBTRACT") if job.read.given(name)]
         frame = job.read.frame(*rasters)
         difference, *earlier = (job.read.place(each, frame) for each in rasters)

@@ -84,7 +84,7 @@ class Validate(Algorithm):
             result = result.after(again, job.monitor)
         representation = None
         if shapes and job.read.given("TERRAIN"):
-            dem = job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame)
+            dem = job.read.heights_on(frame)
             representation = compare_terrain(stable, dem, shapes[0], seed, steps["terrain"])
         elif shapes or job.read.given("TERRAIN"):
             job.monitor.warn(

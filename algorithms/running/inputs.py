@@ -21,6 +21,7 @@ from ...core.runtime.monitor import Monitor
 from ...layers import compat, tags
 from ...layers.frame import Frame, are_like_degrees, is_geographic, is_on_earth, warn_of_no_crs
 from ...layers.heights import screen_heights
+from ...layers.mosaics import cut_to, cut_to_each_other
 from ...layers.placement import Placed, common_frame, footprint, no_overlap
 from ...layers.polygons import PolygonReader
 from ...layers.raster import Raster
@@ -185,6 +186,11 @@ class Inputs:
                 screen_heights(raster, self.monitor)
         return self.rasters(name)
 
+    def overlapping(self, *names: str) -> None:
+        """Say, before their heights are asked for, that these parameters' rasters are used only where they meet."""
+        rasters = [raster for name in names for raster in self.rasters(name)]
+        cut_to_each_other(rasters, self.context.transformContext())
+
     def frame(self, *rasters: Raster, any_two: bool = False) -> Frame:
         """The grid to work on: the overlap of all the rasters, or of `any_two`, with the coarsest one's pixels."""
         frame, chosen = common_frame(rasters, self.context.transformContext(), any_two=any_two)
@@ -194,16 +200,27 @@ class Inputs:
 
     def place(self, raster: Raster, frame: Frame, *, classes: bool = False, cubic: bool = True) -> Placed:
         """The raster on the frame. The options are those of `Placed`."""
-        if not footprint(raster, frame, self.context.transformContext()).size:
-            raise no_overlap(raster.name, next(iter(self._rasters.values()))[0].name)
+        self._near(raster, frame)
         if self.algorithm.rereads:
             raster.keep()
         return Placed(raster, frame, self.context.transformContext(), classes=classes, cubic=cubic)
 
+    def _near(self, raster: Raster, frame: Frame) -> Raster:
+        """The raster, which must reach the frame, without its parts that are far from it."""
+        if not footprint(raster, frame, self.context.transformContext()).size:
+            raise no_overlap(raster.name, next(iter(self._rasters.values()))[0].name)
+        cut_to(raster, [frame], self.context.transformContext())
+        return raster
+
+    def heights_on(self, frame: Frame, name: str = "TERRAIN", unit: str = "TERRAIN_VERTICAL_UNIT") -> Placed:
+        """A further DEM, on a frame that it has no say in."""
+        self._near(self.rasters(name)[0], frame)
+        return self.place(self.heights(name, unit), frame)
+
     def predictors(self, frame: Frame, name: str = "PREDICTORS") -> list[Source]:
         """Extra rasters on the frame. One that holds classes keeps them."""
         return [
-            self.place(raster, frame, classes=raster.holds_classes(), cubic=False)
+            self.place(raster, frame, classes=self._near(raster, frame).holds_classes(), cubic=False)
             for raster in self.rasters(name)
         ]
 

@@ -160,7 +160,7 @@ def read_reporting(job: Job) -> dict[str, Any]:
 def read_terrain(job: Job, frame: Frame) -> Source | None:
     """`TERRAIN` on the frame, if given."""
     given = job.read.rasters("TERRAIN")
-    return job.read.place(job.read.heights("TERRAIN", "TERRAIN_VERTICAL_UNIT"), frame) if given else None
+    return job.read.heights_on(frame) if given else None
 
 
 def write_inventory(

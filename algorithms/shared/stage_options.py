@@ -86,6 +86,7 @@ def remove_correlated() -> Any:
 
 def read_pair(job: Job) -> tuple[Source, Source, Frame, Unit]:
     """The DEM and the reference on one frame, the frame, and the DEM's own vertical unit."""
+    job.read.overlapping("DEM", "REFERENCE")
     dem, reference = job.read.heights("DEM"), job.read.heights("REFERENCE", "REFERENCE_VERTICAL_UNIT")
     frame = job.read.frame(reference, dem)
     return job.read.place(dem, frame), job.read.place(reference, frame), frame, dem.unit

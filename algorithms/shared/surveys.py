@@ -43,6 +43,7 @@ def read_surveys(job: Job) -> tuple[list[Source], list[When], Frame]:
     dates = survey_dates(
         [r.name for r in rasters], job.read.text("DATES"), [r.settings.date for r in rasters], job.monitor
     )
+    job.read.overlapping("DEMS")
     dated = sorted(zip(dates, job.read.all_heights("DEMS")), key=lambda each: each[0])
     frame = job.read.frame(*(raster for _, raster in dated), any_two=True)
     return [job.read.place(raster, frame) for _, raster in dated], [when for when, _ in dated], frame

@@ -139,7 +139,7 @@ def _read_yard(job: Job, monitor: Monitor) -> tuple[Yard, Frame, Unit]:
     frame = read.frame(raster)
     dem, errors, earlier = read.place(raster, frame), None, None
     if read.given("BASE_DEM"):
-        earlier = read.place(read.heights("BASE_DEM", "BASE_VERTICAL_UNIT"), frame)
+        earlier = read.heights_on(frame, "BASE_DEM", "BASE_VERTICAL_UNIT")
     if read.given("MODEL"):
         subject = DIFFERENCE if base is Base.EARLIER else DEM
         errors = errors_for(subject, dem, read_given(read, frame, "DEM"), Use.MEANS, monitor)

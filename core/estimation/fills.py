@@ -46,25 +46,28 @@ def warn_of_fill(name: str, value: float, monitor: Monitor, reason: str = "") ->
     )
 
 
+def warn_of_level(name: str, value: float, where: str, monitor: Monitor) -> None:
+    """For a height that may be a fill, and is kept."""
+    monitor.warn(
+        f"'{name}' is level at {value:g} {where}. It is taken as ground or water.",
+        "fill-unclear",
+        "If it stands for missing data, set it as the layer's nodata value.",
+    )
+
+
 def undeclared_fills(
     tiles: Array, outside: Array, name: str, unit: Unit, spared: float | None, monitor: Monitor
 ) -> list[float]:
     """The heights in metres to leave out, from `spread_tiles`. `spared` is a real height, in the DEM's own `unit`."""
     fills = []
     for value, clear in find_fills(tiles, outside):
-        typed = f"{value / unit.metres:g}"
-        if spared is not None and typed == f"{spared:g}":
+        if spared is not None and f"{value / unit.metres:g}" == f"{spared:g}":
             continue
         if clear:
             fills.append(value)
             warn_of_fill(name, value / unit.metres, monitor, ": a cliff surrounds it")
         else:
-            monitor.warn(
-                f"'{name}' is level at {typed} over an area that is partly behind a cliff. It is taken as "
-                "ground or water.",
-                "fill-unclear",
-                "If it stands for missing data, set it as the layer's nodata value.",
-            )
+            warn_of_level(name, value / unit.metres, "over an area that is partly behind a cliff", monitor)
     return fills
 
 

@@ -30,6 +30,13 @@ class Window(NamedTuple):
     rows: int
     cols: int
 
+    @classmethod
+    def around(cls, windows: list[Window]) -> Window:
+        """The smallest that holds them all."""
+        row, col = min(each.row for each in windows), min(each.col for each in windows)
+        bottom, right = (max(each[n] + each[n + 2] for each in windows) for n in (0, 1))
+        return cls(row, col, bottom - row, right - col)
+
     @property
     def shape(self) -> tuple[int, int]:
         """Rows and columns."""

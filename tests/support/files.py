@@ -56,6 +56,15 @@ def write_raster(path, values, pixel=10.0, crs=UTM, transform=None, nodata=None,
     return str(path)
 
 
+def mosaic(path, west, north, rows, cols):
+    """A VRT of this size, with its corner near this place, that is empty but for this raster."""
+    x, width, _, y, _, height = gdal.Open(path).GetGeoTransform()
+    west, north = x + round((west - x) / width) * width, y + round((north - y) / height) * height
+    bounds, target = (west, north + rows * height, west + cols * width, north), f"{path}.{cols}.vrt"
+    gdal.BuildVRT(target, [path], outputBounds=bounds, VRTNodata=-9999)
+    return target
+
+
 def read_raster(path):
     """All bands as float64 with NaN for nodata; two-dimensional if there is one band."""
     dataset = gdal.Open(str(path))
