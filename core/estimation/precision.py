@@ -103,14 +103,20 @@ class _Bins:
         return np.split(values[self._order], np.cumsum(self.count)[:-1])
 
     def spreads(self, values: Array, least: int = LEAST_IN_CELL) -> Array:
-        """Each bin's NMAD without its outliers; NaN for bins with too few samples."""
+        """Each bin's `_filtered_nmad`; NaN for bins with too few samples."""
         return np.array(
             [_filtered_nmad(each) if len(each) >= least else np.nan for each in self.split(values)]
         )
 
+    def repeats(self, values: Array) -> Array:
+        """Which bins hold mostly one value, of values that should have a spread of 1."""
+        parts = (each[:: len(each) // 500 + 1] for each in self.split(values))
+        return np.array([len(each) >= LEAST_IN_CELL and nmad(each) <= DEGENERATE for each in parts])
+
 
 def _filtered_nmad(values: Array) -> float:
-    deviations = np.abs(values - median(values))
+    """About zero, and without outliers. An offset that a bin's values share is not removed, so it is error too."""
+    deviations = np.abs(values)
     spread = 1.4826 * median(deviations)
     near = deviations <= OUTLIER_NMADS * spread
     return max(spread if near.all() else 1.4826 * median(deviations[near]), 1e-6)
@@ -178,8 +184,9 @@ def _table(
     level = np.log(_filtered_nmad(values))
 
     def unexplained(groups: _Bins) -> Array:
-        spreads = groups.spreads(values * np.exp(-level - sum(at_samples)))
-        return np.log(np.where(spreads > DEGENERATE, spreads, 1))
+        scores = values * np.exp(-level - sum(at_samples))
+        spreads = groups.spreads(scores)
+        return np.log(np.where((spreads > DEGENERATE) & ~groups.repeats(scores), spreads, 1))
 
     for _, k in itertools.product(range(2), range(len(predictors))):
         (predictor, matrix), x, count = extended[k], variables[k], bins[k].count
@@ -207,10 +214,10 @@ def _table(
             f"These rasters make over {LARGEST_TABLE:,} combinations. Use fewer, or merge classes."
         )
     cells = _Bins(np.ravel_multi_index([each.number for each in bins], shape), math.prod(shape))
-    departure = unexplained(cells)
-    table = level + sum(np.ix_(*effects)) + _shrunk(departure, cells.count).reshape(shape)
-    for axis, (_, matrix) in enumerate(extended):
-        table = np.moveaxis(np.tensordot(matrix, table, (1, axis)), 0, axis)
+    departures = _shrunk(unexplained(cells), cells.count).reshape(shape)
+    # Only the factors are extrapolated. In a corner, one cell's departure would be doubled along every axis.
+    table = level + sum(np.ix_(*(matrix @ each for (_, matrix), each in zip(extended, effects))))
+    table = table + departures[np.ix_(*(matrix.argmax(axis=1) for _, matrix in extended))]
     return PrecisionFunction(
         "table", tuple(each for each, _ in extended), tuple(np.exp(table).ravel().tolist())
     )

@@ -81,6 +81,37 @@ def test_departures_shrink_by_the_share_that_is_noise_unless_they_are_far_beyond
     close(precision._shrunk(departures, counts // 10), 0)
 
 
+def table_at(values, *variables):
+    fit = precision.fit_precision_samples(values, variables, [("x", "raster")] * len(variables), Monitor())
+    return fit.function.sigma(variables)
+
+
+@pytest.mark.parametrize(("spread", "wanted"), [(0.1, 2 * 1.4826), (0, 1)])
+def test_an_offset_that_the_smoothest_ground_shares_is_error_unless_it_is_one_value(spread, wanted):
+    """As on the facets with which photogrammetry fills water and shadow."""
+    cover = 1.0 * (np.arange(20_000) >= 400)
+    values = np.where(cover, normal(20_000), 2 + spread * normal(20_000, seed=1))
+    assert table_at(values, cover)[[0, -1]] == pytest.approx([wanted, 1], rel=0.06)
+
+
+def test_a_class_with_a_bias_has_intervals_that_hold():
+    forest = 1.0 * (np.arange(20_000) % 10 == 0)
+    values = normal(20_000) + 2 * forest
+    held = np.abs(values - np.median(values)) < 1.96 * table_at(values, forest)
+    assert held[forest == 1].mean() > 0.95 and held[forest == 0].mean() == pytest.approx(0.95, abs=0.01)
+
+
+@pytest.mark.parametrize("factor", [0.25, 4])
+def test_a_corner_cells_departure_is_not_carried_further(factor):
+    """Each predictor alone shows nothing, as the cell has a tenth of its bins."""
+    rng = np.random.default_rng(2)
+    x, y = rng.random((2, 60_000))
+    x[:60], y[:60] = 0.008 * rng.random((2, 60))
+    corner = (x < np.quantile(x, 0.01)) & (y < np.quantile(y, 0.01))
+    sigma = table_at(rng.normal(size=60_000) * np.where(corner, factor, 1), x, y)
+    assert 2 < np.exp(np.abs(np.log(sigma)).max()) < 6
+
+
 @pytest.mark.parametrize(("rise", "form"), [(0.04, "constant"), (0.13, "loglinear")])
 def test_a_predictor_of_few_samples_must_earn_its_place(rise, form):
     x = np.repeat([-1.0, 1.0], 400)
