@@ -77,6 +77,7 @@ def generated(task):
     total = np.average(scene.rates[known], weights=rows.area[known])
     rate, sigma = result.rates(scene.grid.whole)
     outside = ~ndimage.binary_dilation(ShapeSet(scene.shapes).coverage(scene.grid.whole) > 0, iterations=2)
+    sigmas = np.array([own.errors.sigma / error.std() for own, error in zip(result.surveys, scene.errors)])
     with np.errstate(invalid="ignore", divide="ignore"):
         return {
             "rates": 1.96 * (rows.trends.rate - scene.rates) / rows.trends.interval(95),
@@ -87,7 +88,8 @@ def generated(task):
             "pixels": (rate / sigma)[outside][::50],
             "misses": rows.trends.rate - scene.rates,
             "bent": ~rows.trends.linear[known],
-            "sigmas": [own.errors.sigma / error.std() for own, error in zip(result.surveys, scene.errors)],
+            "sigmas": sigmas,
+            "sigma scores": (1 - 1 / sigmas) / [each.errors.doubt for each in result.surveys],
         }
 
 
@@ -106,7 +108,7 @@ def coverage_table(pool, families, seeds):
         rows.append(
             (
                 family,
-                *(held(joined[key]) for key in ("rates", "changes", "totals", "pixels")),
+                *(held(joined[key]) for key in ("rates", "changes", "totals", "pixels", "sigma scores")),
                 f"{np.sqrt(np.nanmean(joined['rates'] ** 2)):.2f}",
                 f"{np.sqrt(np.nanmean(joined['misses'] ** 2)):.3f}",
                 f"{joined['bent'].mean():.1%}",
@@ -119,6 +121,7 @@ def coverage_table(pool, families, seeds):
         "Changes",
         "Totals",
         "Pixels",
+        "Own σ",
         "Rate error (σ)",
         "Rate error (m a year)",
         "Called not linear",

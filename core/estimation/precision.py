@@ -39,6 +39,8 @@ DEGENERATE = 0.005
 NMAD_NOISE = 2.5
 # Roughness joins the predictors if, beyond what they explain, rough ground spreads this many times as widely as smooth.
 ROUGHNESS_EFFECT = 1.3
+# The mean variance is in doubt by as much as it differs between so many runs of the samples.
+BANDS = 8
 NO_CORRELATION = (
     "This model holds precision only: its spatial correlation was never measured, so error bars over "
     "areas are far too small. Run '3. Measure spatial correlation' on it first."
@@ -60,13 +62,17 @@ class Profile:
 
 @dataclass(frozen=True)
 class PrecisionFit:
-    """A precision function and its evidence. `two_way` is the NMAD over the first two profiles' bins."""
+    """A precision function and its evidence. `two_way` is the NMAD over the first two profiles' bins.
+
+    `variance_error` is the relative standard error of `mean_variance`, if the samples came in the grid's order.
+    """
 
     function: PrecisionFunction
     profiles: tuple[Profile, ...]
     two_way: Array
     samples: int
     mean_variance: float
+    variance_error: float = 0.0
 
     def columns(self) -> dict[str, list[Any]]:
         """The profiles as a table, a row for each bin."""
@@ -314,7 +320,10 @@ def fit_precision_samples(
     shape = [len(each.count) for each in bins[:2]]
     crossed = _Bins(np.ravel_multi_index([each.number for each in bins[:2]], shape), math.prod(shape))
     two_way = plain(crossed.spreads(values)).reshape(shape)
-    return PrecisionFit(function, profiles, two_way, len(values), float(np.mean(plain(sigma) ** 2)))
+    variance = float(np.mean(plain(sigma) ** 2))
+    bands = [each.mean() for each in np.array_split(np.minimum(np.abs(values), 3 * sigma) ** 2, BANDS)]
+    error = float(np.std(bands, ddof=1)) / BANDS**0.5 / variance
+    return PrecisionFit(function, profiles, two_way, len(values), variance, error)
 
 
 def _flattened(heights: Array, values: Array, step: float, monitor: Monitor) -> Array:

@@ -34,8 +34,8 @@ class Hat(NamedTuple):
         return np.maximum(self.variances, self.least)
 
 
-def hat(links: Sequence[Link], variances: Array, error: float, sizes: Array) -> Hat:
-    """`variances` has rows with one for each link, NaN where unknown, and this relative `error`.
+def hat(links: Sequence[Link], variances: Array, error: Array | float, sizes: Array) -> Hat:
+    """`variances` has rows with one for each link, NaN where unknown, and this relative `error`, or one for each link.
 
     The first guess shares out each survey's quietest link in the ratio of their `sizes`.
 

@@ -19,8 +19,10 @@ from .hat import hat
 from .links import Link
 from .pairs import Compared
 
-# Relative errors of a pair's variance: of a pixel, of one class of slope, and of the mean over the whole scene.
+# The least relative errors of a pair's variance: of a pixel, of a class of slope, and of the whole scene's mean.
 PIXEL_ERROR, CLASS_ERROR, SCENE_ERROR = 0.02, 0.06, 0.3
+# The relative error with which a robust σ of stable ground stands for a whole survey's, however well the hat closes.
+STAND_IN_ERROR = 0.04
 # A survey is pointed out if its σ is this many times the median of the others'.
 BAD = 2.5
 # Beyond this σ of a variance's logarithm, the pairs do not fix it.
@@ -53,12 +55,17 @@ def square_sides(grid: Grid) -> list[int]:
     return [2**n for n in range(max(max(grid.whole.shape).bit_length() - 1, 3))]
 
 
+def _errors(pairs: dict[Link, Compared], least: float) -> Array:
+    """The relative error of each link's variance. It is large where a few patches hold most of that."""
+    return np.maximum([each.precision.variance_error for each in pairs.values()], least)
+
+
 def _by_slope(pairs: dict[Link, Compared], variances: Array) -> tuple[Array, Array]:
     """Slopes, and at each the share of a link's variance that is each survey's."""
     profiles = [each.precision.profiles[0] for each in pairs.values()]
     slopes = max(profiles, key=lambda each: len(each.centre)).centre
     found = np.transpose([np.interp(slopes, each.centre, each.sigma**2) for each in profiles])
-    return slopes, hat(list(pairs), found, CLASS_ERROR, variances).safe
+    return slopes, hat(list(pairs), found, _errors(pairs, CLASS_ERROR), variances).safe
 
 
 def _precision(pair: Compared, share: float, slopes: Array, shares: Array) -> PrecisionFunction:
@@ -100,8 +107,8 @@ def own_errors(
     """One for each survey, by the hat: on single pixels, on each class of slope, on squares, and on outliers."""
     links, sides, count = list(pairs), square_sides(grid), len(names)
     of_pixels = np.array([each.precision.mean_variance for each in pairs.values()])
-    on_pixels = hat(links, of_pixels[None], PIXEL_ERROR, np.ones(count))
-    variances, doubts = on_pixels.safe[0], on_pixels.doubt[0]
+    on_pixels = hat(links, of_pixels[None], _errors(pairs, PIXEL_ERROR), np.ones(count))
+    variances, doubts = on_pixels.safe[0], np.hypot(on_pixels.doubt[0] / 2, STAND_IN_ERROR)
     slopes, by_slope = _by_slope(pairs, variances)
     squares, sizes = (
         Observations.of_squares(grid, sides, np.ones(len(sides)), np.full(len(sides), 0.04)),
@@ -113,7 +120,7 @@ def own_errors(
             block_covariance(each.model.components, grid.dx, grid.dy, side, 1, 1).item()
             for each in pairs.values()
         ]
-        sizes.append(hat(links, np.array([found]), error, sizes[-1]).safe[0])
+        sizes.append(hat(links, np.array([found]), _errors(pairs, error), sizes[-1]).safe[0])
     by_side = np.minimum.accumulate(sizes[1:])
     tails = np.array([sum(each.variance for each in pair.model.tails) for pair in pairs.values()])
     (outliers,) = hat(links, (tails + 0.02 * of_pixels)[None], SCENE_ERROR, variances).safe
@@ -132,7 +139,7 @@ def own_errors(
             support=Support.of(grid),
         )
         results.append(
-            OwnErrors(model, link, float(variances[n] ** 0.5), float(doubts[n] / 2), by_side[:, n] ** 0.5)
+            OwnErrors(model, link, float(variances[n] ** 0.5), float(doubts[n]), by_side[:, n] ** 0.5)
         )
         part.progress(1)
     monitor.warn(SHARED_ERRORS, "shared-errors", "Check one survey against independent points.")

@@ -112,6 +112,18 @@ def test_a_corner_cells_departure_is_not_carried_further(factor):
     assert 2 < np.exp(np.abs(np.log(sigma)).max()) < 6
 
 
+def test_the_mean_variance_is_in_doubt_by_what_patches_of_rough_ground_do_to_it():
+    def fitted(seed):
+        rng = np.random.default_rng(seed)
+        rough = np.repeat(1.0 * (rng.random(40) < 0.3), 100)
+        values = rng.normal(size=4000) * (1 + 3 * rough)
+        fit = precision.fit_precision_samples(values, [rough], [("x", "raster")], Monitor())
+        return fit.mean_variance, fit.variance_error
+
+    variances, errors = np.transpose([fitted(seed) for seed in range(150)])
+    close(np.mean(errors**2) ** 0.5, variances.std() / variances.mean(), 0.15)
+
+
 @pytest.mark.parametrize(("rise", "form"), [(0.04, "constant"), (0.13, "loglinear")])
 def test_a_predictor_of_few_samples_must_earn_its_place(rise, form):
     x = np.repeat([-1.0, 1.0], 400)

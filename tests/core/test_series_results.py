@@ -180,10 +180,17 @@ def test_each_survey_gets_its_own_precision_ranges_and_tails_back():
         close(own.model.precision.sigma([SLOPES]) ** 2, variances, 0.06)
         close(own.model.covariance(np.array([0, 40])), ErrorModel(parts).covariance(np.array([0, 40])), 0.1)
         assert [each.scaled for each in own.model.components] == [True, False] and own.note == ""
-    close(
-        found[0].doubt,
-        hat(LINKS, (np.abs(DESIGN) @ BY_SLOPE @ COUNTS / 1000)[None], 0.02, np.ones(4)).doubt[0, 0] / 2,
-    )
+    of_hat = hat(LINKS, (np.abs(DESIGN) @ BY_SLOPE @ COUNTS / 1000)[None], 0.02, np.ones(4)).doubt[0, 0] / 2
+    close(found[0].doubt, np.hypot(of_hat, 0.04))
+
+
+def test_a_surveys_sigma_is_in_doubt_by_what_its_pairs_variances_are():
+    """Three surveys alike, whose pairs' variances are each 12% in doubt."""
+    pair, rng = pair_of(0, 0), np.random.default_rng(1)
+    pair = replace(pair, precision=replace(pair.precision, variance_error=0.12))
+    found = surveys.own_errors(dict.fromkeys([(0, 1), (0, 2), (1, 2)], pair), NAMES[:3], GRID, Monitor())
+    drawn = np.sqrt(np.clip(rng.normal(2, 0.24, (5000, 3)) @ [0.5, 0.5, -0.5], 0, None))
+    close([each.doubt for each in found], np.hypot(drawn.std(), 0.04), 0.05)
 
 
 @pytest.mark.parametrize(
