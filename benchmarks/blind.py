@@ -56,9 +56,18 @@ def on_one_grid(files, folder):
 
 def layout(stable, rng):
     """Labels of ellipses on about a quarter of the stable pixels. The largest is ten times the smallest."""
-    labels, places = np.zeros(stable.shape, np.int16), np.argwhere(stable)
     areas = np.geomspace(10, 1, OUTLINES)
-    for area in areas / areas.sum() * SHARE * len(places):
+    return ellipses(stable, areas / areas.sum() * SHARE * stable.sum(), rng)
+
+
+def many_small(stable, rng):
+    """A hundred ellipses, from six pixels to a 400th of the stable ground."""
+    return ellipses(stable, np.geomspace(stable.sum() / 400, 6, 100), rng)
+
+
+def ellipses(stable, areas, rng):
+    labels, places = np.zeros(stable.shape, np.int16), np.argwhere(stable)
+    for area in areas:
         reach = int(1.4 * (area / np.pi) ** 0.5) + 1
         for centre in rng.choice(places, 200):
             box = tuple(
@@ -93,13 +102,16 @@ def scores(task):
     with tempfile.TemporaryDirectory() as scratch:
         dem, reference, stable, pixel = on_one_grid(every_pair()[name], Path(scratch))
         labels = [draw(stable, np.random.default_rng([seed, number])) for number in range(layouts)]
-        kept, ours = [stable & ~ndimage.binary_dilation(each > 0, iterations=BUFFER) for each in labels], []
+        kept = [stable & ~ndimage.binary_dilation(each > 0, iterations=BUFFER) for each in labels]
+        ours, pixels = [], []
         for numbers, ground in zip(labels, kept):
             polygons = [numbers == each for each in range(1, numbers.max() + 1)]
             result = analyse_arrays(dem, reference, pixel, ground, polygons, options=Options(check=False))
             ours += [
                 (c.mean, c.sigma, c.plain_mean) for c in (row.change for row in result.inventory.features)
             ]
+            whole = result.difference.grid.whole
+            pixels.append((result.difference.read(whole) / result.sigma.read(whole))[numbers > 0])
         theirs = {"not run": np.nan}
         if with_xdem:
             np.savez(
@@ -115,7 +127,9 @@ def scores(task):
         best,
         f"{rms(mean) / theirs[best]:.2f}",
     )
-    row = name, len(z), *figures, f"{np.mean(z < 1.96):.0%}", f"{np.nanmedian(z) / 0.6745:.2f}"
+    pixels = np.abs(np.concatenate(pixels))
+    held = f"{np.mean(z < 1.96):.0%}", f"{np.mean(pixels[np.isfinite(pixels)] < 1.96):.0%}"
+    row = name, len(z), *figures, *held, f"{np.nanmedian(z) / 0.6745:.2f}"
     return row, rms(mean) / theirs[best], z
 
 
@@ -127,11 +141,12 @@ def main():
     parser.add_argument("--pairs", nargs="+", default=list(every_pair()), choices=list(every_pair()))
     parser.add_argument("--without-xdem", action="store_true")
     parser.add_argument("--large", action="store_true", help="one large outline in each layout")
+    parser.add_argument("--small", action="store_true", help="a hundred small outlines in each layout")
     options = parser.parse_args()
     print(machine())
     if not options.without_xdem:
         xdem_python()
-    draw = one_large if options.large else layout
+    draw = one_large if options.large else many_small if options.small else layout
     tasks = [(name, draw, options.layouts, options.seed, not options.without_xdem) for name in options.pairs]
     with ProcessPoolExecutor(options.workers) as pool:
         rows, ratios, misses = zip(*pool.map(scores, tasks))
@@ -144,6 +159,7 @@ def main():
         "Which",
         "Ratio",
         "Coverage",
+        "Of pixels",
         "Typical error (σ)",
     ]
     print_table(header, rows)

@@ -16,7 +16,7 @@ from ..grids.resample import interpolate_lattice
 from ..grids.sources import Source, combined
 from ..linear.conditioning import Kriging, grouped, renumbered
 from ..linear.corrected_sums import CorrectionTerm, Predictor, hedged, kriged_parts, noise_of_means, tables_of
-from ..model.correction import Correction
+from ..model.correction import Correction, scale_of_pixels
 from ..model.error_model import DIFFERENCE
 from ..model.errors import Errors
 from ..model.file import bare_dict
@@ -141,7 +141,7 @@ def _attempt(
         as_stored(field),
         ground.gain,
         as_stored(1 - ground.fill * active[labels]),
-        as_stored(np.log(_everywhere(left, ground.cells)) + scale),
+        as_stored(np.log(_everywhere(left, ground.cells)) + scale_of_pixels(scale)),
         as_stored(scale),
         renumbered(labels * active[labels]),
         means[active[1:]],

@@ -15,6 +15,11 @@ _FIELDS = ("field", "gain", "unused", "left", "scale")
 _OPTIONAL = ("disputed",)
 
 
+def scale_of_pixels(scale: Array) -> Array:
+    """What a correction's `scale` means for single pixels. Patches average their noise out, so cannot narrow it."""
+    return np.maximum(scale, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Correction:
     """Fields on cells `cell` times as large as the record's, from its corner.
@@ -24,7 +29,7 @@ class Correction:
     - `means`, `noise`: each mean in metres, and its own variance in m², which tells nothing of other places.
     - `gain`: of the scaled components.
     - `unused`: the share of each cell that is in no mean.
-    - `left`: the log of the share of the kriged components' variance that remains at a pixel, with the next.
+    - `left`: the log of the share of the kriged components' variance that remains at a pixel, with its scale.
     - `scale`: the log of what withheld patches say the remaining variance must be multiplied by.
     - `kriged`: in metres, the range from which components were kriged.
     - `calibration`: the level and the power that `scale` was made with.

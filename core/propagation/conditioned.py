@@ -8,6 +8,7 @@ import numpy as np
 
 from ..grids.grid import Array, Window
 from ..linear.corrected_sums import CorrectionTerm, kriged_parts
+from ..model.correction import scale_of_pixels
 from ..model.errors import Errors
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
@@ -46,4 +47,5 @@ class ConditionedField:
         """One realisation in metres, under these pixels' gains."""
         scaled, unscaled = (each.read(window, realisation) for each in self._fields)
         left: Array = scaled * gain + unscaled - self._term.cells.read(self._kriged(realisation), window)
-        return (left * np.exp(self._term.cells.read(self._term.done.scale, window) / 2)).astype(np.float32)
+        scale = self._term.cells.read(scale_of_pixels(self._term.done.scale), window)
+        return (left * np.exp(scale / 2)).astype(np.float32)

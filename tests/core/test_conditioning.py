@@ -214,7 +214,7 @@ def once(tails=()):
     record = AlignmentRecord.from_dict(result.record.to_dict())
     done = record.correction
     return result, replace(
-        record, correction=replace(done, scale=0 * done.scale, left=done.left - done.scale)
+        record, correction=replace(done, scale=0 * done.scale, left=done.left - np.maximum(done.scale, 0))
     )
 
 
@@ -393,6 +393,20 @@ def test_bars_follow_the_ground_around_an_outline_where_the_model_does_not():
         for each in (result.record, once()[1])
     )
     np.testing.assert_allclose([scaled[n].sigma / bare[n].sigma for n in (0, 1)], [0.35, 1.4], rtol=0.3)
+
+
+def test_pixels_keep_their_own_noise_where_the_long_ranges_are_quiet():
+    """The noise reaches far enough to be kriged, but patches average it out."""
+    noise, long = Component("gaussian", 35, 0.1, False), Component("spherical", 300, 2.0, False)
+    rng, quiet = np.random.default_rng(1), ROWS < 75
+    values = correlated_field([noise], square(SIDE), rng)
+    values += correlated_field([long], square(SIDE), rng) * np.clip((ROWS - 75) / 20, 0, 1.4)
+    errors = Errors(source(values), ErrorModel((noise, long)), use=Use.MEANS)
+    result = correct(stable_sample(values, STABLE), errors, None, Monitor())
+    whole, done = square(SIDE).whole, result.record.correction
+    scores = result.difference.read(whole) / Remaining.of(result.record).sigma(errors).read(whole)
+    assert np.median(np.exp(done.scale[:30])) < 0.1
+    assert np.mean(np.abs(scores[quiet]) < 1.96) > 0.94
 
 
 def test_among_patchy_outliers_bars_always_follow_the_ground_and_still_hold_where_it_is_even():

@@ -112,14 +112,15 @@ def test_a_level_eight_sigma_from_all_the_ground_is_warned_of(level, keys):
     assert said(Flood(ensemble_of(0 * HEIGHTS, PARTS[1:], None), level).write, 1, None) == keys
 
 
-def test_a_conditioned_realisation_loses_what_is_kriged_from_its_own_cell_means():
+@pytest.mark.parametrize(("scale", "factor"), [(9, 3), (0.25, 1)])
+def test_a_conditioned_realisation_loses_what_is_kriged_from_its_own_cell_means(scale, factor):
     cells, gain = CellGrid((0, 0), (3, 3), (6, 8)), 1 + COLS[:6, :8] / 4
     parts = Component("gaussian", 90, 1.0), Component("exponential", 200, 2.0, False)
     term = SimpleNamespace(
         cells=cells,
         noise=np.zeros(48),
         true=SimpleNamespace(gain=gain),
-        done=SimpleNamespace(kriged=20, scale=np.full((6, 8), np.log(9))),
+        done=SimpleNamespace(kriged=20, scale=np.full((6, 8), np.log(scale))),
         kriging=SimpleNamespace(means=np.ravel, field=lambda means: 0.5 * means.reshape(6, 8)),
     )
     scaled, unscaled = (
@@ -127,7 +128,7 @@ def test_a_conditioned_realisation_loses_what_is_kriged_from_its_own_cell_means(
     )
     kriged = cells.read(0.5 * (gain * block_means(scaled, 3) + block_means(unscaled, 3)), GRID.whole)
     found = ConditionedField(ensemble_of(parts=parts).errors, term, 5, Monitor()).read(GRID.whole, SIGMA, 4)
-    close(found, 3 * (SIGMA * scaled + unscaled - kriged), atol=1e-4)
+    close(found, factor * (SIGMA * scaled + unscaled - kriged), atol=1e-4)
 
 
 def test_errors_of_larger_pixels_are_repeated_or_interpolated():

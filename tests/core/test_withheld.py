@@ -320,7 +320,7 @@ def test_a_corrections_record_holds_its_cells_what_it_used_and_what_is_left(monk
     local = LocalMisses(kriging, kriging.means(block_means(np.where(inside, np.nan, values), 3))).at(*at)
     close(np.exp(done.scale).ravel(), 1.7 * local**0.6, 1e-3)
     close(
-        np.exp(done.left - done.scale).ravel(),
+        np.exp(done.left).ravel() / np.maximum(1.7 * local**0.6, 1),
         correction._left(Predictor(kriging, kriging), [0, 1], *at),
         1e-3,
     )
