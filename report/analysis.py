@@ -20,7 +20,7 @@ from .validation import validation_plot
 from .variogram import correlation_plot
 
 _FORMS = {
-    "table": "as the NMAD in bins of {}, interpolated between bins",
+    "table": "as the NMAD about the overall median in bins of {}, interpolated between bins",
     "loglinear": "as a log-linear function of {}",
     "constant": "as a constant, the NMAD",
 }

@@ -23,8 +23,8 @@ class MapPrecision(Algorithm):
 
     Errors grow on steep and rough ground. The spread (NMAD) is measured in bins of slope, curvature, local roughness
     if it adds to those, and any other rasters you give, such as stereo correlation or land cover, and interpolated to
-    every pixel that has a height. With under 3,000 stable pixels it fits a simple formula instead, and under 300 a
-    constant.
+    every pixel that has a height. A bias that a whole bin shares counts as error too. With under 3,000 stable pixels it
+    fits a simple formula instead, and under 300 a constant.
 
     The model written here holds precision only. Pass it, with the raster, to '3. Measure spatial correlation'
     before you use it for areas or volumes.
