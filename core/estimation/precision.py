@@ -321,8 +321,8 @@ def fit_precision_samples(
     crossed = _Bins(np.ravel_multi_index([each.number for each in bins[:2]], shape), math.prod(shape))
     two_way = plain(crossed.spreads(values)).reshape(shape)
     variance = float(np.mean(plain(sigma) ** 2))
-    bands = [each.mean() for each in np.array_split(np.minimum(np.abs(values), 3 * sigma) ** 2, BANDS)]
-    error = float(np.std(bands, ddof=1)) / BANDS**0.5 / variance
+    bands = np.array_split(np.minimum(np.abs(values), 3 * sigma) ** 2, min(BANDS, len(values)))
+    error = float(np.std([each.mean() for each in bands], ddof=1)) / len(bands) ** 0.5 / variance
     return PrecisionFit(function, profiles, two_way, len(values), variance, error)
 
 
