@@ -5,18 +5,23 @@ export QT_QPA_PLATFORM = offscreen
 # Tests and benchmarks start many processes, and each would compile the plugin again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest zip lint setup reference test-3.22 test-3.40 test-oldest test-newest benchmark calibration benchmark-size mutation
+.PHONY: demo test test-all pytest zip lint setup reference test-3.22 test-3.40 test-oldest test-newest benchmark calibration benchmark-size mutation
 
 demo:
 	@tools/setup.sh qgis
 	@/usr/bin/python3 -m tools.demo
+
+SELECT = not long
+
+test-all:
+	@$(MAKE) --no-print-directory test SELECT=
 
 test: setup
 	@$(MAKE) --no-print-directory -j 2 -o setup lint pytest
 
 # A third worker fills the waits for locks and other processes on two cores.
 pytest: setup
-	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -q -n 3 --dist loadfile --durations=8
+	OPENBLAS_NUM_THREADS=1 $(PYTHON) -m pytest tests -m "$(SELECT)" -q -n 3 --dist loadfile --durations=8
 
 zip:
 	@python3 -m tools.package --repository "$(REPOSITORY)" --tracker "$(TRACKER)" --email "$(EMAIL)" --homepage "$(HOMEPAGE)"

@@ -187,7 +187,7 @@ def test_a_missing_package_is_named(plugins, tmp_path):
         headless.run("analyse", {**write_pair(tmp_path), "OUTPUT_REPORT": tmp_path / "r.html"}, variables)
 
 
-@pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.parametrize("route", ["wheel", pytest.param("git", marks=pytest.mark.long)])
 def test_pip_gives_core_outside_the_checkout_and_without_qgis(tmp_path, route):
     source = tmp_path / "any name"
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "dist", "__pycache__"))

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run a command, by default `make test`, on another Debian release in a chroot. Of QGIS, bookworm has 3.22 and
+# Run a command, by default `make test-all`, on another Debian release in a chroot. Of QGIS, bookworm has 3.22 and
 # trixie 3.40.
 # Needs root. CHROOTS is where the systems are kept, and MIRROR overrides debootstrap's Debian mirror.
 set -euo pipefail
@@ -29,7 +29,7 @@ unshare --mount bash -ec "
   mount -t proc proc '$system/proc'
   mount --rbind /dev '$system/dev'
   chroot '$system' env -i HOME=/root LANG=C.UTF-8 PATH=/usr/sbin:/usr/bin PIP_CERT=/host-certificates.crt \
-    bash -ec 'cd /src/checkout; ${*:-make test}'"
+    bash -ec 'cd /src/checkout; ${*:-make test-all}'"
 # The oldest stack's run renews the record of what it offers.
 cmp -s "$copy/tests/oldest_api.txt" "$checkout/tests/oldest_api.txt" || [ "$release" != bullseye ] ||
   cp "$copy/tests/oldest_api.txt" "$checkout/tests/"

@@ -57,6 +57,7 @@ def test_blunders_become_tails():
 @pytest.mark.parametrize(
     "parts", [[WHITE], [Component("gaussian", 80, 1.0)], [WHITE, Component("spherical", 600, 0.4)]]
 )
+@pytest.mark.long
 def test_few_points_say_how_far_off_an_areas_sigma_may_be(parts):
     truth, inside = weighted_variance(AREA, parts, 10, 10) ** 0.5, []
     for seed in range(10):

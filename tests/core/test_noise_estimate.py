@@ -21,8 +21,8 @@ WHITE, GAUSSIAN = NoiseOptions(shapes=("nugget",)), NoiseOptions(shapes=("gaussi
     ("terrain", "hurst", "relief", "shape", "width"),
     [
         (fbm_patches, 0.7, 1, "gaussian", 2),
-        (spectral, 0.8, 1, "exponential", 0.7),
-        (spectral, 1.5, 8, "nugget", 0),
+        pytest.param(spectral, 0.8, 1, "exponential", 0.7, marks=pytest.mark.long),
+        pytest.param(spectral, 1.5, 8, "nugget", 0, marks=pytest.mark.long),
     ],
 )
 def test_planted_noise_is_recovered_with_no_options(terrain, hurst, relief, shape, width):
@@ -48,6 +48,7 @@ def test_the_height_error_form_is_found_and_an_idle_raster_is_not_used():
     assert result.model.precision.values == pytest.approx((0.5, 2.8), rel=0.15)
 
 
+@pytest.mark.long
 def test_a_users_raster_can_drive_both_variance_and_width():
     ground, grid = scene(3, sigma=0, size=220, relief=0.3)
     rng, forest = np.random.default_rng(3), np.indices(ground.shape)[1] // 22 % 2 * 1.0
@@ -151,6 +152,7 @@ def test_cancel_stops_the_fit_at_the_next_check():
 
 
 @pytest.mark.parametrize(("shape", "width"), [("nugget", 0), ("gaussian", 1.0)])
+@pytest.mark.long
 def test_noise_that_looks_white_between_far_pixels_keeps_its_width_on_the_dems_own(shape, width):
     heights, grid = scene(3, relief=0.3, shape=shape, width=width, size=660)
     model = estimate_noise(ArraySource(heights, grid), options=NoiseOptions(every=4, most_patches=400)).model

@@ -45,6 +45,7 @@ def test_a_tins_sigma_holds_between_survey_lines(hurst):
 
 
 @pytest.mark.parametrize("layout", ["lines", "lattice"])
+@pytest.mark.long
 def test_the_rmse_of_a_simulation_is_that_of_its_pixels(layout):
     ground, xy, z = lines(0, 0.7)
     if layout == "lattice":
@@ -118,6 +119,7 @@ def test_a_tins_model_gives_squares_the_error_that_the_points_give_them(shared):
     ) == ("dem", (1, 1, False))
 
 
+@pytest.mark.long
 def test_both_models_hold_the_error_of_interpolating_rough_ground():
     """A model fitted to one ground is some 10% off by chance, so three are averaged."""
     rng, parts, sides = np.random.default_rng(2), (Component("exponential", 150, 4.0),), (4, 16, 64)

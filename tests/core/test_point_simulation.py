@@ -189,6 +189,7 @@ def test_too_large_a_simulation_is_refused():
 
 
 @pytest.mark.parametrize(("name", "unit"), [("coromandel", 1.0), ("autzen", 0.3048)])
+@pytest.mark.long
 def test_withheld_lidar_points(name, unit):
     table = np.loadtxt(real(f"lidar/{name}_ground.csv"), delimiter=",", skiprows=1) * unit
     xy, z = distinct(table[:, :2] - (table[:, 0].min(), table[:, 1].max()), table[:, 2], name, Monitor())

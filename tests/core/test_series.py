@@ -116,6 +116,7 @@ def test_pixels_rates_have_their_sigma_on_both_sides_of_a_footprints_edge(scene,
         assert abs(rate[stable & side].mean()) < 0.005 and 0.8 < np.std((rate / sigma)[stable & side]) < 1.15
 
 
+@pytest.mark.long
 def test_change_too_slow_for_neighbouring_dates_is_kept_out_of_the_stable_ground():
     scene = make_series([Flight(year, 0.4) for year in (0, 3, 6, 9)], glaciers(2, 128, 1), 2)
     creep = np.zeros((128, 128), bool)

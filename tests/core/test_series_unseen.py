@@ -68,6 +68,7 @@ def test_a_part_that_only_one_date_sees_tells_nothing():
     assert abs(measured.rows.trends.rate[0]) < 0.2 and "voids" in doubts and "part-unseen" not in doubts
 
 
+@pytest.mark.long
 def test_a_survey_with_one_gap_in_the_clouds_borrows_a_variogram_and_gets_the_widest_bar():
     rng, monitor, seen = np.random.default_rng(0), Monitor(), LONG | ((ROWS < 25) & (COLS >= 105))
     errors = [correlated_field(ERRORS, square(130), rng) for _ in YEARS]

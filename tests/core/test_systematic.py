@@ -124,6 +124,7 @@ def test_several_terms_at_once():
     assert sorted(kinds(result)) == ["dome", "height", "turn", "wave"] and result.nmad_after < 0.42
 
 
+@pytest.mark.long
 def test_errors_of_long_range_seldom_pass_for_a_term():
     found = [kinds(aligned(GROUND + noise(seed, Component("spherical", 900, 0.5)))) for seed in range(12)]
     assert sum(map(bool, found)) <= 1 and kinds(aligned(GROUND + noise())) == []

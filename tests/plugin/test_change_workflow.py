@@ -82,7 +82,7 @@ def test_the_report_stands_alone_and_leads_with_the_result(analysed):
     assert places == sorted(places) and "withheld from the correlation fit" in page
 
 
-@pytest.mark.parametrize("same", [False, True])
+@pytest.mark.parametrize("same", [False, pytest.param(True, marks=pytest.mark.long)])
 def test_the_stages_chained_give_what_analyse_gives(run, pair, analysed, same):
     mask = {"UNSTABLE": pair["UNSTABLE"]}
     if same:

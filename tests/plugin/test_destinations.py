@@ -214,7 +214,7 @@ def being_edited(path):
         (immutable, "report.html"),
         (immutable, "out.dbf"),
         (taken_by_a_folder, "report.html"),
-        (being_edited, "work.gpkg"),
+        pytest.param(being_edited, "work.gpkg", marks=pytest.mark.long),
     ],
 )
 def test_one_destination_locked_during_the_run_leaves_all_as_they_were(

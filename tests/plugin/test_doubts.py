@@ -108,7 +108,14 @@ def test_a_large_lake_without_screening_gets_a_message_or_a_doubt(run, pair, tmp
         assert "water" in str(error)
 
 
-@pytest.mark.parametrize(("name", "value"), [("DEM", 0), ("REFERENCE", -50), ("DEM", 9999)])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        pytest.param("DEM", 0, marks=pytest.mark.long),
+        ("REFERENCE", -50),
+        pytest.param("DEM", 9999, marks=pytest.mark.long),
+    ],
+)
 def test_an_undeclared_fill_is_nodata(run, pair, tmp_path, name, value):
     heights, collar = read_raster(pair[name]), ROWS + COLS < 60
     filled, declared = (

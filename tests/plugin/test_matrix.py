@@ -265,10 +265,13 @@ def writer(request, run, tmp_path_factory):
     return request.param, folder.parent, written, drawn
 
 
+@pytest.mark.parametrize("turns", [(0,), pytest.param((1, 2), marks=pytest.mark.long)], ids=["one", "rest"])
 @pytest.mark.parametrize("reader", READERS)
-def test_each_reader_is_right_or_refuses(run, writer, reader):
+def test_each_reader_is_right_or_refuses(run, writer, reader, turns):
+    """The pixel sizes take turns, so that every writer and every reader meets all three in the short run."""
     name, folder, written, drawn = writer
-    for pixel in PIXELS:
+    first = list(WRITERS).index(name) + list(READERS).index(reader)
+    for pixel in (PIXELS[(first + turn) % len(PIXELS)] for turn in turns):
         (own := folder / f"{reader}{pixel}").mkdir()
         results = READERS[reader](Cell(run, own, written, drawn, pixel))
         if documented()[name, reader]:

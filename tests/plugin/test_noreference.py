@@ -24,6 +24,7 @@ def stacked(run, tmp_path_factory):
     return run("noreference", DEM=dem, STACK_COUNT=count, MOST_PATCHES=800), dem, count, sigma
 
 
+@pytest.mark.long
 def test_equation_16_is_found_and_mapped_across_tiles(stacked):
     result, _, _, sigma = stacked
     function = json.loads(Path(result["OUTPUT_MODEL"]).read_text())["precision"]
@@ -87,6 +88,7 @@ def test_whatever_averages_with_it_warns_of_a_lower_limit_and_of_the_bound(
     assert "short-range noise only" in warnings and "lower limit" in warnings and "upper bound" in warnings
 
 
+@pytest.mark.long
 def test_whole_metres_are_a_nugget_through_the_command_line(qgis_process, tmp_path):
     heights, _ = scene(2, relief=0.2, sigma=0.7, size=220)
     dem = write_raster(tmp_path / "dem.tif", np.rint(heights), PIXEL, dtype=np.int16)

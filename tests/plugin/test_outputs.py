@@ -63,7 +63,14 @@ def test_cancel_leaves_earlier_outputs_and_no_unfinished_file(run, pair, tmp_pat
     assert contents(tmp_path) == before and log.progress() < 70
 
 
-@pytest.mark.parametrize("output", ["OUTPUT_DIFFERENCE=d.tif", "OUTPUT=p.gpkg", "OUTPUT_REPORT=r.html"])
+@pytest.mark.parametrize(
+    "output",
+    [
+        "OUTPUT_DIFFERENCE=d.tif",
+        "OUTPUT=p.gpkg",
+        pytest.param("OUTPUT_REPORT=r.html", marks=pytest.mark.long),
+    ],
+)
 def test_a_write_that_fails_as_on_a_full_disk_gets_a_message(pair, tmp_path, tmp_path_factory, output):
     def limit_file_size():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

@@ -142,6 +142,7 @@ def test_what_series_refuses_is_named(run, small, tmp_path):
             run("series", DEMS=given, DATES=dates)
 
 
+@pytest.mark.long
 def test_fort_braggs_sparse_first_survey_is_pointed_out(run, tmp_path):
     dems = []
     for year in (2004, 2012, 2016):

@@ -107,6 +107,7 @@ def test_stockpiles():
     assert images_in(stockpiles.stock_report(stock_of(planted("wall", 1, 0.5)), Monitor())) >= 2
 
 
+@pytest.mark.long
 def test_one_dem_alone():
     assert images_in(noise.noise_report(estimate_noise(ArraySource(*scene(1))), "dem", Monitor())) >= 2
 
