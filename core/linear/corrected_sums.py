@@ -98,9 +98,7 @@ class OnCells(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence[OnCells], factors: Sequence[float]) -> OnCells:
         """The sum of several, each times its factor."""
-        boxes = np.array([each.place for each in parts])
-        start, stop = boxes[:, :2].min(axis=0), (boxes[:, :2] + boxes[:, 2:]).max(axis=0)
-        place = Window(*start.tolist(), *(stop - start).tolist())
+        place = Window.around([each.place for each in parts])
         layers = np.zeros((3, *place.shape))
         for each, factor in zip(parts, factors):
             layers[(slice(None), *each.place.within(place))] += factor * each.layers
