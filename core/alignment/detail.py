@@ -13,13 +13,9 @@ from ..grids.motion import Motion
 from ..grids.sources import ArraySource, Computed, Source
 from ..runtime.monitor import Monitor
 from ..statistics.robust import median
-from ..statistics.sampling import sample_tiles
-from .blocks import NO_GAIN, Gain, StableCells, clustered_covariance, gain, withheld_misses
-from .plane import biweight
+from .blocks import NO_GAIN, Gain, StableCells
+from .tiles import StableTiles, TileRegression, levelled
 
-TILE, TILES = 32, 64
-# Squares of this side get an offset each, which keeps errors of long range out of the fit.
-PATCH = 16
 OVERVIEW_SIDE = 128
 # The share of the squared error that a turn must remove, and its least motion at the corners, in pixels.
 TURN_GAIN, LEAST_MOTION = 0.05, 0.05
@@ -38,85 +34,6 @@ class DetailFit:
     gain: Gain = NO_GAIN
 
 
-def _patch_sums(layers: Array, side: int) -> Array:
-    shape = (*layers.shape[:-2], TILE // side, side, TILE // side, side)
-    return layers.reshape(shape).sum(axis=-1).sum(axis=-2)
-
-
-def _levelled(layers: Array, weights: Array) -> Array:
-    means = _patch_sums(layers * weights, PATCH) / (_patch_sums(weights, PATCH) + 1e-9)
-    return layers - means.repeat(PATCH, -1).repeat(PATCH, -2)
-
-
-class _Regression:
-    """The first of a stack of layers of tiles on the others, robustly. `blocks` has each pixel's."""
-
-    def __init__(self, layers: Array, blocks: Array) -> None:
-        valid = np.isfinite(layers.sum(axis=0))
-        self.enough, self.blocks = valid.sum() >= 1000, blocks
-        if not self.enough:
-            return
-        layers = np.where(valid, layers, 0)
-        layers[0] -= median(layers[0][valid][::5])
-        self.weights = biweight(_levelled(layers[0], 1.0 * valid), valid)
-        for last in (False, True):
-            self.layers = _levelled(layers, self.weights)
-            flat, weights = self.layers.reshape(len(layers), -1), self.weights.ravel()
-            normal = (flat[1:] * weights) @ flat[1:].T
-            sizes = np.sqrt(np.outer(normal.diagonal(), normal.diagonal())) + 1e-300
-            self._inverse = np.linalg.pinv(normal / sizes, 1e-8) / sizes
-            self.coefficients = self._inverse @ (flat[1:] @ (weights * flat[0]))
-            self._misses = flat[0] - self.coefficients @ flat[1:]
-            self.weights = self.weights if last else biweight(self._misses.reshape(valid.shape), valid)
-
-    @property
-    def covariance(self) -> Array:
-        basis = self.layers[1:].reshape(len(self._inverse), -1)
-        # The biweight's slope is about 0.8 of its weight.
-        return 0.8**-2 * clustered_covariance(
-            basis, self._misses * self.weights.ravel(), self._inverse, self.blocks.ravel()
-        )
-
-    def misses(self, count: int) -> Array:
-        """In withheld blocks, with the first `count` of the other layers."""
-        flat = self.layers.reshape(len(self.layers), -1)
-        found = withheld_misses(flat[0], flat[1 : count + 1], self.weights.ravel(), self.blocks.ravel())
-        return found.reshape(self.weights.shape)
-
-    def gain(self, before: Array, after: Array, side: int = 1) -> float:
-        """`Gain.places`, for means of squares of this side."""
-        weights, blocks = _patch_sums(self.weights, side).ravel(), self.blocks[:, ::side, ::side].ravel()
-        first, second = (
-            _patch_sums(each * self.weights, side).ravel() / (weights + 1e-9) for each in (before, after)
-        )
-        return gain(first, second, weights, blocks).places
-
-
-class StableTiles:
-    """A sample of the stable ground. `scale` is the side of its pixels, in those that `cells` has blocks on."""
-
-    def __init__(
-        self, stable: Source, cells: StableCells, seed: int, monitor: Monitor, scale: int = 1
-    ) -> None:
-        self.grid, self._monitor = stable.grid, monitor
-        self.windows, values = sample_tiles(stable, TILE, TILES, seed, monitor.quiet())
-        self.holes = 0 * values
-        corners = np.array(self.windows).reshape(-1, 4)
-        self.rows, self.cols = (
-            corners[:, :1, None] + np.arange(TILE)[:, None],
-            corners[:, 1:2, None] + np.arange(TILE),
-        )
-        self.blocks = cells.blocks(self.rows * scale, self.cols * scale)
-
-    def read(self, source: Source, margin: int = 0) -> Array:
-        """The tiles of a raster."""
-        self._monitor.check()
-        side = TILE + 2 * margin
-        return np.array([source.read(each.grown(margin)) for each in self.windows], float).reshape(
-            -1, side, side
-        )
-
-
 def motion_basis(grid: Grid, gradient: tuple[Array, Array], rows: Array, cols: Array) -> Array:
     """How much lower a DEM with this gradient gets, at these array indices, for each part of a `Motion`."""
     (east, north), (x, y) = gradient, Motion(0, 0).offsets(grid, rows, cols)
@@ -132,7 +49,7 @@ def _turned(
         own = tiles.read(moved, 1)
         gradient = terrain.horn_gradient(terrain.neighbourhoods((own + heights) / 2), grid.dx, grid.dy)
         difference = (own - heights)[:, 1:-1, 1:-1] + tiles.holes
-        fit = _Regression(
+        fit = TileRegression(
             np.array([difference, *motion_basis(grid, gradient, tiles.rows, tiles.cols)]), tiles.blocks
         )
         if not fit.enough or not (sure or fit.gain(fit.misses(2), fit.misses(4)) < 1 - TURN_GAIN):
@@ -176,7 +93,7 @@ def measure_turn(
     )
     valid = np.isfinite(both.sum(axis=0))
     before, after = (
-        (median(np.abs(each[valid])) for each in _levelled(np.where(valid, both, 0), 1.0 * valid))
+        (median(np.abs(each[valid])) for each in levelled(np.where(valid, both, 0), 1.0 * valid))
         if valid.any()
         else (1, 1)
     )
@@ -219,7 +136,9 @@ def measure_curvature(
     """
     own = convexities(tiles.read(older, WIDTHS[-1] // 2))
     # A bias with height lifts every hilltop too, so it is fitted beside them, and left to the smooth terms.
-    fit = _Regression(np.array([tiles.read(difference) + tiles.holes, tiles.read(older), *own]), tiles.blocks)
+    fit = TileRegression(
+        np.array([tiles.read(difference) + tiles.holes, tiles.read(older), *own]), tiles.blocks
+    )
     if not fit.enough:
         return None
     misses, coefficients = (fit.misses(1), fit.misses(1 + len(WIDTHS))), fit.coefficients[1:]

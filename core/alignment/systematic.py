@@ -20,12 +20,13 @@ from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
 from ..statistics.robust import median
 from .blocks import StableCells
-from .detail import DetailFit, StableTiles, curvature_bias, measure_curvature, measure_turn, motion_basis
+from .detail import DetailFit, curvature_bias, measure_curvature, measure_turn, motion_basis
 from .pair import Pair, Trial
 from .plane import CELLS
 from .shift import Shift
 from .stripes import fit_stripes
 from .surfaces import fit_surfaces
+from .tiles import StableTiles
 
 # In NMADs: differences beyond this are blunders, whatever the terms.
 LIMIT = 8.0

@@ -11,6 +11,7 @@ from scipy import ndimage, stats
 from dem_uncertainty.core import Component, ErrorModel, Monitor
 from dem_uncertainty.core.alignment import detail, stripes, surfaces
 from dem_uncertainty.core.alignment.blocks import StableCells
+from dem_uncertainty.core.alignment.tiles import StableTiles
 from dem_uncertainty.core.change import correction, withheld
 from dem_uncertainty.core.change.known_ground import KnownGround, outlying
 from dem_uncertainty.core.estimation import directions
@@ -262,7 +263,7 @@ def test_a_turns_covariance_is_its_scatter():
         cells = cells_of(dem.values - ground.values, ground.values)
         found.append(
             detail.measure_turn(
-                (dem, dem), ground, Motion(0, 0), cells, detail.StableTiles(dem, cells, 1, Monitor())
+                (dem, dem), ground, Motion(0, 0), cells, StableTiles(dem, cells, 1, Monitor())
             )
         )
     fits, sigmas = (

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from dem_uncertainty.core import Monitor
 from dem_uncertainty.core.alignment import blocks, detail, stripes, surfaces, systematic
 from dem_uncertainty.core.alignment.blocks import Gain, StableCells
+from dem_uncertainty.core.alignment.tiles import StableTiles, TileRegression
 from dem_uncertainty.core.grids.grid import Grid, block_means
 from dem_uncertainty.core.grids.motion import Motion
 from dem_uncertainty.core.model.terms import Term
@@ -65,7 +66,7 @@ def test_the_regression_on_detail_is_least_squares_with_an_offset_for_each_patch
     layers[2] *= 50
     layers[0] += 2 * layers[1] + 0.01 * layers[2] + patches
     layers[1, 0, :3] = np.nan
-    fit, valid = detail._Regression(layers, groups), np.isfinite(layers[1])
+    fit, valid = TileRegression(layers, groups), np.isfinite(layers[1])
     design = np.c_[layers[1:, valid].T, patches[valid][:, None] == np.arange(12)]
     weights, values = fit.weights[valid], layers[0, valid]
     expected = weighted_fit(design, values, weights)
@@ -98,7 +99,7 @@ def turn_of(degrees, scale, cells_factor=1, size=128):
     difference = source(dem.moved(start).read(dem.grid.whole) - mountains(size) - 5, 10, 7)
     cells = StableCells.gather(difference, ground, mask_of(None), 1e3, Monitor())
     return detail.measure_turn(
-        (dem, dem.moved(start)), ground, start, cells, detail.StableTiles(difference, cells, 1, Monitor())
+        (dem, dem.moved(start)), ground, start, cells, StableTiles(difference, cells, 1, Monitor())
     )
 
 
@@ -144,7 +145,7 @@ def test_a_bias_with_curvature_must_remove_an_eighth_of_the_squared_error(noise,
     # Noise that is as strong in squares of four pixels, in proportion, as the bias is.
     other = np.roll(bias, (40, 50), (0, 1))
     difference = source(bias + noise * other)
-    tiles = detail.StableTiles(difference, cells_of(bias), 1, Monitor())
+    tiles = StableTiles(difference, cells_of(bias), 1, Monitor())
     fit = detail.measure_curvature(difference, source(GROUND), source(GROUND + bias), tiles, keep_noise=True)
     assert (fit is not None) == found
 
@@ -341,7 +342,7 @@ def test_up_to_three_waves_are_fitted_together_with_the_plane():
 def test_a_term_that_only_smooths_the_older_dems_noise_can_be_left_out(kept, noise, found):
     older = GROUND + noise * normal(96, 128)
     newer = GROUND if noise else ndimage.gaussian_filter(GROUND, 1)
-    tiles = detail.StableTiles(source(newer - older), cells_of(GROUND), 1, Monitor())
+    tiles = StableTiles(source(newer - older), cells_of(GROUND), 1, Monitor())
     fit = detail.measure_curvature(
         source(newer - older), source(older), source(newer), tiles, keep_noise=kept
     )
