@@ -59,12 +59,18 @@ class Coregister(Algorithm):
         from dataclasses import replace
 
         from ...core.alignment.align import align
+        from ...core.alignment.ground_biases import ground_biases
+        from ...core.grids.stable import on_stable
         from ...layers.tags import record_tags
 
         steps = job.monitor.steps(align=5, dem=2, difference=2, stable=1, plot=1)
         dem, reference, frame, unit = stage.read_pair(job)
         mask = job.read.stable(frame)
-        result = align(dem, reference, mask, stage.read_alignment_options(job), steps["align"])
+        options = stage.read_alignment_options(job)
+        result = align(dem, reference, mask, options, steps["align"])
+        stable = on_stable(result.difference, result.mask)
+        for bias in ground_biases(stable, (result.dem, reference), (), options.seed, job.monitor):
+            bias.announce(job.monitor)
 
         for name, value in zip(self.numbers, (*result.record.shift, result.nmad_before, result.nmad_after)):
             job.write.number(name, value)

@@ -49,6 +49,7 @@ class MapPrecision(Algorithm):
     def work(self, job: Job) -> None:
         from dataclasses import replace
 
+        from ...core.alignment.ground_biases import ground_biases
         from ...core.estimation.differences import stable_differences
         from ...core.estimation.precision import fit_precision
         from ...core.model.errors import Given, as_written
@@ -66,6 +67,8 @@ class MapPrecision(Algorithm):
         )
         rasters = job.read.predictors(frame)
         fit = fit_precision(stable, terrain, rasters, seed, steps["fit"])
+        for bias in ground_biases(stable.source, (), rasters, seed, job.monitor):
+            bias.announce(job.monitor)
         sigma = precision_map(fit.function, terrain, rasters)
         model = replace(fit.model(frame.grid), same_precision=job.read.flag("SAME_PRECISION"))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import DEFAULT_SEED
 from ..alignment.align import Alignment, align, moved_before
+from ..alignment.ground_biases import GroundBias, ground_biases
 from ..alignment.pair import AlignOptions
 from ..estimation.borrowing import borrowed
 from ..estimation.correlation import CorrelationFit, CorrelationOptions, fit_correlation
@@ -41,6 +42,7 @@ from .blunders import find_suspects, report_suspects, without_blunders
 from .correction import Corrected, correct
 from .dates import Period
 from .inventory import Inventory, measure_inventory
+from .like_ground import warn_of_bias
 from .measuring import Measurer
 from .representation import Representation, compare_terrain
 from .validation import Validation, validate
@@ -282,7 +284,7 @@ def analyse(
     `scratch` is asked, by a name, for a place to keep a raster that is read again and again.
     """
     steps = monitor.steps(
-        align=31, difference=6, sample=1, precision=2, sigma=12, correlation=8, errors=1, results=29
+        align=31, difference=6, sample=1, precision=2, sigma=12, correlation=8, errors=1, results=29, biases=2
     )
     if pair.variogram:
         # Kriging and the check would lean on the very ground that is too scarce.
@@ -311,7 +313,7 @@ def analyse(
     )
     terrains = [pair.terrain] if pair.terrain else [reference, alignment.dem]
 
-    def checked(own: Monitor) -> tuple[Representation | None, Validation | None]:
+    def checked(own: Monitor) -> tuple[Representation | None, Validation | None, list[GroundBias]]:
         parts, unlike, check = own.steps(terrain=1, check=5), None, None
         if pair.features is not None:
             unlike = compare_terrain(stable, reference, pair.features.measurable, seed, parts["terrain"])
@@ -320,12 +322,21 @@ def analyse(
                 check = validate(stable, scores, errors, record, seed, parts["check"])
             except InputError as error:
                 own.warn(str(error), "unchecked")
-        return unlike, check
+        return (
+            unlike,
+            check,
+            ground_biases(stable.source, (alignment.dem, reference), pair.rasters, seed, own),
+        )
 
     measured = partial(_measured, pair.features, stable, Difference(errors, record, terrains), options)
-    (corrected, inventory), (representation, validation) = run_together(
+    (corrected, inventory), (representation, validation, biases) = run_together(
         [(3, measured), (1, checked)], steps["results"]
     )
+    for bias, part in zip(biases, steps["biases"].split([1] * len(biases))):
+        if pair.features and inventory:
+            warn_of_bias(bias, stable, corrected.term, (pair.features, inventory), part)
+        else:
+            bias.announce(part)
     sigma = errors.precision or precision.sigma
     if remaining := Remaining.of(corrected.record):
         sigma, precision = remaining.sigma(errors), remaining.as_written(errors)

@@ -53,6 +53,7 @@ KINDS_OF_DOUBT = {
     "alignment-lost": Kind(NOTE, "the alignment's record is missing"),
     "datum": Kind(NOTE, "a large vertical offset was removed"),
     "bias": Kind(CAUTION, "a bias is not in the error bars"),
+    "ground-bias": Kind(NOTE, "a bias goes with the kind of ground"),
     "outliers": Kind(NOTE, "outliers widen the error bars"),
     "long-range": Kind(NOTE, "errors may reach further than the scene"),
     "waves": Kind(CAUTION, "the errors undulate"),

@@ -1,6 +1,7 @@
 """Inputs as people bring them, and the verdict, through QGIS."""
 
 import html
+import re
 import zipfile
 from pathlib import Path
 
@@ -14,8 +15,10 @@ from qgis.core import (
     QgsProcessingModelAlgorithm,
     QgsProcessingModelChildAlgorithm,
 )
+from scipy import ndimage
 
 from dem_uncertainty.core.runtime.doubts import Doubt, notes_by_feature, verdict, verdict_in_words
+from support.arrays import normal
 from support.files import (
     NORTH,
     WEST,
@@ -215,3 +218,39 @@ def test_the_verdict_is_a_variable_for_conditions_in_the_modeller(plugin):
     context, results = QgsProcessingContext(), {"step": {"VERDICT": "pass"}}
     scope = model.createExpressionContextScopeForChildAlgorithm("branch", context, {}, results)
     assert scope.variable("Elevation_and_volume_change_with_error_bars_VERDICT") == "pass"
+
+
+def test_a_bias_with_a_class_is_told_by_the_stage_and_for_a_polygon_of_that_class(run, pair, tmp_path):
+    trees = ndimage.gaussian_filter(normal(200, 200, seed=1), 2) > 0.12
+    trees[96:112, 96:112], trees[100:108, 100:108] = False, True
+    cover = [write_raster(tmp_path / "cover.tif", 1.0 + trees)]
+    inputs = {
+        "DEM": write_raster(tmp_path / "new.tif", scene().reference + normal(200, 200) + trees),
+        "REFERENCE": pair["REFERENCE"],
+        "POLYGONS": write_features(tmp_path / "plots.gpkg", [box(100, 100, 8, 8)]),
+    }
+    result = run("analyse", **inputs, PREDICTORS=cover)
+    (stand,) = read_features(result["OUTPUT"])
+    assert result["VERDICT"] == "caution"
+    told = float(re.search(r"a bias with 'cover' may add (\S+) m", stand["note"])[1])
+    assert stand["dh_mean"] == pytest.approx(told, abs=0.4)
+    assert told > 0.6
+    assert "m higher where 'cover' is 2 than where it is 1" in report(result)
+    stage = run(
+        "precision",
+        DIFFERENCE=result["OUTPUT_DIFFERENCE"],
+        TERRAIN=pair["REFERENCE"],
+        PREDICTORS=cover,
+        OUTPUT_PLOT=None,
+    )
+    assert "polygons that follow 'cover'" in stage.warnings
+
+
+def test_alignment_tells_of_unequal_sharpness_that_it_leaves(run, pair, tmp_path):
+    blurred = write_raster(tmp_path / "blurred.tif", ndimage.gaussian_filter(scene().reference, 1.5))
+    result = run("coregister", DEM=pair["REFERENCE"], REFERENCE=blurred, SYSTEMATIC=False, OUTPUT_PLOT=None)
+    assert "polygons that follow the relief" in result.warnings
+    assert (
+        "relief"
+        not in run("coregister", DEM=pair["DEM"], REFERENCE=pair["REFERENCE"], OUTPUT_PLOT=None).warnings
+    )
