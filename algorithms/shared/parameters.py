@@ -134,7 +134,8 @@ def precision(tip: str = "") -> Any:
 def predictors(tip: str = "") -> Any:
     """`PREDICTORS`: extra rasters that σ depends on."""
     default = (
-        "Such as stereo correlation or land cover. One with few whole-number values is taken as classes."
+        "Such as stereo correlation or land cover. One with few whole-number values is taken as classes. "
+        "You are warned if the difference is biased with one."
     )
     return rasters("PREDICTORS", "Other rasters that precision depends on", tip or default)
 

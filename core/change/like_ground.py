@@ -93,7 +93,7 @@ def warn_of_bias(
         for n, (plain, corrected) in effects(bias.source, stable, term, shapes, monitor).items()
     }
     notes = tuple(
-        (n, f"a bias with {bias.with_} may add {rounded(moved[n], 2)} m")
+        (n, f"a bias with {bias.with_} may account for {rounded(moved[n], 2)} m")
         for n in sorted(moved)
         if abs(moved[n]) > MATTERS * changes[n].sigma
     )
@@ -107,7 +107,9 @@ def warn_of_bias(
         monitor.info(f"{bias.statement} That moves no polygon's mean by more than its σ.")
         return
     counts = [f"{len(each):,} {kind}(s)" for each, kind in ((notes, "feature"), (totals, "total")) if each]
-    sentence = f"{bias.statement} That bias moves the means of {listed(counts)} by more than their σ, which lacks it."
+    sentence = f"{bias.statement} That bias is not in the error bars, and exceeds the σ of {listed(counts)}."
     if totals:
-        sentence += f" It may add {rounded(totals[-1][1], 2)} m to that of '{totals[-1][0]}'."
+        sentence += (
+            f" It may account for {rounded(totals[-1][1], 2)} m of the mean change of '{totals[-1][0]}'."
+        )
     monitor.doubt(Doubt("bias", sentence, bias.remedy, notes))

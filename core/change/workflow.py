@@ -337,6 +337,7 @@ def analyse(
             warn_of_bias(bias, stable, corrected.term, (pair.features, inventory), part)
         else:
             bias.announce(part)
+    steps["biases"].progress(1)
     sigma = errors.precision or precision.sigma
     if remaining := Remaining.of(corrected.record):
         sigma, precision = remaining.sigma(errors), remaining.as_written(errors)

@@ -38,7 +38,7 @@ def patches(marked, count):
 def biases_of(result):
     """What the notes say is added to each feature."""
     notes = [each for doubt in result.doubts if doubt.key == "bias" for each in doubt.notes]
-    return {n: float(re.search(r"add (\S+) m", words)[1].replace("−", "-")) for n, words in notes}
+    return {n: float(re.search(r"account for (\S+) m", words)[1].replace("−", "-")) for n, words in notes}
 
 
 def changes(result):
@@ -114,7 +114,7 @@ def test_stands_of_a_biased_class_are_told_how_far_they_are_off():
     assert result.verdict == "caution"
     assert np.mean(abs(mean) > 2 * sigma) > 0.7
     assert np.all(abs(mean - [told[n] for n in range(8)]) < 3 * sigma)
-    assert "a bias with 'predictor 1' may add" in result.inventory.features[0].note
+    assert "a bias with 'predictor 1' may account for" in result.inventory.features[0].note
 
 
 def test_the_remedy_of_like_stable_ground_removes_it():

@@ -232,7 +232,7 @@ def test_a_bias_with_a_class_is_told_by_the_stage_and_for_a_polygon_of_that_clas
     result = run("analyse", **inputs, PREDICTORS=cover)
     (stand,) = read_features(result["OUTPUT"])
     assert result["VERDICT"] == "caution"
-    told = float(re.search(r"a bias with 'cover' may add (\S+) m", stand["note"])[1])
+    told = float(re.search(r"a bias with 'cover' may account for (\S+) m", stand["note"])[1])
     assert stand["dh_mean"] == pytest.approx(told, abs=0.4)
     assert told > 0.6
     assert "m higher where 'cover' is 2 than where it is 1" in report(result)
