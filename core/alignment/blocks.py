@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -83,7 +83,7 @@ def clustered_covariance(basis: Array, weighted_misses: Array, inverse: Array, b
 class StableCells:
     """For cells of `factor` pixels: the `count` of stable pixels, and their mean difference and height.
 
-    Blocks are `block` pixels a side.
+    Blocks are `block` pixels a side. `masked` is the count of the other pixels with data, and the sum of their heights.
     """
 
     grid: Grid
@@ -92,6 +92,7 @@ class StableCells:
     values: Array
     heights: Array
     block: float
+    masked: tuple[Array | float, Array | float] = (0.0, 0.0)
 
     @classmethod
     def gather(
@@ -102,10 +103,10 @@ class StableCells:
 
         def layers(window: Window) -> Sequence[Array]:
             values, heights, stable = difference.read(window), older.read(window), mask.read(window)
-            used = stable & (np.abs(values) < limit)
-            return used, only(values, used), only(heights, used), np.isfinite(values) & ~stable
+            used, others = stable & (np.abs(values) < limit), np.isfinite(values) & ~stable
+            return used, only(values, used), only(heights, used), others, only(heights, others)
 
-        count, total, heights, masked = cell_sums(grid, layers, factor, monitor)
+        count, total, heights, masked, above = cell_sums(grid, layers, factor, monitor)
         width = np.sqrt(count.sum())
         areas = np.sort(np.bincount(ndimage.label(masked > factor**2 / 2)[0].ravel())[1:]) * factor**2
         typical = (
@@ -113,7 +114,14 @@ class StableCells:
         )
         values, heights = (each / np.maximum(count, 1) for each in (total, heights))
         block = max(float(np.clip(typical, SMALLEST * width, LARGEST * width)), 1.0)
-        return cls(grid, factor, count, values, heights, block)
+        return cls(grid, factor, count, values, heights, block, (masked, above))
+
+    @property
+    def everywhere(self) -> StableCells:
+        """With the counts and heights of all the ground that has data."""
+        count = self.count + self.masked[0]
+        heights = (self.count * self.heights + self.masked[1]) / np.maximum(count, 1)
+        return replace(self, count=count, heights=heights, masked=(0.0, 0.0))
 
     @property
     def centres(self) -> tuple[Array, Array]:

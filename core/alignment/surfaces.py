@@ -1,7 +1,7 @@
 """Systematic errors that are smooth over the scene: a dome, a bias with height, and waves.
 
 Errors of long range resemble any of them by chance. So a term must predict withheld blocks better, and must also be
-more than a random field with the scene's own roughness would show.
+more than a random field with the scene's own roughness would show: the more so, the further it would be extrapolated.
 """
 
 from __future__ import annotations
@@ -40,6 +40,9 @@ LEAST_CYCLES, SHORTEST_WAVE, WAVE_CONTRAST = 1.8, 5, 20.0
 # Coarse cells resolve waves of up to this many cycles.
 COARSE_CYCLES = 6
 MOST_WAVES = 3
+# A term whose leverage is over the first needs this much evidence for each unit of it, times the share of the error
+# that it leaves. A dome or a bias with height keeps its form beyond the stable ground; what passes for a wave may not.
+EVEN_LEVERAGE, PER_LEVERAGE = 2.0, {DOME: 1.0, HEIGHT: 1.0, WAVE: 20.0}
 
 
 def _fit(values: Array, basis: Array, weights: Array) -> Array:
@@ -75,6 +78,11 @@ class _Samples:
                 [self.heights - term.shape[0]] if term.kind == HEIGHT else term.basis(self.east, self.north)
             )
         return np.array(found)
+
+    def moments(self, terms: Sequence[Term]) -> Array:
+        """The mean products of the basis's functions."""
+        basis = self.basis(terms)
+        return (basis * self.weights) @ basis.T / self.weights.sum()
 
     def tamed(self, terms: Sequence[Term]) -> tuple[Array, Array]:
         """The values, and what these terms leave of them, with outliers pulled in."""
@@ -146,12 +154,27 @@ class _Search:
                 fits.append((float(np.log(weights).sum() - len(weights) * np.log(left)), fit))
         return max(fits, key=lambda each: each[0])
 
-    def is_more_than_chance(self, term: Term, values: Array) -> bool:
-        if term.kind == WAVE and np.linalg.norm(term.shape) > COARSE_CYCLES:
+    def leverage(self, term: Term) -> float:
+        """The variance that fitting a term adds to all the ground, over what it adds to the stable ground."""
+        samples, found = self.samples, []
+        scene = _Samples(samples.cells.everywhere, samples.merge, self._count)
+        for terms in (self.terms, [*self.terms, term]):
+            known, whole = (each.moments(terms) for each in (samples, scene))
+            sizes = np.sqrt(np.outer(known.diagonal(), known.diagonal())) + 1e-300
+            found.append(np.sum(np.linalg.inv(known / sizes + 1e-10 * np.eye(len(known))) * whole / sizes))
+        return float(found[1] - found[0]) / len(term.coefficients)
+
+    def is_more_than_chance(self, term: Term, values: Array, left: float = 1.0) -> bool:
+        """`left` is the share of the squared error in withheld blocks that it leaves."""
+        leverage = self.leverage(term)
+        needed = PER_LEVERAGE[term.kind] * leverage * left * (leverage > EVEN_LEVERAGE)
+        if term.kind != WAVE or np.linalg.norm(term.shape) <= COARSE_CYCLES:
+            needed = max(needed, EVIDENCE + PER_COEFFICIENT * len(term.coefficients))
+        if not needed:
             return True
         base, basis = (self.samples.basis(each) for each in (self.terms, [*self.terms, term]))
         without, with_it = (self.likelihood(values, each)[0] for each in (base, basis))
-        if with_it - without < EVIDENCE + PER_COEFFICIENT * len(term.coefficients):
+        if with_it - without < needed:
             return False
         if term.kind == WAVE:
             return True
@@ -214,7 +237,7 @@ class _Search:
                 gained.exceeds(LEAST_GAIN)
                 and (term.kind != WAVE or gained.places < 1 - LEAST_GAIN / 2)
                 and (term.kind != HEIGHT or self.fine.shows_in_both(term, self.terms))
-                and self.is_more_than_chance(term, values)
+                and self.is_more_than_chance(term, values, min(gained))
             ):
                 self.terms.append(replace(term, words=str(gained)))
                 return True

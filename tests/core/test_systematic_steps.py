@@ -1,5 +1,7 @@
 """The steps of each systematic term, against least squares written out and exact scenes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, stats
@@ -313,6 +315,24 @@ def test_a_dome_must_gain_evidence_and_hold_between_neighbours_and_in_both_halve
     search.likelihood = lambda _, basis: results[len(basis)]
     assert search.is_more_than_chance(Term("dome", np.zeros(3)), search.samples.values) == kept
     assert [search.is_more_than_chance(Term("wave", np.zeros(6), (4.8, 3.7)), None)] == [True]
+
+
+@pytest.mark.parametrize(
+    "term",
+    [Term("dome", np.zeros(3)), Term("height", np.zeros(1), (300.0,)), Term("wave", np.zeros(6), (7, 2))],
+)
+def test_leverage_is_the_variance_that_a_term_adds_to_all_the_ground_over_that_on_stable_ground(term):
+    stable = np.hypot(EAST + 0.2, NORTH) < 0.25
+    cells = replace(cells_of(0 * EAST, 1.0 * stable), masked=(1.0 * ~stable, GROUND * ~stable))
+    own = [GROUND - 300] if term.kind == "height" else term.basis(EAST, NORTH)
+    basis, added = np.reshape([EAST**0, EAST, NORTH, *own], (-1, EAST.size)).T, 0
+    for sign, design in (-1, basis[:, :3]), (1, basis):
+        # Each fitted value's variance, for independent noise of variance 1.
+        added += sign * np.sum(
+            (design @ np.linalg.qr(np.linalg.pinv(design[stable.ravel()]).T)[1].T) ** 2, axis=1
+        )
+    close(surfaces._Search(cells, 3).leverage(term), added.mean() / added[stable.ravel()].mean(), 1e-3)
+    close(surfaces._Search(cells.everywhere, 3).leverage(term), 1, 1e-3)
 
 
 @pytest.mark.parametrize(
