@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from ..grids.cells import CellGrid
 from ..grids.grid import Array, Window
@@ -119,6 +120,7 @@ class CorrectionTerm:
         self.cells, self._grid = record.cells(done.field, done.cell), errors.data.grid
         self.noise, known = done.noise, done.labels > 0
         self._vouched_for, self._level = VOUCHED_FOR * known.sum(), done.field[known].mean()
+        self._apart = np.maximum(ndimage.distance_transform_edt(~known) - 0.5, 0)
         if given:
             self.kriging, self.true = given
             return
@@ -169,13 +171,15 @@ class CorrectionTerm:
     def scale(self, sum_: OnCells) -> float:
         """What withheld patches multiply the remaining variance by.
 
-        They say little for narrowing a sum within a cell or two, or one far larger than themselves.
+        They say little for narrowing a sum within a cell or two, or one far larger or more remote than themselves.
         """
         scale = float(np.average(np.exp(self.done.scale[sum_.place.slices]), weights=sum_.layers[2]))
         return max(scale, float(scale ** ((1 - 1 / sum_.cells) * self._vouched(sum_))))
 
     def _vouched(self, sum_: OnCells) -> float:
-        return float(min(self._vouched_for / sum_.cells, 1))
+        # A round sum lies a third of its radius from the ground around it. One in a larger gap counts as that large.
+        radius = 3 * np.average(self._apart[sum_.place.slices], weights=sum_.layers[2])
+        return float(min(self._vouched_for / max(sum_.cells, np.pi * radius**2), 1))
 
     def disputed(self, sum_: OnCells) -> float:
         """The variance that comes of the ground that was left out as changed, and may be an error."""

@@ -156,8 +156,9 @@ def test_a_pixel_is_on_known_ground_unless_it_was_masked_and_narrows_only_with_i
     masked, stable, edge = on_cells(20, 20, 1, 1), on_cells(30, 40, 1, 1), on_cells(78, 120, 4, 20)
     assert [term.is_on_known_ground(each) for each in (masked, stable, edge)] == [False, True, True]
     assert [
-        term.scale(each) for each in (masked, on_cells(70, 90, 2, 4), on_cells(60, 80, 20, 20))
+        term.scale(each) for each in (masked, on_cells(130, 30, 2, 4), on_cells(120, 20, 20, 20))
     ] == pytest.approx([1, 0.5, 0.25**0.99], rel=0.01)
+    assert 0.9 < term.scale(on_cells(70, 90, 2, 4)) < 1
     both = OnCells.joined([stable, edge], [2, 3])
     assert term.removed(both) == pytest.approx(2 * term.removed(stable) + 3 * term.removed(edge))
     assert term.removed(stable) == pytest.approx(

@@ -79,12 +79,14 @@ def test_the_parts_of_a_corrected_sum_add_up():
     close([adjustments.fitted(each, 4.5, 6) for each in (whole, part)], [0.5 + 0.8 * 1.5, 0.5 + 4 * 2 / 8])
 
 
-def term_of(scale=1.0, power=0.0, disputed=None):
-    """Of 200 known cells, 30 m too high; the first row of cells is wanted, and 3 m higher still."""
-    known = np.indices((11, 20))[0] > 0
+BELOW = np.indices((11, 40))[0] > 0
+
+
+def term_of(scale=1.0, power=0.0, disputed=None, known=BELOW):
+    """Of 400 known cells, 30 m too high; the first row of cells is wanted, and 3 m higher still."""
     done = Correction(
-        1, 33.0 - 3 * known, *[0 * known] * 3, np.full((11, 20), np.log(scale)), 1 * known, np.ones(1), np.ones(1), 1,
-        (1, power), bare_dict(ErrorModel((WHITE,))), disputed=disputed,
+        1, 33.0 - 3 * known, *[0 * known] * 3, np.full(known.shape, np.log(scale)), 1 * known, np.ones(1),
+        np.ones(1), 1, (1, power), bare_dict(ErrorModel((WHITE,))), disputed=disputed,
     )  # fmt: skip
     return CorrectionTerm(
         replace(NOTHING, correction=done), Errors(source(ROWS), ErrorModel((WHITE,))), (None, None)
@@ -97,7 +99,7 @@ def in_a_row(cells):
 
 @pytest.mark.parametrize(
     ("scale", "cells", "expected"),
-    [(4, 1, 4), (4, 16, 4), (0.25, 1, 1), (0.25, 2, 0.5), (1 / 16, 4, 1 / 8), (2.0**-16, 8, 2.0**-7)],
+    [(4, 1, 4), (4, 16, 4), (0.25, 1, 1), (0.25, 2, 0.5), (1 / 16, 4, 1 / 8), (2.0**-32, 16, 2.0**-15)],
 )
 def test_withheld_patches_widen_any_sum_and_narrow_only_one_of_about_their_size(scale, cells, expected):
     close(term_of(scale).scale(in_a_row(cells)), expected)
@@ -106,13 +108,30 @@ def test_withheld_patches_widen_any_sum_and_narrow_only_one_of_about_their_size(
 
 @pytest.mark.parametrize(
     ("power", "cells", "disputed", "expected"),
-    [(0, 16, None, 0), (0.6, 4, None, 0), (0.6, 16, None, 0.75), (0, 4, -2, 4), (0.6, 8, 0.5, 0.25 + 0.5)],
+    [(0, 16, None, 0), (0.6, 8, None, 0), (0.6, 32, None, 0.75), (0, 4, -2, 4), (0.6, 16, 0.5, 0.25 + 0.5)],
 )
 def test_a_sum_is_doubted_for_ground_left_out_and_beyond_the_check_of_uneven_errors(
     power, cells, disputed, expected
 ):
-    term = term_of(power=power, disputed=disputed and np.full((11, 20), disputed))
+    term = term_of(power=power, disputed=disputed and np.full((11, 40), disputed))
     close(term.doubt(in_a_row(cells)) / (7 * cells) ** 2, expected)
+
+
+def test_a_small_sum_in_a_large_gap_is_as_far_beyond_the_check_as_the_gap():
+    radius = np.hypot(*np.indices((60, 60)) - 29.5)
+    term, gap = term_of(0.25, 0.6, known=radius > 15), 1.0 * (radius <= 15)
+    # A third of the radius from the rim is the mean of a disc.
+    sums = [
+        OnCells(Window(0, 0, 60, 60), np.array([each] * 3)) for each in (gap, 1.0 * (abs(radius - 10) < 0.3))
+    ]
+    vouched = (3600 - gap.sum()) / 50 / gap.sum()
+    for each in sums:
+        close(
+            [term.scale(each), term.doubt(each) / each.layers[0].sum() ** 2],
+            [0.25**vouched, 1 - vouched],
+            0.02,
+        )
+    assert sums[1].cells < (3600 - gap.sum()) / 50
 
 
 @pytest.mark.parametrize(("known", "on"), [(0.06, False), (0.08, True)])
