@@ -67,7 +67,8 @@ def align(
     raw = combined(np.subtract, unmoved, reference)
     before = stable_differences(raw, mask, [dem, reference], options.seed, steps["sample"])
     whole = Pair(dem, unmoved, reference, mask, before, options)
-    require_heights((dem.name, reference.name), whole.tiles(unmoved), dem.grid)
+    # On a few roads or a strip of beach, heights can follow slopes by chance.
+    require_heights((dem.name, reference.name), whole.tiles(unmoved, stable=False), dem.grid)
     _check_units(unmoved, reference, before)
     pair, shift, moved, screening = screened(whole, steps["shift"])
 

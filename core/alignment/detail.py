@@ -12,9 +12,8 @@ from ..grids.grid import Array, Grid, Window, block_means
 from ..grids.motion import Motion
 from ..grids.sources import ArraySource, Computed, Source
 from ..runtime.monitor import Monitor
-from ..statistics.robust import median
 from .blocks import NO_GAIN, Gain, StableCells
-from .tiles import StableTiles, TileRegression, levelled
+from .tiles import StableTiles, TileRegression
 
 OVERVIEW_SIDE = 128
 # The share of the squared error that a turn must remove, and its least motion at the corners, in pixels.
@@ -87,17 +86,7 @@ def measure_turn(
     if found is None or np.hypot(*found.coefficients[2:]) * grid.diagonal / 2 < LEAST_MOTION * grid.pixel:
         return None
     # The fit is checked for what it does, not for what its first step promised.
-    heights = tiles.read(reference) + tiles.holes
-    both = np.array(
-        [tiles.read(each) - heights for each in (dem[1], dem[0].moved(Motion(*found.coefficients)))]
-    )
-    valid = np.isfinite(both.sum(axis=0))
-    before, after = (
-        (median(np.abs(each[valid])) for each in levelled(np.where(valid, both, 0), 1.0 * valid))
-        if valid.any()
-        else (1, 1)
-    )
-    gained = Gain((after / (before + 1e-30)) ** 2, 1.0)
+    gained = Gain(tiles.misfit_ratio(dem[1], dem[0].moved(Motion(*found.coefficients)), reference) ** 2, 1.0)
     return DetailFit(found.coefficients, found.covariance, gained) if gained.exceeds(TURN_GAIN) else None
 
 

@@ -17,13 +17,18 @@ from ..grids.sources import Computed, Source, combined
 from ..grids.stable import Ground, LeftOut, StableMask, on_stable
 from ..grids.tiles import kept
 from ..runtime.monitor import Monitor
+from ..runtime.wording import rounded
 from ..statistics.robust import robust_spread
 from ..statistics.sampling import sample_tiles
 from .plane import SUPPORT, Plane, fit_plane
 from .shift import NO_SHIFT, Shift, measure_shift
+from .tiles import StableTiles
 
 # The shift is measured again if screening takes out this share of the cells.
 MUCH_CHANGE = 0.05
+# A shift of over so many pixels is a chance match if it multiplies the misfit of all the ground by this, and does not
+# divide that of stable terrain by as much.
+FAR, BELIED = 2.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -102,7 +107,23 @@ class Pair:
         ground = on_stable(
             self.reference if copied is None else combined(np.add, self.reference, copied), self.mask
         )
-        return measure_shift(self.unmoved, ground, self.options.seed, monitor)
+        found = measure_shift(self.unmoved, ground, self.options.seed, monitor)
+        if np.hypot(*found.pixels) > FAR:
+            moved = self.unmoved.shifted(*found.pixels)
+            if (
+                self.misfit_ratio(self.unmoved, moved)
+                > BELIED
+                > 1 / self.misfit_ratio(self.unmoved, moved, stable=True)
+            ):
+                return replace(found, belied=True)
+        return found
+
+    def misfit_ratio(self, before: Source, after: Source, *, stable: bool = False) -> float:
+        """What a motion of the DEM multiplies its detail's misfit by: on all the ground, or on `stable` terrain."""
+        ground = self.before.source if stable else self.before.unmasked
+        return StableTiles(ground, None, self.options.seed, Monitor()).misfit_ratio(
+            before, after, self.reference
+        )
 
     def moved(self, shift: Shift, monitor: Monitor) -> Source:
         """The DEM, shifted."""
@@ -113,9 +134,10 @@ class Pair:
             else self.unmoved
         )
 
-    def tiles(self, dem: Source) -> tuple[Array, Array]:
-        """The same few tiles of a DEM and of the reference, on stable terrain."""
-        windows, both = sample_tiles(self.before.source, 96, 24, self.options.seed, Monitor())
+    def tiles(self, dem: Source, *, stable: bool = True) -> tuple[Array, Array]:
+        """The same few tiles of a DEM and of the reference: on `stable` terrain, or on all that both have."""
+        ground = self.before.source if stable else self.before.unmasked
+        windows, both = sample_tiles(ground, 96, 24, self.options.seed, Monitor())
         return np.array([dem.read(each) for each in windows]) + 0 * both, np.array(
             [self.reference.read(each) for each in windows]
         ) + 0 * both
@@ -156,7 +178,10 @@ def screened(pair: Pair, monitor: Monitor) -> tuple[Pair, Shift, Source, Screeni
     found = dry.shift(steps["shift"])
     shift = _supported(found, grid, monitor.quiet())
     moved = pair.moved(shift, monitor)
-    require_one_place((pair.dem.name, pair.reference.name), dry.tiles(moved))
+    # Stable terrain alone may be too narrow to show the hills, and all the ground too much changed.
+    require_one_place(
+        (pair.dem.name, pair.reference.name), (dry.tiles(moved, stable=each) for each in (True, False))
+    )
     screening = screen(moved, pair.reference, pair.mask, water, steps["change"]) if auto else Screening()
     pair = pair.without(screening.left_out, monitor.still())
     if screening.share(Ground.ROUGH, Ground.CHANGED) > MUCH_CHANGE:
@@ -179,6 +204,15 @@ def _supported(shift: Shift, grid: Grid, monitor: Monitor) -> Shift:
             "The horizontal shift cannot be measured, and is left out: the stable terrain is flat or one plane, or "
             "the DEMs show no relief in common.",
             "shift-unmeasured",
+        )
+        return NO_SHIFT
+    if shift.belied:
+        length = rounded(np.hypot(*grid.to_metres @ shift.pixels), 2)
+        monitor.warn(
+            f"Stable terrain calls for a horizontal shift of {length} m, but the rest of the relief fits far worse "
+            "with it, so it is left out.",
+            "alignment-weak",
+            "The stable terrain may be water, canopy or filled voids. Choose bare ground with some relief.",
         )
         return NO_SHIFT
     error = float(np.sqrt(np.trace(shift.covariance)))

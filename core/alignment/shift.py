@@ -40,7 +40,7 @@ class Shift:
 
     `directions` is how many of the two could be measured. `spread` is the NMAD left, less a plane.
     `cubic` is whether to resample by cubic convolution, or else bilinearly. `dropped` is a shift that was measured,
-    and left out as too small to be sure of.
+    and left out as too small to be sure of. It is `belied` if the ground that it was not measured on speaks against it.
     """
 
     pixels: Array
@@ -49,6 +49,7 @@ class Shift:
     spread: float = np.inf
     cubic: bool = True
     dropped: Shift | None = None
+    belied: bool = False
 
 
 NO_SHIFT = Shift(np.zeros(2), np.zeros((2, 2)), 0)

@@ -30,6 +30,8 @@ from .tiles import StableTiles
 
 # In NMADs: differences beyond this are blunders, whatever the terms.
 LIMIT = 8.0
+# A turn must keep the misfit of all the ground, masked or not, under this multiple of what it was.
+TURN_LOSS = 1.05
 
 
 def filled(cells: Array) -> Array:
@@ -124,7 +126,10 @@ def without_systematic(pair: Pair, plain: Trial, monitor: Monitor) -> tuple[Tria
     cells = cells_of(plain, steps["cells"])
     tiles = StableTiles(on_stable(plain.difference, pair.mask), cells, options.seed, monitor)
     start = Motion(plain.shift.pixels[1] * grid.dx, -plain.shift.pixels[0] * grid.dy)
-    if options.shift and (turn := measure_turn((pair.dem, plain.moved), pair.reference, start, cells, tiles)):
+    turn = (
+        measure_turn((pair.dem, plain.moved), pair.reference, start, cells, tiles) if options.shift else None
+    )
+    if turn and pair.misfit_ratio(plain.moved, pair.dem.moved(Motion(*turn.coefficients))) < TURN_LOSS:
         motion = Motion(*turn.coefficients)
         shift = Shift(np.array([-motion.north / grid.dy, motion.east / grid.dx]), plain.shift.covariance, 2)
         trial = tried(shift, pair.dem.moved(motion), steps["turn"])

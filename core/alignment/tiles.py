@@ -107,3 +107,14 @@ class StableTiles:
         return np.array([source.read(each.grown(margin)) for each in self.windows], float).reshape(
             -1, side, side
         )
+
+    def misfit_ratio(self, before: Source, after: Source, reference: Source) -> float:
+        """How far a DEM's detail typically misses the reference's `after` a motion, over how far it did `before`."""
+        heights = self.read(reference) + self.holes
+        both = np.array([self.read(each) - heights for each in (before, after)])
+        # Flattened water is the same wherever it is moved to.
+        valid = np.isfinite(both.sum(axis=0)) & (both[0] != both[1])
+        if not valid.any():
+            return 1.0
+        old, new = (median(np.abs(each[valid])) for each in levelled(np.where(valid, both, 0), 1.0 * valid))
+        return new / (old + 1e-30)

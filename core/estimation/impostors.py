@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -141,18 +142,19 @@ def require_heights(names: tuple[str, str], tiles: tuple[Array, Array], grid: Gr
             )
 
 
-def require_one_place(names: tuple[str, str], tiles: tuple[Array, Array]) -> None:
-    """Stop if two stacks of tiles, aligned as well as they can be, both have hills but not the same ones."""
+def _show_other_hills(tiles: tuple[Array, Array]) -> bool:
     rises = [
         np.r_[(each[:, 8:] - each[:, :-8]).ravel(), (each[..., 8:] - each[..., :-8]).ravel()]
         for each in tiles
     ]
-    if _correlation(*rises) > 0.35:
-        return
-    hilly = [
-        np.nanstd(rise) > 1 and _growth(each, 4, 32) > PICTURE_EXPONENT for rise, each in zip(rises, tiles)
-    ]
-    if all(hilly):
+    return not _correlation(*rises) > 0.35 and all(
+        _growth(each, 4, 32) > PICTURE_EXPONENT and np.nanstd(rise) > 1 for rise, each in zip(rises, tiles)
+    )
+
+
+def require_one_place(names: tuple[str, str], samples: Iterable[tuple[Array, Array]]) -> None:
+    """Stop if in every sample two stacks of tiles, aligned as well as they can be, both have hills but not the same."""
+    if all(map(_show_other_hills, samples)):
         raise InputError(
             f"'{names[0]}' and '{names[1]}' show different terrain, so one is of some other place, or is no DEM. Check "
             "the layers, and that each has the right CRS."

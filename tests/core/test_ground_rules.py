@@ -120,10 +120,11 @@ def test_pictures_are_told_by_their_range(low, high, look):
 
 def test_two_places_are_told_apart_by_their_hills_and_not_their_heights():
     here, there = (mountains(96, seed)[None] for seed in (0, 1))
-    require_one_place(("a", "b"), (here, here + 0.5 * there + 900))
-    require_one_place(("a", "b"), (here, there / 100))
+    require_one_place(("a", "b"), [(here, here + 0.5 * there + 900)])
+    require_one_place(("a", "b"), [(here, there / 100)])
+    require_one_place(("a", "b"), [(here, there), (here, here)])
     with pytest.raises(InputError, match="different terrain"):
-        require_one_place(("a", "b"), (here, there))
+        require_one_place(("a", "b"), [(here, there)] * 2)
 
 
 def test_the_dominant_plane_and_its_sigma_are_those_of_the_side_without_change():

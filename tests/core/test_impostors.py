@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core import InputError, Options, analyse_arrays
+from dem_uncertainty.core import InputError, Monitor, Options, analyse_arrays
+from dem_uncertainty.core.alignment.align import align
+from dem_uncertainty.core.alignment.pair import AlignOptions
 from dem_uncertainty.core.estimation.impostors import find_fills, likeness
 from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
+from support.arrays import mask_of, source
 
 RECIPE = Recipe(size=160, components=(Component("gaussian", 35, 0.2),), polygons=0, correction=(0, 0, 0))
 SCENE = make_scene(RECIPE, 8)
@@ -73,6 +76,21 @@ def test_one_layer_alone_is_told_by_its_range_and_texture(values, look):
 def test_what_is_no_dem_of_the_place_is_refused(values, words, order):
     with pytest.raises(InputError, match=words):
         analyse_arrays(*(values, GROUND)[::order], 10)
+
+
+def test_a_stable_strip_where_the_heights_follow_the_slopes_by_chance_is_no_slope_map():
+    """The newer DEM has a wall of surf or canopy there."""
+    strip, slopes = COLS < 12, np.hypot(EAST, SOUTH)
+    rough = np.where(strip, GROUND[strip].mean() + 20 * slopes, GROUND + SCENE.error)
+    assert analyse_arrays(rough, GROUND, 10, strip, options=Options(check=False)).verdict != "pass"
+
+
+def test_stable_ground_too_narrow_to_show_the_same_hills_is_no_other_place():
+    """No shift can be measured on a line of pixels, and on this one the rises disagree without it."""
+    road = COLS % 40 == 0
+    dem = np.where(road, np.roll(GROUND, 12, 0), GROUND + SCENE.error)
+    result = align(source(dem), source(GROUND), mask_of(road), AlignOptions(), Monitor())
+    assert result.record.shift[:2] == (0, 0)
 
 
 def measured(patch, **options):
