@@ -23,7 +23,7 @@ from .blocks import FINE_CELLS
 from .pair import AlignOptions, Pair, finite_sample, screened
 from .plane import Plane
 from .refining import Reading, refined
-from .shift import NO_SHIFT, Shift
+from .shift import NO_SHIFT, UNMEASURED, Shift
 from .systematic import filled
 
 GRADIENT_CELLS = 32
@@ -56,6 +56,16 @@ class Alignment:
     ground: Source
     nmad_plain: float = np.nan
     measured: Shift = NO_SHIFT
+
+    @property
+    def unknown_shift(self) -> Array:
+        """The covariance, in m² east and north, of any shift that is neither applied nor in the error bars."""
+        shift, to_metres = self.measured, self.dem.grid.to_metres
+        unseen = np.linalg.eigh(shift.covariance)[1][:, : 2 - shift.directions]
+        doubt = UNMEASURED**2 * unseen @ unseen.T
+        if not any(self.record.shift[:2]):
+            doubt += shift.covariance + np.outer(shift.pixels, shift.pixels)
+        return to_metres @ doubt @ to_metres.T
 
 
 def align(

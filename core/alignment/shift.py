@@ -32,6 +32,8 @@ SEARCH = 0.3
 LEAST_AGREEMENT = 0.08
 # Shifts are multiples of this, in pixels. Their last digits vary by processor, and screening magnifies that.
 QUANTUM = 2.0**-13
+# In pixels: the σ that a shift is taken to have if it cannot be measured.
+UNMEASURED = 0.5
 
 
 @dataclass(frozen=True)

@@ -41,10 +41,12 @@ from .adjoining import warn_of_adjoining
 from .blunders import find_suspects, report_suspects, without_blunders
 from .correction import Corrected, correct
 from .dates import Period
+from .effects import Measured
 from .inventory import Inventory, measure_inventory
 from .like_ground import warn_of_bias
 from .measuring import Measurer
 from .representation import Representation, compare_terrain
+from .unknown_shift import warn_of_shift
 from .validation import Validation, validate
 from .voids import Filling, Voids, fill_voids
 from .volumes import Propagator
@@ -96,8 +98,8 @@ class Comparison:
     """Two DEMs on one grid, their stable terrain, the features to measure, and other rasters that σ may depend on.
 
     Voids are filled by the heights of `terrain`, or else of the DEMs. `shift_covariance`, in m², is that of
-    a shift by which they were put on top of each other beforehand. A `variogram` from `estimation.borrowing` takes
-    the place of the pair's own, and nothing is then kriged or checked.
+    a shift by which they were put on top of each other beforehand, and `unknown_shift` that of any which was not.
+    A `variogram` from `estimation.borrowing` takes the place of the pair's own, and nothing is then kriged or checked.
     """
 
     dem: Source
@@ -108,6 +110,7 @@ class Comparison:
     terrain: Source | None = None
     shift_covariance: Array | None = None
     variogram: Sequence[Component] = ()
+    unknown_shift: Array = field(default_factory=lambda: np.zeros((2, 2)))
 
 
 @dataclass(frozen=True)
@@ -276,6 +279,21 @@ def _measured(
     return corrected, None if features is None else polygon_stage(features, left, options, steps["polygons"])
 
 
+def _warn_of_left_out(
+    biases: Sequence[GroundBias], shift: tuple[Source, Array], results: Measured | None, monitor: Monitor
+) -> None:
+    """Of the errors that the bars leave out. `shift` is a DEM, and the covariance of its unknown shift."""
+    *parts, last = monitor.split([1] * len(biases) + [1])
+    for bias, part in zip(biases, parts):
+        if results:
+            warn_of_bias(bias, results, part)
+        else:
+            bias.announce(part)
+    if results:
+        warn_of_shift(*shift, results, last)
+    monitor.progress(1)
+
+
 def analyse(
     pair: Comparison, options: Options, scratch: Callable[[str], Store], monitor: Monitor
 ) -> Analysis:
@@ -332,12 +350,11 @@ def analyse(
     (corrected, inventory), (representation, validation, biases) = run_together(
         [(3, measured), (1, checked)], steps["results"]
     )
-    for bias, part in zip(biases, steps["biases"].split([1] * len(biases))):
-        if pair.features and inventory:
-            warn_of_bias(bias, stable, corrected.term, (pair.features, inventory), part)
-        else:
-            bias.announce(part)
-    steps["biases"].progress(1)
+    results = (
+        Measured(pair.features, inventory, stable, corrected.term) if pair.features and inventory else None
+    )
+    unknown = alignment.unknown_shift if options.shift else pair.unknown_shift
+    _warn_of_left_out(biases, (alignment.dem, unknown), results, steps["biases"])
     sigma = errors.precision or precision.sigma
     if remaining := Remaining.of(corrected.record):
         sigma, precision = remaining.sigma(errors), remaining.as_written(errors)

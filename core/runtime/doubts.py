@@ -49,6 +49,7 @@ KINDS_OF_DOUBT = {
     "borrowed": Kind(CAUTION, "the variogram is that of other pairs"),
     "unlike-terrain": Kind(CAUTION, "terrain unlike that where errors were measured"),
     "shift-unmeasured": Kind(NOTE, "the shift could not be measured"),
+    "shift-matters": Kind(CAUTION, "an unseen shift would matter on these slopes"),
     "alignment-weak": Kind(CAUTION, "the alignment is weakly known"),
     "alignment-lost": Kind(NOTE, "the alignment's record is missing"),
     "datum": Kind(NOTE, "a large vertical offset was removed"),

@@ -11,6 +11,7 @@ import numpy as np
 from ..alignment.align import align
 from ..alignment.pair import AlignOptions
 from ..alignment.plane import SUPPORT
+from ..alignment.shift import UNMEASURED
 from ..estimation.screening import NOTABLE, cell_size
 from ..grids.grid import Array, Grid
 from ..grids.motion import Motion
@@ -46,7 +47,7 @@ class Placing:
     """The `dems`, moved onto the one that is the `datum`, and the ground that is stable in all.
 
     `motions` has a row of a `Motion` for each, and `covariances` that of its position in m². `ranking` starts with the
-    most precise.
+    most precise. `misplaced` is the covariance of where they all still lie, indexed (survey, axis) twice.
     """
 
     dems: Sequence[Source]
@@ -55,6 +56,14 @@ class Placing:
     motions: Array
     covariances: Array
     ranking: Sequence[int]
+    misplaced: Array
+
+    def unknown_shift(self, link: Link) -> Array:
+        """The covariance in m² of the shift between two surveys, beyond what their `covariances` hold."""
+        (signs,) = incidence([link], len(self.dems))
+        return np.einsum("i,iajb,j->ab", signs, self.misplaced, signs) - self.covariances[list(link)].sum(
+            axis=0
+        )
 
 
 def over_links(
@@ -103,20 +112,34 @@ def _measure(
     )
 
 
-def closed_shifts(design: Array, shifts: Array, information: Array) -> tuple[Array, Array]:
+def closed_shifts(
+    design: Array, shifts: Array, information: Array, vague: float = np.inf
+) -> tuple[Array, Array]:
     """Each survey's shift from the links', about their mean, and the covariance, indexed (survey, axis) twice.
 
-    A link that the others contradict loses its weight.
+    A link that the others contradict loses its weight. Links that each measure one direction, never quite the same,
+    would fix the other to within hundreds of pixels. So what has a σ over `vague`, and far over any link's, stays 0.
     """
     count, trust = design.shape[1], np.ones(len(design))
+    own = np.linalg.eigvalsh(information)
+    least = min(vague**-2, own[own > 1e-9 * own[:, 1:]].min(initial=np.inf) / count**2)
     for _ in range(20):
         weights = information * trust[:, None, None]
         normal = np.einsum("ei,ej,eab->iajb", design, design, weights).reshape(2 * count, -1)
-        inverse = np.linalg.pinv(normal, 1e-11, hermitian=True)
+        values, axes = np.linalg.eigh(normal)
+        known = values > max(least, 1e-11 * values[-1])
+        inverse = axes[:, known] / values[known] @ axes[:, known].T
         found = (inverse @ np.einsum("ei,eab,eb->ia", design, weights, shifts).ravel()).reshape(count, 2)
         misses = shifts - design @ found
         trust = 1 / (1 + np.einsum("ea,eab,eb->e", misses, information, misses) / SUPPORT)
     return found, inverse.reshape(count, 2, count, 2)
+
+
+def _misplaced(design: Array, information: Array, unapplied: Array, pixel: float) -> Array:
+    """From the shifts that were measured and left out, and what the links leave of a prior on each position."""
+    normal = np.einsum("ei,ej,eab->iajb", design, design, information).reshape(unapplied.size, -1)
+    unseen = np.linalg.inv(normal + np.eye(len(normal)) * 2 / (UNMEASURED * pixel) ** 2)
+    return (unseen + np.outer(unapplied, unapplied)).reshape(*unapplied.shape, *unapplied.shape)
 
 
 def _closed(design: Array, values: Array, weights: Array) -> Array:
@@ -191,7 +214,7 @@ def place(
     )
     design, variances = incidence(list(measured), count), spreads**2 + 1e-12
     ranking = np.argsort(hat(list(measured), variances[None], 0.05, np.ones(count)).variances[0]).tolist()
-    shifts, covariance = closed_shifts(design, motions[:, :2], information)
+    shifts, covariance = closed_shifts(design, motions[:, :2], information, UNMEASURED * grid.pixel)
     if options.shift:
         _warn(measured, motions[:, :2] - design @ shifts, dems, monitor)
     own = np.column_stack([shifts, _closed(design, motions[:, 2:], variances**-0.5)])
@@ -216,6 +239,6 @@ def place(
     monitor.assume(
         f"Positions and heights are those of '{dems[datum].name}', which lies nearest to all the others."
     )
-    return Placing(
-        moved, mask.without(_lasting_change(measured, grid, monitor)), datum, own, covariances, ranking
-    )
+    misplaced = _misplaced(design, information, shifts - own[:, :2], grid.pixel) * options.shift
+    stable = mask.without(_lasting_change(measured, grid, monitor))
+    return Placing(moved, stable, datum, own, covariances, ranking, misplaced)

@@ -111,6 +111,7 @@ def _pairs(
             stack.features,
             shift_covariance=moved if moved.any() else None,
             variogram=variogram,
+            unknown_shift=placing.unknown_shift(link),
         )
         found = Compared.of(run(pair, link in checked, part))
         said = "borrows a variogram" if variogram else f"NMAD {rounded(found.nmad)} m on stable ground"

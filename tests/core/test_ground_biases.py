@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from dem_uncertainty.core import Monitor, Options, Shape, analyse_arrays
 from dem_uncertainty.core.alignment.ground_biases import ground_biases
-from dem_uncertainty.core.change.like_ground import effects
+from dem_uncertainty.core.change.effects import effects
 from dem_uncertainty.core.grids.grid import Window
 from support.arrays import close, mountains, normal, source, stable_sample
 
