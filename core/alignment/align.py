@@ -59,12 +59,12 @@ class Alignment:
 
     @property
     def unknown_shift(self) -> Array:
-        """The covariance, in m² east and north, of any shift that is neither applied nor in the error bars."""
+        """The covariance, in m² east and north, of the shift that may remain between the DEMs."""
         shift, to_metres = self.measured, self.dem.grid.to_metres
         unseen = np.linalg.eigh(shift.covariance)[1][:, : 2 - shift.directions]
-        doubt = UNMEASURED**2 * unseen @ unseen.T
+        doubt = shift.covariance + UNMEASURED**2 * unseen @ unseen.T
         if not any(self.record.shift[:2]):
-            doubt += shift.covariance + np.outer(shift.pixels, shift.pixels)
+            doubt += np.outer(shift.pixels, shift.pixels)
         return to_metres @ doubt @ to_metres.T
 
 

@@ -98,7 +98,7 @@ class Comparison:
     """Two DEMs on one grid, their stable terrain, the features to measure, and other rasters that σ may depend on.
 
     Voids are filled by the heights of `terrain`, or else of the DEMs. `shift_covariance`, in m², is that of
-    a shift by which they were put on top of each other beforehand, and `unknown_shift` that of any which was not.
+    a shift by which they were put on top of each other beforehand, and `unknown_shift` that of the one that may remain.
     A `variogram` from `estimation.borrowing` takes the place of the pair's own, and nothing is then kriged or checked.
     """
 

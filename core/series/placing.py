@@ -59,11 +59,9 @@ class Placing:
     misplaced: Array
 
     def unknown_shift(self, link: Link) -> Array:
-        """The covariance in m² of the shift between two surveys, beyond what their `covariances` hold."""
+        """The covariance in m² of the shift that may remain between two surveys."""
         (signs,) = incidence([link], len(self.dems))
-        return np.einsum("i,iajb,j->ab", signs, self.misplaced, signs) - self.covariances[list(link)].sum(
-            axis=0
-        )
+        return np.einsum("i,iajb,j->ab", signs, self.misplaced, signs)
 
 
 def over_links(

@@ -64,13 +64,15 @@ def test_nothing_is_told_of_a_shift_that_is_known_or_not_wanted(given):
     ("shift", "applied", "expected"),
     [
         (NO_SHIFT, 0, [[25, 0], [0, 16]]),
-        (Shift(np.array([0, 2.0]), np.diag([0, 0.09]), 1), 20, [[0, 0], [0, 16]]),
+        (Shift(np.array([0, 2.0]), np.diag([0, 0.09]), 1), 20, [[9, 0], [0, 16]]),
         (Shift(np.array([0.5, 0.2]), np.diag([0.25, 0.09]), 2), 0, [[4 + 9, -8], [-8, 16 + 16]]),
-        (Shift(np.array([5, 2.0]), np.diag([0.25, 0.09]), 2), 20, np.zeros((2, 2))),
+        (Shift(np.array([5, 2.0]), np.diag([0.04, 0.09]), 2), 20, [[9, 0], [0, 2.56]]),
     ],
     ids=["unmeasured", "one way", "left out", "applied"],
 )
-def test_the_unknown_shift_is_what_is_neither_applied_nor_in_the_bars(shift, applied, expected):
+def test_the_unknown_shift_is_the_doubt_of_the_measured_one_and_what_was_not_applied(
+    shift, applied, expected
+):
     record, dem = SimpleNamespace(shift=(applied, 0, 0)), SimpleNamespace(grid=GRID)
     close(Alignment.unknown_shift.fget(SimpleNamespace(measured=shift, record=record, dem=dem)), expected)
 
