@@ -131,8 +131,9 @@ def verdict(doubts: Sequence[Doubt]) -> str:
 
 
 def serious_first(doubts: Sequence[Doubt]) -> list[Doubt]:
-    """Those that weigh on the verdict, from the gravest."""
-    return sorted((each for each in doubts if each.severity), key=lambda each: -each.severity)
+    """Those that weigh on the verdict, from the gravest. Unlike terrain says least, and often comes with another."""
+    serious = (each for each in doubts if each.severity)
+    return sorted(serious, key=lambda each: (-each.severity, each.key == "unlike-terrain"))
 
 
 def verdict_in_words(doubts: Sequence[Doubt]) -> str:

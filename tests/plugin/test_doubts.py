@@ -254,3 +254,23 @@ def test_alignment_tells_of_unequal_sharpness_that_it_leaves(run, pair, tmp_path
         "relief"
         not in run("coregister", DEM=pair["DEM"], REFERENCE=pair["REFERENCE"], OUTPUT_PLOT=None).warnings
     )
+
+
+def test_a_flank_is_told_what_a_shift_along_a_straight_valley_does(run, tmp_path):
+    rows, cols = np.indices((200, 200)) - 100
+
+    def survey(name, south):
+        heights = 30 * np.sin(cols / 15) + 20 * np.exp(-(cols**2 + (rows - south) ** 2) / 14**2)
+        return write_raster(tmp_path / name, 100 + heights + 0.1 * normal(200, 200, seed=len(name)))
+
+    inputs = {
+        "DEM": survey("new.tif", 0.5),
+        "REFERENCE": survey("older.tif", 0),
+        "UNSTABLE": write_features(tmp_path / "mound.gpkg", [box(60, 60, 80, 80)]),
+        "POLYGONS": write_features(tmp_path / "plots.gpkg", [box(108, 95, 11, 11), box(94, 108, 11, 11)]),
+    }
+    result = run("analyse", **inputs)
+    across, along = sorted(read_features(result["OUTPUT"]), key=lambda each: each["dh_mean"])
+    told = float(re.search(r"an unseen shift of 5.0 m would move the mean by (\S+) m", along["note"])[1])
+    assert along["dh_mean"] == pytest.approx(told, rel=0.1) and abs(across["dh_mean"]) < told / 10
+    assert "Verdict: caution. Stable terrain cannot rule out a horizontal shift" in report(result)
