@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -108,15 +109,10 @@ class Pair:
             self.reference if copied is None else combined(np.add, self.reference, copied), self.mask
         )
         found = measure_shift(self.unmoved, ground, self.options.seed, monitor)
-        if np.hypot(*found.pixels) > FAR:
-            moved = self.unmoved.shifted(*found.pixels)
-            if (
-                self.misfit_ratio(self.unmoved, moved)
-                > BELIED
-                > 1 / self.misfit_ratio(self.unmoved, moved, stable=True)
-            ):
-                return replace(found, belied=True)
-        return found
+        if np.hypot(*found.pixels) <= FAR:
+            return found
+        ratio = partial(self.misfit_ratio, self.unmoved, self.unmoved.shifted(*found.pixels))
+        return replace(found, belied=ratio() > BELIED and ratio(stable=True) > 1 / BELIED)
 
     def misfit_ratio(self, before: Source, after: Source, *, stable: bool = False) -> float:
         """What a motion of the DEM multiplies its detail's misfit by: on all the ground, or on `stable` terrain."""

@@ -87,7 +87,7 @@ class Exceeded(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasuredFeatures:
     """The features with their results, and the stable ground and the correction that those rest on."""
 
     features: Features

@@ -10,10 +10,10 @@ from ..alignment.ground_biases import GroundBias
 from ..runtime.doubts import Doubt
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
-from .effects import Measured
+from .effects import MeasuredFeatures
 
 
-def warn_of_bias(bias: GroundBias, measured: Measured, monitor: Monitor) -> None:
+def warn_of_bias(bias: GroundBias, measured: MeasuredFeatures, monitor: Monitor) -> None:
     """A doubt if the bias moves the mean of a feature, or of a total, by more than its σ."""
     found = measured.exceeded_by([bias.source], monitor)
     if not found.words:

@@ -13,7 +13,7 @@ from ..grids.sources import Computed, Source
 from ..runtime.doubts import Doubt
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
-from .effects import Measured
+from .effects import MeasuredFeatures
 
 # In pixels: the least σ of a shift that is worth a pass over the DEM.
 LEAST = 0.2
@@ -31,7 +31,7 @@ def _rise(dem: Source, shift: Array) -> Source:
     return Computed(dem.grid, read, "rise")
 
 
-def warn_of_shift(dem: Source, covariance: Array, measured: Measured, monitor: Monitor) -> None:
+def warn_of_shift(dem: Source, covariance: Array, measured: MeasuredFeatures, monitor: Monitor) -> None:
     """A doubt if a shift with this covariance, in m², moves the mean of a feature or a total by more than its σ."""
     variances, axes = np.linalg.eigh(covariance)
     shifts = [

@@ -41,7 +41,7 @@ from .adjoining import warn_of_adjoining
 from .blunders import find_suspects, report_suspects, without_blunders
 from .correction import Corrected, correct
 from .dates import Period
-from .effects import Measured
+from .effects import MeasuredFeatures
 from .inventory import Inventory, measure_inventory
 from .like_ground import warn_of_bias
 from .measuring import Measurer
@@ -280,7 +280,10 @@ def _measured(
 
 
 def _warn_of_left_out(
-    biases: Sequence[GroundBias], shift: tuple[Source, Array], results: Measured | None, monitor: Monitor
+    biases: Sequence[GroundBias],
+    shift: tuple[Source, Array],
+    results: MeasuredFeatures | None,
+    monitor: Monitor,
 ) -> None:
     """Of the errors that the bars leave out. `shift` is a DEM, and the covariance of its unknown shift."""
     *parts, last = monitor.split([1] * len(biases) + [1])
@@ -351,7 +354,9 @@ def analyse(
         [(3, measured), (1, checked)], steps["results"]
     )
     results = (
-        Measured(pair.features, inventory, stable, corrected.term) if pair.features and inventory else None
+        MeasuredFeatures(pair.features, inventory, stable, corrected.term)
+        if pair.features and inventory
+        else None
     )
     unknown = alignment.unknown_shift if options.shift else pair.unknown_shift
     _warn_of_left_out(biases, (alignment.dem, unknown), results, steps["biases"])
