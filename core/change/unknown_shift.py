@@ -37,10 +37,10 @@ def warn_of_shift(dem: Source, covariance: Array, measured: MeasuredFeatures, mo
     shifts = [
         axis * each**0.5 for each, axis in zip(variances, axes.T) if each > (LEAST * dem.grid.pixel) ** 2
     ]
-    if (
-        not shifts
-        or not (found := measured.exceeded_by([_rise(dem, each) for each in shifts], monitor)).words
-    ):
+    if not shifts:
+        return
+    found = measured.exceeded_by([_rise(dem, each) for each in shifts], monitor)
+    if not found.words:
         return
     length = rounded(float(variances[-1]) ** 0.5, 2)
     notes = tuple(

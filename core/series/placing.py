@@ -110,6 +110,11 @@ def _measure(
     )
 
 
+def _normal(design: Array, information: Array) -> Array:
+    """The inverse covariance of the surveys' positions, with two rows for each, from that of the links."""
+    return np.einsum("ei,ej,eab->iajb", design, design, information).reshape(2 * design.shape[1], -1)
+
+
 def closed_shifts(
     design: Array, shifts: Array, information: Array, vague: float = np.inf
 ) -> tuple[Array, Array]:
@@ -123,8 +128,7 @@ def closed_shifts(
     least = min(vague**-2, own[own > 1e-9 * own[:, 1:]].min(initial=np.inf) / count**2)
     for _ in range(20):
         weights = information * trust[:, None, None]
-        normal = np.einsum("ei,ej,eab->iajb", design, design, weights).reshape(2 * count, -1)
-        values, axes = np.linalg.eigh(normal)
+        values, axes = np.linalg.eigh(_normal(design, weights))
         known = values > max(least, 1e-11 * values[-1])
         inverse = axes[:, known] / values[known] @ axes[:, known].T
         found = (inverse @ np.einsum("ei,eab,eb->ia", design, weights, shifts).ravel()).reshape(count, 2)
@@ -135,7 +139,7 @@ def closed_shifts(
 
 def _misplaced(design: Array, information: Array, unapplied: Array, pixel: float) -> Array:
     """From the shifts that were measured and left out, and what the links leave of a prior on each position."""
-    normal = np.einsum("ei,ej,eab->iajb", design, design, information).reshape(unapplied.size, -1)
+    normal = _normal(design, information)
     unseen = np.linalg.inv(normal + np.eye(len(normal)) * 2 / (UNMEASURED * pixel) ** 2)
     return (unseen + np.outer(unapplied, unapplied)).reshape(*unapplied.shape, *unapplied.shape)
 
