@@ -12,6 +12,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..grids.grid import Array
+from ..runtime.monitor import Monitor
+from .cloud import in_chunks
 
 # A place needs a hole if it is this many times further from the points than they, rank for rank, are from each other.
 REMOTE, LEAST_REMOTE = 1.5, 0.02
@@ -29,14 +31,64 @@ class Round(NamedTuple):
     tested: Array
 
 
+class Holes(NamedTuple):
+    """Points to predict, and a row for each of the points to predict it from."""
+
+    points: Array
+    around: Array
+
+    @classmethod
+    def made(cls, tree: cKDTree, points: Array, sizes: Array | int, count: int, monitor: Monitor) -> Holes:
+        """Each from the `count` nearest beyond its hole, which takes `sizes` points, itself among them."""
+        taken = np.broadcast_to(sizes, len(points))
+        ranks = np.arange(min(count, tree.n - taken.max()))
+
+        def work(part: slice) -> Array:
+            near = tree.query(tree.data[points[part]], taken[part].max() + len(ranks))[1]
+            return np.take_along_axis(near, taken[part, None] + ranks, 1)
+
+        return cls(points, in_chunks(work, len(points), 500, monitor))
+
+    def some(self, most: int) -> Holes:
+        """At most so many, evenly."""
+        step = -(-len(self.points) // most)
+        return Holes(self.points[::step], self.around[::step])
+
+
+def _remoteness(tree: cKDTree, places: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """For each place: how far its nearest point is, which that is, and whether it needs a hole."""
+    distance, nearest = tree.query(places)
+    apart = tree.query(tree.data[rng.integers(0, tree.n, 5000)], 2)[0][:, 1]
+    ranks = (np.argsort(np.argsort(distance)) + 0.5) / len(places)
+    return distance, nearest, distance > REMOTE * np.quantile(apart, ranks)
+
+
+def _largest_hole(count: int) -> int:
+    return int(np.clip(HOLE_SHARE * count, 2, 2000))
+
+
+def holes_for(
+    tree: cKDTree, places: Array, count: int, rng: np.random.Generator, monitor: Monitor
+) -> Holes | None:
+    """Holes that stand for the remote among these places, each made by itself. None if few are remote."""
+    distance, nearest, remote = _remoteness(tree, places, rng)
+    if remote.sum() <= LEAST_REMOTE * len(places):
+        return None
+    distance, nearest = distance[remote], nearest[remote]
+    # Holes of one size and place would repeat one error.
+    octave = np.ceil(np.log2(distance))[:, None]
+    kept = np.unique(np.hstack([octave, tree.data[nearest] // 2**octave]), axis=0, return_index=True)[1]
+    kept = np.sort(kept)[:MOST_TESTED]
+    sizes = tree.query_ball_point(tree.data[nearest[kept]], distance[kept], return_length=True)
+    return Holes.made(tree, nearest[kept], np.minimum(sizes, _largest_hole(tree.n)), count, monitor)
+
+
 def withholding_rounds(
     xy: Array, places: Array, rng: np.random.Generator, *, holes_only: bool = False
 ) -> list[Round]:
     """Rounds whose tested points stand for these places. Where no place needs a hole, one round of a random tenth."""
     tree, count = cKDTree(xy, balanced_tree=False), len(xy)
-    distance, nearest = tree.query(places)
-    apart = tree.query(xy[rng.integers(0, count, 5000)], 2)[0][:, 1]
-    remote = distance > REMOTE * np.quantile(apart, (np.argsort(np.argsort(distance)) + 0.5) / len(places))
+    distance, nearest, remote = _remoteness(tree, places, rng)
     choices = np.flatnonzero(remote | (not holes_only))
     # A few remote places, as in the slivers along a hull, are not worth rounds of their own.
     if holes_only and remote.mean() < LEAST_REMOTE:
@@ -55,8 +107,9 @@ def withholding_rounds(
             if not out[centre]:
                 hole = np.array([centre])
                 if remote[place]:
-                    most = int(np.clip(HOLE_SHARE * count, 2, 2000))
-                    reached, hole = tree.query(xy[centre], most, distance_upper_bound=distance[place])
+                    reached, hole = tree.query(
+                        xy[centre], _largest_hole(count), distance_upper_bound=distance[place]
+                    )
                     hole = hole[np.isfinite(reached)]
                 out[hole], withheld = True, withheld + len(hole)
                 tested.append(centre)

@@ -21,6 +21,7 @@ from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
+from .holes import Holes, holes_for
 from .roughness import Roughness, local_variance
 from .structure import Trend, fit_terrain, require_relief
 from .triangulation import Triangulation
@@ -31,8 +32,8 @@ CHUNK = 512
 _RIDGE = 1e-10
 # Squared errors this many times the kriging variance show that a model lacks the ground's short scales.
 _OVERCONFIDENT = 25.0
-# The nuggets to try, as shares of the mean squared error without one.
-_NUGGETS = (0.001, 0.01, 0.03, 0.1, 0.3, 0.7)
+# The variances to try adding, as shares of the mean squared error without any.
+_CURES = (0.001, 0.01, 0.03, 0.1, 0.3, 0.7)
 _MOST_VALIDATED = 100_000
 # Where the kriging variance is this many times the usual, in a gap, local roughness has half its say.
 _GAP = 100.0
@@ -102,7 +103,7 @@ class Kriging:
 
     def __init__(self, xy: Array, z: Array, options: KrigingOptions, name: str, monitor: Monitor) -> None:
         steps, components, seed = (
-            monitor.steps(mesh=4, pairs=5, fit=4, level=4, local=3),
+            monitor.steps(mesh=4, pairs=5, fit=4, single=1, holes=1, level=3, local=3),
             options.components,
             options.seed,
         )
@@ -119,9 +120,15 @@ class Kriging:
         self._mean = LocalMean(xy, sites.values, self.weights, radius)
         self.residuals = z - self.mean(xy)
 
-        sample = dense_sample(xy, _MOST_VALIDATED, generator(seed, Stream.KRIGING_SAMPLE))
-        self._stabilise(sample[:: -(-len(sample) // 2000)], monitor)
-        errors, variances = self._left_out(self.components, sample, steps["level"]).T
+        rng = generator(seed, Stream.KRIGING_SAMPLE)
+        sample = dense_sample(xy, _MOST_VALIDATED, rng)
+        single = Holes.made(self.tree, sample, 1, NEIGHBOURS, steps["single"])
+        holes = holes_for(self.tree, self.mesh.random_places(rng), NEIGHBOURS, rng, steps["holes"])
+        # Along a line, a model can be far too smooth and still predict each point from the next.
+        if holes is not None and (ranges := [each.range for each in self.components if each.range]):
+            self._stabilise(holes, Component("exponential", 2 * min(ranges), 1), monitor)
+        self._stabilise(single.some(2000), Component("nugget", 0, 1), monitor)
+        errors, variances = self._left_out(self.components, single, steps["level"]).T
         level = max(float(np.mean(errors**2 / variances)), 1e-12)
         self.level = level if components is None else 1.0
         if components is not None and not 0.5 < level < 2:
@@ -133,7 +140,10 @@ class Kriging:
             )
         self._usual, ratios = float(np.median(variances)), errors**2 / variances / level
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
-        if options.local:
+        if options.local and holes is not None:
+            # A factor by height could not fade in the gaps, where the ground may be unlike that at the points.
+            self.roughness = Roughness(xy[sample], ratios, steps["local"])
+        elif options.local:
             self.roughness, self.height_effect = local_variance(
                 xy[sample], z[sample] + errors, ratios, steps["local"]
             )
@@ -157,39 +167,37 @@ class Kriging:
         """The height that kriging falls back on at these positions: the trend, and the local mean of the rest."""
         return self.trend.at(xy) + self._mean.at(xy)
 
-    def _left_out(self, components: Sequence[Component], points: Array, monitor: Monitor) -> Array:
-        """The error and kriging variance of each of these points, from the others."""
+    def _left_out(self, components: Sequence[Component], holes: Holes, monitor: Monitor) -> Array:
+        """The error and kriging variance of the point in each hole."""
 
         def work(part: slice) -> Array:
-            own = points[part]
-            near = self.tree.query(self.xy[own], min(NEIGHBOURS + 1, len(self.z)))[1][:, 1:]
+            own, near = holes.points[part], holes.around[part]
             x, y = np.moveaxis(self.xy[near] - self.xy[own, None], 2, 0)
             weights, variance = solve(components, x, y, np.ones(near.shape, bool))
             return np.column_stack(
                 [(weights * self.residuals[near]).sum(axis=1) - self.residuals[own], variance]
             )
 
-        return in_chunks(work, len(points), CHUNK, monitor)
+        return in_chunks(work, len(holes.points), CHUNK, monitor)
 
-    def _stabilise(self, points: Array, monitor: Monitor) -> None:
-        """Add a nugget where a model too smooth for the data makes kriging overshoot, or far too sure."""
+    def _stabilise(self, holes: Holes, cure: Component, monitor: Monitor) -> None:
+        """Add some of the `cure` where a model too smooth for the data makes kriging overshoot, or far too sure."""
 
-        def trial(nugget: float) -> tuple[float, float, float]:
-            components = (Component("nugget", 0, nugget), *self.components)
-            errors, variances = self._left_out(components, points, monitor.quiet()).T
-            return nugget, float(np.mean(errors**2)), float(np.mean(errors**2 / variances))
+        def trial(size: float) -> tuple[float, float, float]:
+            errors, variances = self._left_out((cure.times(size), *self.components), holes, monitor.quiet()).T
+            return size, float(np.mean(errors**2)), float(np.mean(errors**2 / variances))
 
         (_, miss, level), given = trial(0.0), self.options.components is not None
-        nuggets, misses, levels = np.array([trial(miss * share) for share in _NUGGETS]).T
+        sizes, misses, levels = np.array([trial(miss * share) for share in _CURES]).T
         if miss > 1.5 * misses.min() or level > (_OVERCONFIDENT if given else 2):
             # The smallest that cures both.
             steady = misses <= 1.2 * misses.min()
             cured = steady & (levels <= max(1.5, levels[steady].min()))
-            nugget = float(nuggets[np.argmax(cured)])
-            self.components = (Component("nugget", 0, nugget), *self.components)
+            added = cure.times(float(sizes[np.argmax(cured)]))
+            self.components = (added, *self.components)
             (partial(monitor.warn, key="simplified") if given else monitor.info)(
-                f"The model is too smooth for these points, so a nugget of {rounded(nugget)} m² is added "
-                "to keep kriging stable."
+                f"The model is too smooth for these points, so {'an exponential part' if cure.range else 'a nugget'} "
+                f"of {rounded(added.variance)} m² is added to keep kriging stable."
             )
 
     def neighbours(self, xy: Array) -> Array:

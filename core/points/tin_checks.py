@@ -29,15 +29,9 @@ def _misses(tin: Tin, points: Array, stencils: Stencils) -> Misses:
     return Misses(tin.xy[points], stencils, squares, tin.noise(stencils, points))
 
 
-def _places(tin: Tin, rng: np.random.Generator) -> Array:
-    """Random positions that have a height."""
-    places = rng.uniform(tin.xy.min(axis=0), tin.xy.max(axis=0), (20_000, 2))
-    return places[tin.mesh.locate(places, tin.longest)[0]]
-
-
 def _in_holes(tin: Tin, rng: np.random.Generator, monitor: Monitor) -> Misses | None:
     """The misses at points that stand for the survey's gaps; None if it has too few of those."""
-    places, found = _places(tin, rng), []
+    places, found = tin.mesh.random_places(rng, tin.longest), []
     for kept, tested in withholding_rounds(tin.xy, places, rng, holes_only=True) if len(places) else ():
         # Only the points around the holes need triangulating again.
         around = cKDTree(tin.xy[tested]).query(tin.xy[kept])[0] if len(kept) > MOST_VALIDATED else kept
@@ -85,7 +79,7 @@ def interpolation_error(
             f"{len(holes.squares):,} points in holes as wide as the gaps give {rounded(holes.squares.mean() ** 0.5)} m."
         )
     checked = float(np.quantile(single.stencils.edges().max(axis=1), 0.98))
-    edges = tin.mesh.locate(_places(tin, rng))[1].edges().max(axis=1)
+    edges = tin.mesh.locate(tin.mesh.random_places(rng, tin.longest))[1].edges().max(axis=1)
     if (gaps := np.count_nonzero(edges > checked) / max(len(edges), 1)) > 0.03:
         monitor.warn(
             f"{gaps:.0%} of the area lies in gaps over {rounded(checked, 2)} m across. Interpolation error there "
@@ -122,7 +116,7 @@ def _unasked(tin: Tin, seed: int, monitor: Monitor) -> tuple[str, ...]:
             f"No errors were given for the points of '{tin.name}': {outcome}. Give their vertical error.",
         )
     monitor.info("σ holds measurement error only, and not what the ground does between the points.")
-    places = _places(tin, generator(seed, Stream.LEFT_OUT))
+    places = tin.mesh.random_places(generator(seed, Stream.LEFT_OUT), tin.longest)
     if found is None or not len(places):
         return (
             f"The σ made from '{tin.name}' holds measurement error only: the points are too few to check the rest.",

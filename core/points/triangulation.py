@@ -74,7 +74,7 @@ class Triangulation:
     def __init__(self, xy: Array, name: str, monitor: Monitor) -> None:
         if len(xy) < 3:
             raise InputError(f"'{name}' has {len(xy)} distinct point(s). A surface needs at least 3.")
-        self._middle = xy.mean(axis=0)
+        self._middle, self._box = xy.mean(axis=0), (xy.min(axis=0), xy.max(axis=0))
         centred = xy - self._middle
         across, along = np.linalg.eigvalsh(centred.T @ centred)
         if across < _THIN**2 * along:
@@ -152,6 +152,11 @@ class Triangulation:
             return inside, stencils
         short = stencils.edges().max(axis=1) <= longest
         return inside[short], stencils.where(short)
+
+    def random_places(self, rng: np.random.Generator, longest: float = np.inf) -> Array:
+        """Up to 20,000 positions in triangles with no edge over `longest`."""
+        places = rng.uniform(*self._box, (20_000, 2))
+        return places[self.locate(places, longest)[0]]
 
     def left_out(self, points: Array, monitor: Monitor) -> tuple[Array, Stencils]:
         """Those of these points that others surround, each with the stencil it would have if it were absent.

@@ -22,6 +22,7 @@ from dem_uncertainty.core.points import (
 from dem_uncertainty.core.points import kriging as kriging_module
 from dem_uncertainty.core.points.histogram import LocalDistributions, weighted_quantiles
 from dem_uncertainty.core.points.holes import withholding_rounds
+from dem_uncertainty.core.points.holes import Holes
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, LocalMean
 from dem_uncertainty.core.points.triangulation import Triangulation
 from dem_uncertainty.core.points.volumes import Drawn, SimulatedVolumes
@@ -84,6 +85,10 @@ def terrain():
     return Kriging(XY, Z + XY[:, 0] / 9, KrigingOptions(PARTS, trend=1, local=False), "", Monitor())
 
 
+def left_out(terrain):
+    return terrain._left_out(PARTS, Holes.made(terrain.tree, np.arange(150), 1, 16, Monitor()), Monitor())
+
+
 def simple_kriging(terrain, place, near):
     target = ErrorModel(PARTS).covariance(cdist([place], XY[near])[0])
     weights = np.linalg.solve(ErrorModel(PARTS).covariance(cdist(XY[near], XY[near])), target)
@@ -91,7 +96,7 @@ def simple_kriging(terrain, place, near):
 
 
 def test_a_point_left_out_is_kriged_from_its_sixteen_neighbours(terrain):
-    found = terrain._left_out(PARTS, np.arange(150), Monitor())
+    found = left_out(terrain)
     expected = np.array(
         [simple_kriging(terrain, each, np.argsort(cdist([each], XY)[0])[1:17]) for each in XY]
     )
@@ -212,14 +217,14 @@ def test_the_smallest_nugget_that_cures_overshoot_and_overconfidence_is_added(mi
     own = SimpleNamespace(
         components=PARTS, options=KrigingOptions(PARTS if given else None), _left_out=lambda *_: next(trials)
     )
-    Kriging._stabilise(own, None, Monitor())
+    Kriging._stabilise(own, None, Component("nugget", 0, 1), Monitor())
     assert [each.variance for each in own.components[:-2]] == pytest.approx(
         [9 * misses[0] * share] if share else []
     )
 
 
 def test_a_fitted_model_takes_its_level_from_the_points_and_a_given_one_is_warned_of(terrain, monkeypatch):
-    errors, variances = terrain._left_out(PARTS, np.arange(150), Monitor()).T
+    errors, variances = left_out(terrain).T
     level, seen = np.mean(errors**2 / variances), []
     monkeypatch.setattr(kriging_module, "LocalDistributions", lambda *_: None)
     for factor, keys in (0.49, ["model-unsuited"]), (0.51, []), (1.9, []), (2.1, ["model-unsuited"]):
