@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..grids.grid import Array, Grid
-from ..model.error_model import ErrorModel
 from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
@@ -59,10 +58,7 @@ class Withheld:
 
 def _variances(terrain: Kriging, stencils: Stencils, sigma: Array) -> Array:
     """What the model expects of the mean's squared errors, and of a TIN's."""
-    errors = stencils.less(np.zeros(len(sigma), int))
-    (i, j), east, north = errors.lags()
-    gamma = ErrorModel(terrain.components).semivariance(east, north)
-    return np.array([sigma**2, -2 * (errors.weights[:, i] * errors.weights[:, j] * gamma).sum(axis=1)])
+    return np.array([sigma**2, terrain.linear_variance(stencils)])
 
 
 def _predicted(terrain: Kriging, withheld: Round, monitor: Monitor) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +10,12 @@ import numpy as np
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
 from ..statistics.robust import median
-from .roughness import Roughness
+from .across import Across
+from .roughness import LEAST_IN_CLASS, Roughness, most_likely
 from .triangulation import Stencils
 
 # Beyond 2 the ground is smooth, and d^α is a generalised covariance, which a plane's errors may have.
 EXPONENTS = (*np.arange(0.2, 1.9, 0.2).tolist(), 2.2, 2.6, 3.0, 3.4)
-LEAST_IN_CLASS = 40
 # A power law says nothing of errors this many triangles apart.
 FURTHEST_SHARED = 30
 
@@ -37,25 +37,18 @@ def _power_variance(stencils: Stencils, exponent: float) -> Array:
     return np.maximum(2 * np.sign(2 - exponent) * (reach - spread).sum(axis=1), 1e-30)
 
 
-def _scale(squares: Array, noise: Array, shape: Array) -> float:
-    """The most likely s, if errors are normal with variance s · shape + noise."""
-    scale = float(np.mean(squares / shape))
-    for _ in range(12):
-        if not scale > 1e-20:
-            return 0.0
-        weights = shape / (scale * shape + noise) ** 2
-        scale = max(float(weights @ (squares - noise) / (weights @ shape)), scale / 4)
-    return scale
-
-
 @dataclass(frozen=True)
 class InterpolationError:
-    """Variance = level · roughness · `_power_variance`. ln level is `levels` where ln of the last is `sizes`."""
+    """Variance = level · roughness · `_power_variance`. ln level is `levels` where ln of the last is `sizes`.
+
+    On an uneven survey, `across` raises the roughness between the lines.
+    """
 
     exponent: float
     roughness: Roughness
     sizes: Array
     levels: Array
+    across: Across | None = None
 
     @classmethod
     def fitted(cls, single: Misses, holes: Misses | None, monitor: Monitor) -> InterpolationError:
@@ -70,13 +63,13 @@ class InterpolationError:
         def misfit(exponent: float) -> tuple[float, float, float]:
             monitor.check()
             shape = np.concatenate([_power_variance(part[0], exponent) for part in parts])
-            scale = _scale(squares, noise, shape)
+            scale = most_likely(squares, noise, shape)
             expected = scale * shape + noise + 1e-30
             return float(np.mean(np.log(expected) + squares / expected)), exponent, scale
 
         _, exponent, overall = min(map(misfit, EXPONENTS))
         shape = _power_variance(single.stencils, exponent)
-        scale = max(_scale(single.squares, single.noise, shape), 0.1 * overall, 1e-30)
+        scale = max(most_likely(single.squares, single.noise, shape), 0.1 * overall, 1e-30)
         roughness = Roughness(
             single.xy, single.squares / (scale * shape), monitor, single.noise / (scale * shape)
         )
@@ -93,7 +86,7 @@ class InterpolationError:
                 nodes.append(
                     (
                         median(sizes[each]),
-                        max(_scale(holes.squares[each], holes.noise[each], shape[each]), 1e-30),
+                        max(most_likely(holes.squares[each], holes.noise[each], shape[each]), 1e-30),
                     )
                 )
         return cls(exponent, roughness, *np.log(nodes).T)
@@ -103,13 +96,28 @@ class InterpolationError:
         """NaN everywhere."""
         return cls(1.0, Roughness(np.empty((0, 2)), np.empty(0), monitor), np.zeros(1), np.full(1, np.nan))
 
-    def _amplitude(self, xy: Array, shape: Array) -> Array:
-        return np.exp(np.interp(np.log(shape), self.sizes, self.levels)) * self.roughness.at(xy)
+    def with_across(self, crossings: Misses, usual: float, monitor: Monitor) -> InterpolationError:
+        """With what points predicted across the lines show. `usual` is as in `Crossings`."""
+        if not len(crossings.xy):
+            return self
+        shape = _power_variance(crossings.stencils, self.exponent)
+        ratios, noise = (each / (self._level(shape) * shape) for each in (crossings.squares, crossings.noise))
+        remoteness = usual, median(crossings.stencils.reach())
+        return replace(self, across=Across.fitted(crossings.xy, ratios, noise, remoteness, monitor))
+
+    def _level(self, shape: Array) -> Array:
+        return np.exp(np.interp(np.log(shape), self.sizes, self.levels))
+
+    def _amplitude(self, xy: Array, stencils: Stencils) -> tuple[Array, Array]:
+        """The two factors of the variance: level · roughness, and `_power_variance`."""
+        factors, shape = self.roughness.at(xy), _power_variance(stencils, self.exponent)
+        if self.across is not None:
+            factors = self.across.widened(factors, xy, stencils.reach())
+        return self._level(shape) * factors, shape
 
     def variance(self, xy: Array, stencils: Stencils) -> Array:
         """In m², at positions with these stencils."""
-        shape = _power_variance(stencils, self.exponent)
-        return self._amplitude(xy, shape) * shape
+        return np.multiply(*self._amplitude(xy, stencils))
 
     def covariance(self, xy: tuple[Array, Array], stencils: tuple[Stencils, Stencils]) -> Array:
         """In m², between two lists of positions with their stencils."""
@@ -119,8 +127,6 @@ class InterpolationError:
             for n, (a, b) in enumerate(zip(one[2:], two[2:]))
         )
         shared = np.einsum("ni,nij,nj->n", one.weights, np.hypot(east, north) ** self.exponent, two.weights)
-        amplitudes = [
-            self._amplitude(at, _power_variance(each, self.exponent)) for at, each in zip(xy, stencils)
-        ]
+        amplitudes = [self._amplitude(at, each)[0] for at, each in zip(xy, stencils)]
         near = np.hypot(*lag.T) < FURTHEST_SHARED * stencils[0].edges().max(axis=1)
         return np.sign(self.exponent - 2) * shared * np.sqrt(amplitudes[0] * amplitudes[1]) * near

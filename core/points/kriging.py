@@ -13,18 +13,20 @@ from scipy.spatial import cKDTree
 from .. import DEFAULT_SEED
 from ..grids.grid import Array
 from ..model.components import Component, covariance
+from ..model.error_model import ErrorModel
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
 from ..statistics.pairs import Scatter, dense_sample
 from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
+from .across import Across, Crossings
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
 from .roughness import Roughness, local_variance
 from .structure import Trend, fit_terrain, require_relief
-from .triangulation import Triangulation
+from .triangulation import Stencils, Triangulation
 
 NEIGHBOURS = 16
 CHUNK = 512
@@ -98,12 +100,13 @@ class Kriging:
     """What distinct points say about the ground: its histogram, variogram, local means and roughness.
 
     Without `components` they are fitted, and the variance is scaled to the errors of points left out one at a
-    time. Given ones keep their average level. With `local`, the variance follows the local size of those errors.
+    time. Given ones keep their average level. With `local`, the variance follows the local size of those errors,
+    and between survey lines is no less than points predicted `across` them show.
     """
 
     def __init__(self, xy: Array, z: Array, options: KrigingOptions, name: str, monitor: Monitor) -> None:
         steps, components, seed = (
-            monitor.steps(mesh=4, pairs=5, fit=4, single=1, holes=1, level=3, local=3),
+            monitor.steps(mesh=4, pairs=5, fit=4, single=1, holes=1, level=3, local=3, across=2),
             options.components,
             options.seed,
         )
@@ -140,9 +143,11 @@ class Kriging:
             )
         self._usual, ratios = float(np.median(variances)), errors**2 / variances / level
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
+        self.across: Across | None = None
         if options.local and holes is not None:
             # A factor by height could not fade in the gaps, where the ground may be unlike that at the points.
             self.roughness = Roughness(xy[sample], ratios, steps["local"])
+            self.across = self._across(sample, holes, steps["across"])
         elif options.local:
             self.roughness, self.height_effect = local_variance(
                 xy[sample], z[sample] + errors, ratios, steps["local"]
@@ -151,6 +156,10 @@ class Kriging:
         self.distributions = waited_for(
             lambda: LocalDistributions(z, self.weights, factor), len(z) * 2e-7, monitor.quiet()
         )
+
+    @property
+    def _sill(self) -> float:
+        return sum(each.variance for each in self.components)
 
     @property
     def noise(self) -> float:
@@ -179,6 +188,23 @@ class Kriging:
             )
 
         return in_chunks(work, len(holes.points), CHUNK, monitor)
+
+    def linear_variance(self, stencils: Stencils) -> Array:
+        """What the model expects of the squared errors of linear interpolation with these stencils."""
+        errors = stencils.less(np.zeros(len(stencils.corners), int))
+        (i, j), east, north = errors.lags()
+        gamma = ErrorModel(self.components).semivariance(east, north)
+        return np.maximum(
+            -2 * (errors.weights[:, i] * errors.weights[:, j] * gamma).sum(axis=1), _RIDGE * self._sill
+        )
+
+    def _across(self, sample: Array, holes: Holes, monitor: Monitor) -> Across | None:
+        """From the errors of interpolating points across the lines. It counts in full as far out as the holes."""
+        steps = monitor.steps(crossings=1, fit=1)
+        points, stencils, _ = Crossings.among(self.mesh, sample, steps["crossings"])
+        ratios = (stencils.interpolate(self.z) - self.z[points]) ** 2 / self.linear_variance(stencils)
+        far = float(np.median(self._left_out(self.components, holes, monitor.quiet())[:, 1]))
+        return Across.fitted(self.xy[points], ratios, 0 * ratios, (self._usual, far), steps["fit"])
 
     def _stabilise(self, holes: Holes, cure: Component, monitor: Monitor) -> None:
         """Add some of the `cure` where a model too smooth for the data makes kriging overshoot, or far too sure."""
@@ -220,9 +246,15 @@ class Kriging:
     def sigma(self, xy: Array, variance: Array) -> Array:
         """The standard deviation to draw with, where kriging gives this variance, before any height effect."""
         say = 1 / (1 + variance / (_GAP * self._usual))
-        # The level was measured near points. Far from them, the variance is the sill whatever the level.
-        level = self.level / (1 + (self.level - 1) * variance / sum(c.variance for c in self.components))
-        return np.sqrt(variance * (1 + say * (level * self.roughness.at(xy) - 1)))
+
+        def levelled(factor: Array | float) -> Array:
+            # Far from the points, the variance is the sill whatever was measured among them.
+            return factor / (1 + (factor - 1) * variance / self._sill)
+
+        factors = 1 + say * (levelled(self.level) * self.roughness.at(xy) - 1)
+        if self.across is not None:
+            factors = factors * levelled(self.across.widened(factors, xy, variance) / factors)
+        return np.sqrt(variance * factors)
 
     def predict(self, xy: Array, monitor: Monitor) -> Array:
         """Mean and `sigma` at each position, as two columns, from the points alone."""

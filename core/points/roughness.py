@@ -12,12 +12,25 @@ from .cloud import in_chunks
 _NEIGHBOURS = (16, 32, 64, 128)
 # The next wider neighbourhood counts as this many points, so that a few small errors never give zero.
 _PRIOR = 2.0
-_LEAST = 1e-3
+LEAST_FACTOR = 1e-3
+# Fewer errors than this give no level of their own.
+LEAST_IN_CLASS = 40
 # What a local factor must gain in deviance, per point, before it replaces a constant one.
 _GAIN = 0.02
 _TRIALS = 4000
 # The errors of adjacent points share their data, so they look alike even on uniform ground.
 _ADJACENT = 6
+
+
+def most_likely(squares: Array, noise: Array, shape: Array) -> float:
+    """The most likely s, if errors are normal with variance s · shape + noise."""
+    scale = float(np.mean(squares / shape))
+    for _ in range(12):
+        if not scale > 1e-20:
+            return 0.0
+        weights = shape / (scale * shape + noise) ** 2
+        scale = max(float(weights @ (squares - noise) / (weights @ shape)), scale / 4)
+    return scale
 
 
 class Roughness:
@@ -64,7 +77,9 @@ class Roughness:
         taper = np.exp(-np.arange(3 * count) * 1.5 / count)
         prior = _PRIOR * weights.mean(axis=1)
         wide = 0.95 * np.maximum(excess.sum(axis=1) / weights.sum(axis=1), 0) + 0.05
-        return np.maximum((np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), _LEAST)
+        return np.maximum(
+            (np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), LEAST_FACTOR
+        )
 
     def at(self, xy: Array) -> Array:
         """The factor at these positions."""
@@ -79,10 +94,10 @@ class HeightEffect:
     """A factor on the variance that follows the predicted height, as where valley floors are flat and hills rough."""
 
     def __init__(self, heights: Array, ratios: Array) -> None:
-        groups = np.array_split(np.argsort(heights), int(np.clip(len(heights) // 40, 1, 12)))
+        groups = np.array_split(np.argsort(heights), int(np.clip(len(heights) // LEAST_IN_CLASS, 1, 12)))
         self._heights = np.array([np.median(heights[each]) for each in groups])
-        self._logs = np.log([max(ratios[each].mean(), _LEAST) for each in groups])
-        self._logs += np.log(max(float(np.mean(ratios / self.at(heights))), _LEAST))
+        self._logs = np.log([max(ratios[each].mean(), LEAST_FACTOR) for each in groups])
+        self._logs += np.log(max(float(np.mean(ratios / self.at(heights))), LEAST_FACTOR))
         # What it must gain in deviance to be worth its parameters.
         self.penalty = _GAIN + 4 * len(groups) / len(heights)
 

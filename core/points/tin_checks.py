@@ -12,6 +12,7 @@ from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
+from .across import Crossings
 from .holes import withholding_rounds
 from .interpolation import InterpolationError, Misses
 from .tin import Tin
@@ -49,8 +50,12 @@ def interpolation_error(
     tin: Tin, seed: int, monitor: Monitor, most: int = MOST_VALIDATED
 ) -> InterpolationError:
     """Measured on up to `most` points. Raises `InputError` if too few are surrounded by others."""
-    steps, rng = monitor.steps(single=4, holes=2, fit=4), generator(seed, Stream.LEFT_OUT)
-    single = _misses(tin, *tin.mesh.left_out(np.sort(rng.permutation(len(tin.z))[:most]), steps["single"]))
+    steps, rng = (
+        monitor.steps(single=4, holes=2, fit=4, crossings=3, across=2),
+        generator(seed, Stream.LEFT_OUT),
+    )
+    points = np.sort(rng.permutation(len(tin.z))[:most])
+    single = _misses(tin, *tin.mesh.left_out(points, steps["single"]))
     count, square, noise = len(single.squares), single.squares.sum(), single.noise.sum()
     if count < LEAST_VALIDATED:
         raise InputError(
@@ -87,7 +92,11 @@ def interpolation_error(
             "extrapolated",
             "Set a maximum edge length to leave them out.",
         )
-    return InterpolationError.fitted(single, holes, steps["fit"])
+    found = InterpolationError.fitted(single, holes, steps["fit"])
+    if holes is None:
+        return found
+    crossed, stencils, usual = Crossings.among(tin.mesh, points, steps["crossings"])
+    return found.with_across(_misses(tin, crossed, stencils), usual, steps["across"])
 
 
 def complete_errors(tin: Tin, seed: int, monitor: Monitor, *, asked: bool) -> None:

@@ -33,6 +33,10 @@ class Stencils(NamedTuple):
         """The length of the edge opposite each corner."""
         return np.hypot(*(each[:, [1, 2, 0]] - each[:, [2, 0, 1]] for each in (self.x, self.y)))
 
+    def reach(self) -> Array:
+        """Σ weight · distance², in m²."""
+        return (self.weights * (self.x**2 + self.y**2)).sum(axis=1)
+
     def lags(self) -> tuple[tuple[Array, ...], Array, Array]:
         """Every pair of its points, and the metres east and north between them."""
         i, j = np.triu_indices(self.corners.shape[1], 1)
@@ -158,10 +162,11 @@ class Triangulation:
         places = rng.uniform(*self._box, (20_000, 2))
         return places[self.locate(places, longest)[0]]
 
-    def left_out(self, points: Array, monitor: Monitor) -> tuple[Array, Stencils]:
+    def left_out(self, points: Array, monitor: Monitor, *, widest: bool = False) -> tuple[Array, Stencils]:
         """Those of these points that others surround, each with the stencil it would have if it were absent.
 
-        Of all triangles of its neighbours that hold it, Delaunay's has the least Σ weight · distance².
+        Of all triangles of its neighbours that hold it, Delaunay's has the least `reach`. That of the `widest` has the
+        most: on a survey line, it runs from the line on one side to that on the other.
         """
         begins, neighbours = waited_for(
             lambda: self._mesh.vertex_neighbor_vertices, len(self._x) * 1e-6, monitor.quiet()
@@ -180,9 +185,8 @@ class Triangulation:
                 total = areas.sum(axis=2)
                 solid = np.abs(total) > 1e-6 * squares.sum(axis=2)
                 weights = areas / np.where(solid, total, 1)[..., None]
-                cost = np.where(
-                    solid & (weights.min(axis=2) > -1e-7), (weights * squares).sum(axis=2), np.inf
-                )
+                reach = (weights * squares).sum(axis=2)
+                cost = np.where(solid & (weights.min(axis=2) > -1e-7), -reach if widest else reach, np.inf)
                 corners = np.take_along_axis(ring, triples[cost.argmin(axis=1)], axis=1)
                 return np.column_stack([own, corners])[np.isfinite(cost.min(axis=1))]
 
