@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,55 +10,51 @@ import numpy as np
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
 from ..statistics.robust import median
-from .roughness import LEAST_FACTOR, LEAST_IN_CLASS, Roughness, most_likely
+from .roughness import LEAST_IN_CLASS, Misses, Roughness, most_likely
 from .triangulation import Stencils, Triangulation
 
+# Lines hide what lies between them, so the ground there is taken to be no smoother than a variogram of d^1.8.
+SMOOTHEST = 1.8
 # A stencil crosses lines if its reach is this many times that of the usual point left out.
 _WIDER = 2.0
-# The factor comes in over at least this ratio of remoteness, so that it makes no step in σ.
-_RAMP = 1.5
-
-
-class Crossings(NamedTuple):
-    """Points to predict from the lines on either side, their stencils, and the reach of the usual point left out."""
-
-    points: Array
-    stencils: Stencils
-    usual: float
-
-    @classmethod
-    def among(cls, mesh: Triangulation, points: Array, monitor: Monitor) -> Crossings:
-        """Those of these points whose widest stencil is far wider than is usual."""
-        near = mesh.left_out(points[:: len(points) // 10_000 + 1], monitor.quiet())[1].reach()
-        usual = median(near) if len(near) else np.inf
-        points, stencils = mesh.left_out(points, monitor, widest=True)
-        wide = stencils.reach() > _WIDER * usual
-        return cls(points[wide], stencils.where(wide), usual)
 
 
 class Across(NamedTuple):
-    """A least factor on the variance away from the points: `level` times `roughness`.
+    """The least variance of linear interpolation between lines: level · roughness · `Stencils.power_variance`.
 
-    It has no say up to the first value of `remoteness`, and counts in full from the second. Any measure will do.
+    It has no say at the first of `reaches`, that of the usual point left out, and counts in full from the second.
     """
 
     level: float
     roughness: Roughness
-    remoteness: tuple[float, float]
+    exponent: float
+    reaches: tuple[float, float]
 
     @classmethod
-    def fitted(
-        cls, xy: Array, ratios: Array, noise: Array, remoteness: tuple[float, float], monitor: Monitor
+    def measured(
+        cls,
+        mesh: Triangulation,
+        points: Array,
+        misses: Callable[[Array, Stencils], Misses],
+        exponent: float,
+        monitor: Monitor,
     ) -> Across | None:
-        """To the `ratios` and `noise` of crossings, as `Roughness` takes them. None if they are too few."""
-        if len(xy) < LEAST_IN_CLASS:
+        """By predicting these points from the lines on either side. None if few can be, or noise explains it all."""
+        steps, exponent = monitor.steps(stencils=3, roughness=2), min(exponent, SMOOTHEST)
+        near = mesh.left_out(points[:: len(points) // 10_000 + 1], monitor.quiet())[1].reach()
+        usual = median(near) if len(near) else np.inf
+        points, stencils = mesh.left_out(points, steps["stencils"], widest=True)
+        wide = stencils.reach() > _WIDER * usual
+        xy, stencils, squares, noise = misses(points[wide], stencils.where(wide))
+        shape = stencils.power_variance(exponent)
+        if len(xy) < LEAST_IN_CLASS or not (level := most_likely(squares, noise, shape)):
             return None
-        level, (near, far) = max(most_likely(ratios, noise, np.ones(len(xy))), LEAST_FACTOR), remoteness
-        return cls(
-            level, Roughness(xy, ratios / level, monitor, noise / level), (near, max(far, _RAMP * near))
-        )
+        roughness = Roughness(xy, squares / (level * shape), steps["roughness"], noise / (level * shape))
+        # A pixel midway between two lines has a quarter of the reach of a point predicted across both gaps.
+        return cls(level, roughness, exponent, (usual, max(median(stencils.reach()) / 4, _WIDER * usual)))
 
-    def widened(self, factors: Array, xy: Array, remoteness: Array) -> Array:
-        """The factors that close neighbours give these positions, raised where the ground is rougher across."""
-        say = np.interp(np.log(remoteness + 1e-30), np.log(self.remoteness), [0, 1])
-        return factors + say * np.maximum(self.level * self.roughness.at(xy) - factors, 0)
+    def widened(self, variance: Array, xy: Array, stencils: Stencils) -> Array:
+        """The variance that close neighbours give these positions, raised where the ground is rougher across."""
+        say = np.interp(np.log(stencils.reach() + 1e-30), np.log(self.reaches), [0, 1])
+        least = self.level * self.roughness.at(xy) * stencils.power_variance(self.exponent)
+        return variance + say * np.maximum(least - variance, 0)

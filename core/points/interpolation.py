@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ..grids.grid import Array
 from ..runtime.monitor import Monitor
 from ..statistics.robust import median
 from .across import Across
-from .roughness import LEAST_IN_CLASS, Roughness, most_likely
+from .roughness import LEAST_IN_CLASS, Misses, Roughness, most_likely
 from .triangulation import Stencils
 
 # Beyond 2 the ground is smooth, and d^α is a generalised covariance, which a plane's errors may have.
@@ -20,28 +19,11 @@ EXPONENTS = (*np.arange(0.2, 1.9, 0.2).tolist(), 2.2, 2.6, 3.0, 3.4)
 FURTHEST_SHARED = 30
 
 
-class Misses(NamedTuple):
-    """Points that were left out: where, their stencils, their squared errors, and what measurement explains."""
-
-    xy: Array
-    stencils: Stencils
-    squares: Array
-    noise: Array
-
-
-def _power_variance(stencils: Stencils, exponent: float) -> Array:
-    """The variance of linear interpolation on ground whose variogram is distance to this power."""
-    weights = stencils.weights
-    reach = weights * np.hypot(stencils.x, stencils.y) ** exponent
-    spread = weights[:, [1, 2, 0]] * weights[:, [2, 0, 1]] * stencils.edges() ** exponent
-    return np.maximum(2 * np.sign(2 - exponent) * (reach - spread).sum(axis=1), 1e-30)
-
-
 @dataclass(frozen=True)
 class InterpolationError:
-    """Variance = level · roughness · `_power_variance`. ln level is `levels` where ln of the last is `sizes`.
+    """Variance = level · roughness · `Stencils.power_variance`. ln level is `levels` where ln of the last is `sizes`.
 
-    On an uneven survey, `across` raises the roughness between the lines.
+    On an uneven survey, `across` raises it between the lines.
     """
 
     exponent: float
@@ -62,13 +44,13 @@ class InterpolationError:
 
         def misfit(exponent: float) -> tuple[float, float, float]:
             monitor.check()
-            shape = np.concatenate([_power_variance(part[0], exponent) for part in parts])
+            shape = np.concatenate([part[0].power_variance(exponent) for part in parts])
             scale = most_likely(squares, noise, shape)
             expected = scale * shape + noise + 1e-30
             return float(np.mean(np.log(expected) + squares / expected)), exponent, scale
 
         _, exponent, overall = min(map(misfit, EXPONENTS))
-        shape = _power_variance(single.stencils, exponent)
+        shape = single.stencils.power_variance(exponent)
         scale = max(most_likely(single.squares, single.noise, shape), 0.1 * overall, 1e-30)
         roughness = Roughness(
             single.xy, single.squares / (scale * shape), monitor, single.noise / (scale * shape)
@@ -76,7 +58,7 @@ class InterpolationError:
         nodes = [(median(shape), scale)]
         if holes is not None:
             # No power law spans all scales, so the level is measured again on ever wider holes.
-            sizes = _power_variance(holes.stencils, exponent)
+            sizes = holes.stencils.power_variance(exponent)
             shape, wider = sizes * roughness.at(holes.xy), np.argsort(sizes)[np.sort(sizes) > 2 * nodes[0][0]]
             for each in (
                 np.array_split(wider, min(len(wider) // LEAST_IN_CLASS, 4))
@@ -96,28 +78,11 @@ class InterpolationError:
         """NaN everywhere."""
         return cls(1.0, Roughness(np.empty((0, 2)), np.empty(0), monitor), np.zeros(1), np.full(1, np.nan))
 
-    def with_across(self, crossings: Misses, usual: float, monitor: Monitor) -> InterpolationError:
-        """With what points predicted across the lines show. `usual` is as in `Crossings`."""
-        if not len(crossings.xy):
-            return self
-        shape = _power_variance(crossings.stencils, self.exponent)
-        ratios, noise = (each / (self._level(shape) * shape) for each in (crossings.squares, crossings.noise))
-        remoteness = usual, median(crossings.stencils.reach())
-        return replace(self, across=Across.fitted(crossings.xy, ratios, noise, remoteness, monitor))
-
-    def _level(self, shape: Array) -> Array:
-        return np.exp(np.interp(np.log(shape), self.sizes, self.levels))
-
-    def _amplitude(self, xy: Array, stencils: Stencils) -> tuple[Array, Array]:
-        """The two factors of the variance: level · roughness, and `_power_variance`."""
-        factors, shape = self.roughness.at(xy), _power_variance(stencils, self.exponent)
-        if self.across is not None:
-            factors = self.across.widened(factors, xy, stencils.reach())
-        return self._level(shape) * factors, shape
-
     def variance(self, xy: Array, stencils: Stencils) -> Array:
         """In m², at positions with these stencils."""
-        return np.multiply(*self._amplitude(xy, stencils))
+        shape = stencils.power_variance(self.exponent)
+        variance = np.exp(np.interp(np.log(shape), self.sizes, self.levels)) * self.roughness.at(xy) * shape
+        return variance if self.across is None else self.across.widened(variance, xy, stencils)
 
     def covariance(self, xy: tuple[Array, Array], stencils: tuple[Stencils, Stencils]) -> Array:
         """In m², between two lists of positions with their stencils."""
@@ -127,6 +92,8 @@ class InterpolationError:
             for n, (a, b) in enumerate(zip(one[2:], two[2:]))
         )
         shared = np.einsum("ni,nij,nj->n", one.weights, np.hypot(east, north) ** self.exponent, two.weights)
-        amplitudes = [self._amplitude(at, each)[0] for at, each in zip(xy, stencils)]
+        amplitudes = [
+            self.variance(at, each) / each.power_variance(self.exponent) for at, each in zip(xy, stencils)
+        ]
         near = np.hypot(*lag.T) < FURTHEST_SHARED * stencils[0].edges().max(axis=1)
         return np.sign(self.exponent - 2) * shared * np.sqrt(amplitudes[0] * amplitudes[1]) * near

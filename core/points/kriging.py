@@ -20,11 +20,11 @@ from ..runtime.wording import rounded
 from ..statistics.pairs import Scatter, dense_sample
 from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
-from .across import Across, Crossings
+from .across import SMOOTHEST, Across
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
-from .roughness import Roughness, local_variance
+from .roughness import Misses, Roughness, local_variance
 from .structure import Trend, fit_terrain, require_relief
 from .triangulation import Stencils, Triangulation
 
@@ -147,7 +147,7 @@ class Kriging:
         if options.local and holes is not None:
             # A factor by height could not fade in the gaps, where the ground may be unlike that at the points.
             self.roughness = Roughness(xy[sample], ratios, steps["local"])
-            self.across = self._across(sample, holes, steps["across"])
+            self.across = Across.measured(self.mesh, sample, self._misses, SMOOTHEST, steps["across"])
         elif options.local:
             self.roughness, self.height_effect = local_variance(
                 xy[sample], z[sample] + errors, ratios, steps["local"]
@@ -198,13 +198,9 @@ class Kriging:
             -2 * (errors.weights[:, i] * errors.weights[:, j] * gamma).sum(axis=1), _RIDGE * self._sill
         )
 
-    def _across(self, sample: Array, holes: Holes, monitor: Monitor) -> Across | None:
-        """From the errors of interpolating points across the lines. It counts in full as far out as the holes."""
-        steps = monitor.steps(crossings=1, fit=1)
-        points, stencils, _ = Crossings.among(self.mesh, sample, steps["crossings"])
-        ratios = (stencils.interpolate(self.z) - self.z[points]) ** 2 / self.linear_variance(stencils)
-        far = float(np.median(self._left_out(self.components, holes, monitor.quiet())[:, 1]))
-        return Across.fitted(self.xy[points], ratios, 0 * ratios, (self._usual, far), steps["fit"])
+    def _misses(self, points: Array, stencils: Stencils) -> Misses:
+        squares = (stencils.interpolate(self.z) - self.z[points]) ** 2
+        return Misses(self.xy[points], stencils, squares, 0 * squares)
 
     def _stabilise(self, holes: Holes, cure: Component, monitor: Monitor) -> None:
         """Add some of the `cure` where a model too smooth for the data makes kriging overshoot, or far too sure."""
@@ -253,7 +249,11 @@ class Kriging:
 
         factors = 1 + say * (levelled(self.level) * self.roughness.at(xy) - 1)
         if self.across is not None:
-            factors = factors * levelled(self.across.widened(factors, xy, variance) / factors)
+            # Kriging's variance grows by as much as that of linear interpolation must.
+            inside, stencils = self.mesh.locate(xy)
+            linear, rise = factors[inside] * self.linear_variance(stencils), np.ones(len(xy))
+            rise[inside] = self.across.widened(linear, xy[inside], stencils) / linear
+            factors *= levelled(rise)
         return np.sqrt(variance * factors)
 
     def predict(self, xy: Array, monitor: Monitor) -> Array:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
 from .cloud import in_chunks
+from .triangulation import Stencils
 
 _NEIGHBOURS = (16, 32, 64, 128)
 # The next wider neighbourhood counts as this many points, so that a few small errors never give zero.
 _PRIOR = 2.0
-LEAST_FACTOR = 1e-3
+_LEAST = 1e-3
 # Fewer errors than this give no level of their own.
 LEAST_IN_CLASS = 40
 # What a local factor must gain in deviance, per point, before it replaces a constant one.
@@ -20,6 +23,15 @@ _GAIN = 0.02
 _TRIALS = 4000
 # The errors of adjacent points share their data, so they look alike even on uniform ground.
 _ADJACENT = 6
+
+
+class Misses(NamedTuple):
+    """Points that were left out: where, their stencils, their squared errors, and what measurement explains."""
+
+    xy: Array
+    stencils: Stencils
+    squares: Array
+    noise: Array
 
 
 def most_likely(squares: Array, noise: Array, shape: Array) -> float:
@@ -77,9 +89,7 @@ class Roughness:
         taper = np.exp(-np.arange(3 * count) * 1.5 / count)
         prior = _PRIOR * weights.mean(axis=1)
         wide = 0.95 * np.maximum(excess.sum(axis=1) / weights.sum(axis=1), 0) + 0.05
-        return np.maximum(
-            (np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), LEAST_FACTOR
-        )
+        return np.maximum((np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), _LEAST)
 
     def at(self, xy: Array) -> Array:
         """The factor at these positions."""
@@ -96,8 +106,8 @@ class HeightEffect:
     def __init__(self, heights: Array, ratios: Array) -> None:
         groups = np.array_split(np.argsort(heights), int(np.clip(len(heights) // LEAST_IN_CLASS, 1, 12)))
         self._heights = np.array([np.median(heights[each]) for each in groups])
-        self._logs = np.log([max(ratios[each].mean(), LEAST_FACTOR) for each in groups])
-        self._logs += np.log(max(float(np.mean(ratios / self.at(heights))), LEAST_FACTOR))
+        self._logs = np.log([max(ratios[each].mean(), _LEAST) for each in groups])
+        self._logs += np.log(max(float(np.mean(ratios / self.at(heights))), _LEAST))
         # What it must gain in deviance to be worth its parameters.
         self.penalty = _GAIN + 4 * len(groups) / len(heights)
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -12,9 +14,10 @@ from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
-from .across import Crossings
+from .across import Across
 from .holes import withholding_rounds
-from .interpolation import InterpolationError, Misses
+from .interpolation import InterpolationError
+from .roughness import Misses
 from .tin import Tin
 from .triangulation import Stencils, Triangulation
 
@@ -51,7 +54,7 @@ def interpolation_error(
 ) -> InterpolationError:
     """Measured on up to `most` points. Raises `InputError` if too few are surrounded by others."""
     steps, rng = (
-        monitor.steps(single=4, holes=2, fit=4, crossings=3, across=2),
+        monitor.steps(single=4, holes=2, fit=4, across=5),
         generator(seed, Stream.LEFT_OUT),
     )
     points = np.sort(rng.permutation(len(tin.z))[:most])
@@ -95,8 +98,8 @@ def interpolation_error(
     found = InterpolationError.fitted(single, holes, steps["fit"])
     if holes is None:
         return found
-    crossed, stencils, usual = Crossings.among(tin.mesh, points, steps["crossings"])
-    return found.with_across(_misses(tin, crossed, stencils), usual, steps["across"])
+    across = Across.measured(tin.mesh, points, partial(_misses, tin), found.exponent, steps["across"])
+    return replace(found, across=across)
 
 
 def complete_errors(tin: Tin, seed: int, monitor: Monitor, *, asked: bool) -> None:

@@ -37,6 +37,13 @@ class Stencils(NamedTuple):
         """Σ weight · distance², in m²."""
         return (self.weights * (self.x**2 + self.y**2)).sum(axis=1)
 
+    def power_variance(self, exponent: float) -> Array:
+        """The variance of linear interpolation on ground whose variogram is distance to this power."""
+        weights = self.weights
+        inward = weights * np.hypot(self.x, self.y) ** exponent
+        spread = weights[:, [1, 2, 0]] * weights[:, [2, 0, 1]] * self.edges() ** exponent
+        return np.maximum(2 * np.sign(2 - exponent) * (inward - spread).sum(axis=1), 1e-30)
+
     def lags(self) -> tuple[tuple[Array, ...], Array, Array]:
         """Every pair of its points, and the metres east and north between them."""
         i, j = np.triu_indices(self.corners.shape[1], 1)

@@ -21,8 +21,7 @@ from dem_uncertainty.core.points import (
 )
 from dem_uncertainty.core.points import kriging as kriging_module
 from dem_uncertainty.core.points.histogram import LocalDistributions, weighted_quantiles
-from dem_uncertainty.core.points.holes import withholding_rounds
-from dem_uncertainty.core.points.holes import Holes
+from dem_uncertainty.core.points.holes import Holes, withholding_rounds
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, LocalMean
 from dem_uncertainty.core.points.triangulation import Triangulation
 from dem_uncertainty.core.points.volumes import Drawn, SimulatedVolumes
@@ -109,7 +108,7 @@ def test_a_point_left_out_is_kriged_from_its_sixteen_neighbours(terrain):
 
 def test_the_level_and_roughness_scale_the_variance_near_points_and_fade_in_gaps():
     own = SimpleNamespace(
-        level=3.0, _usual=0.01, components=PARTS, roughness=SimpleNamespace(at=lambda _: 2.0)
+        level=3.0, _usual=0.01, _sill=4.2, across=None, roughness=SimpleNamespace(at=lambda _: 2.0)
     )
     variance = np.array([1e-6, 1, 4.2])
     close(
