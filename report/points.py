@@ -199,6 +199,11 @@ def simulation_report(
             if terrain.roughness.neighbours
             else "with no regard to place."
         )
+        + (
+            ""
+            if terrain.across is None
+            else " Between lines and in gaps it is raised to what predicting across them shows."
+        )
         + ("" if terrain.height_effect is None else " It also follows the height, since roughness here does.")
     )
     page.method(monitor)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from .. import DEFAULT_SEED
@@ -24,8 +23,9 @@ from .across import SMOOTHEST, Across
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
+from .means import LocalMean, Trend
 from .roughness import Misses, Roughness, local_variance
-from .structure import Trend, fit_terrain, require_relief
+from .structure import fit_terrain, require_relief
 from .triangulation import Stencils, Triangulation
 
 NEIGHBOURS = 16
@@ -61,31 +61,6 @@ def solve(components: Sequence[Component], x: Array, y: Array, present: Array) -
     return weights, np.maximum(sill - np.einsum("ij,ij->i", weights, right), _RIDGE * sill)
 
 
-class LocalMean:
-    """A Gaussian-weighted mean of the heights. Far from every point, it is the global mean."""
-
-    def __init__(self, xy: Array, z: Array, weights: Array, radius: float) -> None:
-        self._side = max(radius / 4, np.ptp(xy, axis=0).max() / 500)
-        self._origin = xy.min(axis=0) - 12 * self._side
-        cells = np.rint((xy - self._origin) / self._side).astype(np.intp)
-        shape, mean = cells.max(axis=0) + 13, weights @ z
-        total, weight = (
-            ndimage.gaussian_filter(
-                np.bincount(np.ravel_multi_index(tuple(cells.T), shape), each, shape.prod()).reshape(shape),
-                4,
-                mode="constant",
-            )
-            for each in (weights * (z - mean), weights)
-        )
-        self._values = mean + total / (weight + 0.01 * weight.max())
-
-    def at(self, xy: Array) -> Array:
-        """The mean at these positions."""
-        return ndimage.map_coordinates(
-            self._values, ((xy - self._origin) / self._side).T, order=1, mode="nearest"
-        )
-
-
 @dataclass(frozen=True)
 class KrigingOptions:
     """`components` describe the heights less a polynomial of degree `trend`; None has them fitted."""
@@ -106,7 +81,7 @@ class Kriging:
 
     def __init__(self, xy: Array, z: Array, options: KrigingOptions, name: str, monitor: Monitor) -> None:
         steps, components, seed = (
-            monitor.steps(mesh=4, pairs=5, fit=4, single=1, holes=1, level=3, local=3, across=2),
+            monitor.steps(mesh=4, pairs=5, fit=4, single=1, holes=1, across=2, level=3, local=3),
             options.components,
             options.seed,
         )
@@ -126,28 +101,30 @@ class Kriging:
         rng = generator(seed, Stream.KRIGING_SAMPLE)
         sample = dense_sample(xy, _MOST_VALIDATED, rng)
         single = Holes.made(self.tree, sample, 1, NEIGHBOURS, steps["single"])
-        holes = holes_for(self.tree, self.mesh.random_places(rng), NEIGHBOURS, rng, steps["holes"])
+        places = self.mesh.random_places(rng)
+        holes = holes_for(self.tree, places, NEIGHBOURS, rng, steps["holes"])
+        self.across: Across | None = None
+        if options.local and holes is not None:
+            self.across = Across.measured(self.mesh, sample, self._misses, SMOOTHEST, steps["across"])
+        roughened = False
         # Along a line, a model can be far too smooth and still predict each point from the next.
         if holes is not None and (ranges := [each.range for each in self.components if each.range]):
-            self._stabilise(holes, Component("exponential", 2 * min(ranges), 1), monitor)
+            cure = Component("exponential", 2 * min(ranges), 1)
+            roughened = self._roughen(places, cure, monitor)
+            self._stabilise(holes, cure, monitor)
         self._stabilise(single.some(2000), Component("nugget", 0, 1), monitor)
         errors, variances = self._left_out(self.components, single, steps["level"]).T
-        level = max(float(np.mean(errors**2 / variances)), 1e-12)
-        self.level = level if components is None else 1.0
-        if components is not None and not 0.5 < level < 2:
-            monitor.warn(
-                f"The model does not suit '{name}': points left out miss by {rounded(level**0.5, 2)} times what it "
-                "predicts, so the uncertainty is off by as much.",
-                "model-unsuited",
-                "Leave the model empty to have one fitted.",
-            )
-        self._usual, ratios = float(np.median(variances)), errors**2 / variances / level
+        level, self._usual = max(float(np.mean(errors**2 / variances)), 1e-12), float(np.median(variances))
+        # A roughened model is meant to be rougher than the lines themselves.
+        self.level = self._level(max(level, 1) if roughened else level, name, monitor)
+        self._missed, ratios = (
+            (level if roughened else self.level) * self._usual,
+            errors**2 / variances / level,
+        )
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
-        self.across: Across | None = None
         if options.local and holes is not None:
             # A factor by height could not fade in the gaps, where the ground may be unlike that at the points.
             self.roughness = Roughness(xy[sample], ratios, steps["local"])
-            self.across = Across.measured(self.mesh, sample, self._misses, SMOOTHEST, steps["across"])
         elif options.local:
             self.roughness, self.height_effect = local_variance(
                 xy[sample], z[sample] + errors, ratios, steps["local"]
@@ -156,6 +133,19 @@ class Kriging:
         self.distributions = waited_for(
             lambda: LocalDistributions(z, self.weights, factor), len(z) * 2e-7, monitor.quiet()
         )
+
+    def _level(self, measured: float, name: str, monitor: Monitor) -> float:
+        """The factor on all variances: that measured for a fitted model, and 1 for a given one."""
+        if self.options.components is None:
+            return measured
+        if not 0.5 < measured < 2:
+            monitor.warn(
+                f"The model does not suit '{name}': points left out miss by {rounded(measured**0.5, 2)} times what "
+                "it predicts, so the uncertainty is off by as much.",
+                "model-unsuited",
+                "Leave the model empty to have one fitted.",
+            )
+        return 1.0
 
     @property
     def _sill(self) -> float:
@@ -170,7 +160,7 @@ class Kriging:
         apart = np.median(self.tree.query(self.xy[:: len(self.z) // 2000 + 1], 2)[0][:, 1])
         rough = [each for each in self.components if each.model != "gaussian"]
         unshared = sum(each.variance * (1 - float(each.correlation(np.array(apart)))) for each in rough)
-        return float(np.sqrt(min(unshared, self.level * self._usual)))
+        return float(np.sqrt(min(unshared, self._missed)))
 
     def mean(self, xy: Array) -> Array:
         """The height that kriging falls back on at these positions: the trend, and the local mean of the rest."""
@@ -189,11 +179,11 @@ class Kriging:
 
         return in_chunks(work, len(holes.points), CHUNK, monitor)
 
-    def linear_variance(self, stencils: Stencils) -> Array:
-        """What the model expects of the squared errors of linear interpolation with these stencils."""
+    def linear_variance(self, stencils: Stencils, components: Sequence[Component] = ()) -> Array:
+        """What these components, or else the model's, expect of the squared errors of linear interpolation."""
         errors = stencils.less(np.zeros(len(stencils.corners), int))
         (i, j), east, north = errors.lags()
-        gamma = ErrorModel(self.components).semivariance(east, north)
+        gamma = ErrorModel(tuple(components or self.components)).semivariance(east, north)
         return np.maximum(
             -2 * (errors.weights[:, i] * errors.weights[:, j] * gamma).sum(axis=1), _RIDGE * self._sill
         )
@@ -201,6 +191,23 @@ class Kriging:
     def _misses(self, points: Array, stencils: Stencils) -> Misses:
         squares = (stencils.interpolate(self.z) - self.z[points]) ** 2
         return Misses(self.xy[points], stencils, squares, 0 * squares)
+
+    def _roughen(self, places: Array, cure: Component, monitor: Monitor) -> bool:
+        """Add some of the `cure` if a quarter of these places need over twice the variance that the model gives.
+
+        A factor alone would not do: a smooth model leaves a simulation's later cells almost no variance to scale.
+        """
+        if self.across is None:
+            return False
+        inside, stencils = self.mesh.locate(places)
+        own = self.linear_variance(stencils)
+        lacking = self.across.widened(own, places[inside], stencils) - own
+        if np.mean(lacking > own) <= 0.25:
+            return False
+        self._add(
+            cure.times(float(np.quantile(lacking / self.linear_variance(stencils, [cure]), 0.75))), monitor
+        )
+        return True
 
     def _stabilise(self, holes: Holes, cure: Component, monitor: Monitor) -> None:
         """Add some of the `cure` where a model too smooth for the data makes kriging overshoot, or far too sure."""
@@ -215,12 +222,14 @@ class Kriging:
             # The smallest that cures both.
             steady = misses <= 1.2 * misses.min()
             cured = steady & (levels <= max(1.5, levels[steady].min()))
-            added = cure.times(float(sizes[np.argmax(cured)]))
-            self.components = (added, *self.components)
-            (partial(monitor.warn, key="simplified") if given else monitor.info)(
-                f"The model is too smooth for these points, so {'an exponential part' if cure.range else 'a nugget'} "
-                f"of {rounded(added.variance)} m² is added to keep kriging stable."
-            )
+            self._add(cure.times(float(sizes[np.argmax(cured)])), monitor)
+
+    def _add(self, added: Component, monitor: Monitor) -> None:
+        self.components = (added, *self.components)
+        (monitor.info if self.options.components is None else partial(monitor.warn, key="simplified"))(
+            f"The model is too smooth for these points, so {'an exponential part' if added.range else 'a nugget'} "
+            f"of {rounded(added.variance)} m² is added."
+        )
 
     def neighbours(self, xy: Array) -> Array:
         """The points that condition each position: the nearest, and the corners of the triangle around it.
@@ -243,17 +252,17 @@ class Kriging:
         """The standard deviation to draw with, where kriging gives this variance, before any height effect."""
         say = 1 / (1 + variance / (_GAP * self._usual))
 
-        def levelled(factor: Array | float) -> Array:
+        def levelled(factor: Array | float, of: Array) -> Array:
             # Far from the points, the variance is the sill whatever was measured among them.
-            return factor / (1 + (factor - 1) * variance / self._sill)
+            return factor / (1 + (factor - 1) * np.minimum(of / self._sill, 1))
 
-        factors = 1 + say * (levelled(self.level) * self.roughness.at(xy) - 1)
+        factors = 1 + say * (levelled(self.level, variance) * self.roughness.at(xy) - 1)
         if self.across is not None:
             # Kriging's variance grows by as much as that of linear interpolation must.
             inside, stencils = self.mesh.locate(xy)
             linear, rise = factors[inside] * self.linear_variance(stencils), np.ones(len(xy))
             rise[inside] = self.across.widened(linear, xy[inside], stencils) / linear
-            factors *= levelled(rise)
+            factors *= levelled(rise, variance * factors)
         return np.sqrt(variance * factors)
 
     def predict(self, xy: Array, monitor: Monitor) -> Array:

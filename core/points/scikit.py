@@ -20,7 +20,8 @@ from ..statistics.pairs import Scatter
 from ..statistics.robust import semivariance
 from ..statistics.variogram import Variogram, empirical_variograms, point_classes
 from .cloud import waited_for
-from .structure import Trend, fit_terrain, require_relief
+from .means import Trend
+from .structure import fit_terrain, require_relief
 
 # In the order of the ESTIMATOR parameter's options. scikit-gstat's others do not estimate a semivariance.
 SCIKIT_ESTIMATORS = ("matheron", "cressie", "dowd", "genton")

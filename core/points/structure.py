@@ -36,25 +36,6 @@ def require_relief(z: Array, name: str) -> None:
         )
 
 
-class Trend:
-    """The least-squares polynomial in x and y, of this degree, through some heights."""
-
-    def __init__(self, xy: Array, z: Array, degree: int) -> None:
-        self._middle, self._span, self._degree = xy.mean(axis=0), np.ptp(xy, axis=0).max(), degree
-        design, self._mean = self._design(xy), z.mean()
-        self._coefficients = np.linalg.lstsq(design.T @ design, design.T @ (z - self._mean), rcond=1e-12)[0]
-
-    def _design(self, xy: Array) -> Array:
-        x, y = ((xy - self._middle) / self._span).T
-        return np.column_stack(
-            [x**i * y**j for i in range(self._degree + 1) for j in range(self._degree + 1 - i)]
-        )
-
-    def at(self, xy: Array) -> Array:
-        """Its height at these positions."""
-        return self._mean + self._design(xy) @ self._coefficients
-
-
 def _interpolated(xy: Array, chosen: Array, size: int, monitor: Monitor) -> Stencils | None:
     """The errors of interpolating some of the `chosen` points from `size` others, or each from all the rest."""
     parts = []
