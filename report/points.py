@@ -173,8 +173,8 @@ def simulation_report(
             _accuracy_figure(withheld),
             "Left: the accuracy plot. Below the grey band, the intervals are too narrow; above it, too wide. The "
             "analysis was redone without these points, and without their neighbours as far as the DEM's pixels lie "
-            f"from a point. The pixels' σ is {withheld.carried[0]:.2f} times theirs, which the RMSE allows for. The "
-            "rasters use every point.",
+            f"from a point. The pixels' expected error is {withheld.carried[0]:.2f} times theirs, which the RMSE "
+            "allows for. The rasters use every point.",
         )
     monitor.check()
     if reproduction is not None:
@@ -202,7 +202,7 @@ def simulation_report(
         + (
             ""
             if terrain.across is None
-            else " Between lines and in gaps it is raised to what predicting across them shows."
+            else " Between lines it is raised where the ground is rougher across them."
         )
         + ("" if terrain.height_effect is None else " It also follows the height, since roughness here does.")
     )

@@ -17,6 +17,28 @@ from .triangulation import Stencils, Triangulation
 SMOOTHEST = 1.8
 # A stencil crosses lines if its reach is this many times that of the usual point left out.
 _WIDER = 2.0
+# Between these ratios of the variance across lines to that expected, `SMOOTHEST` takes over.
+_DISTRUSTED = (2.0, 3.0)
+
+
+def warn_of_rough_gaps(monitor: Monitor) -> None:
+    """Say that σ between the lines rests on a guess at the scales that they hide."""
+    monitor.warn(
+        "The ground is far rougher across the survey's lines or gaps than close neighbours show. Ridges and hollows "
+        "may hide there, so the uncertainty may be too small.",
+        "extrapolated",
+        "Add points in the gaps, or lines that cross the others.",
+    )
+
+
+def _pooled(xy: Array, stencils: Stencils, *values: Array) -> list[Array]:
+    """The means of x, y and these values over squares of about half a gap.
+
+    Neighbours on a line repeat one error, and would pass chance off as rough ground.
+    """
+    side = np.exp2(np.rint(np.log2(stencils.reach()) / 2))[:, None] / 2
+    squares = np.unique(np.hstack([side, xy // side]), axis=0, return_inverse=True)[1].ravel()
+    return [np.bincount(squares, each) / np.bincount(squares) for each in (*xy.T, *values)]
 
 
 class Across(NamedTuple):
@@ -49,12 +71,19 @@ class Across(NamedTuple):
         shape = stencils.power_variance(exponent)
         if len(xy) < LEAST_IN_CLASS or not (level := most_likely(squares, noise, shape)):
             return None
-        roughness = Roughness(xy, squares / (level * shape), steps["roughness"], noise / (level * shape))
+        x, y, ratios, noise = _pooled(xy, stencils, squares / (level * shape), noise / (level * shape))
+        roughness = Roughness(np.column_stack([x, y]), ratios, steps["roughness"], noise)
         # A pixel midway between two lines has a quarter of the reach of a point predicted across both gaps.
         return cls(level, roughness, exponent, (usual, max(median(stencils.reach()) / 4, _WIDER * usual)))
 
-    def widened(self, variance: Array, xy: Array, stencils: Stencils) -> Array:
-        """The variance that close neighbours give these positions, raised where the ground is rougher across."""
+    def rise(self, xy: Array, stencils: Stencils, variance: Callable[[Stencils], Array]) -> Array:
+        """The factor, of 1 or more, on the `variance` that close neighbours give these positions."""
+        level = self.level * self.roughness.at(xy)
+        own, doubled = (
+            level * each.power_variance(self.exponent) / variance(each)
+            for each in (stencils, stencils._replace(x=2 * stencils.x, y=2 * stencils.y))
+        )
         say = np.interp(np.log(stencils.reach() + 1e-30), np.log(self.reaches), [0, 1])
-        least = self.level * self.roughness.at(xy) * stencils.power_variance(self.exponent)
-        return variance + say * np.maximum(least - variance, 0)
+        # Only two gaps were measured. A variance that is about right there keeps its own smoothness within one.
+        distrust = np.interp(doubled, _DISTRUSTED, [0, 1])
+        return 1 + say * np.maximum(own - (1 - distrust) * np.maximum(own - doubled, 0) - 1, 0)

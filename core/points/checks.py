@@ -104,7 +104,11 @@ def withhold(terrain: Kriging, grid: Grid, monitor: Monitor) -> Withheld | None:
         of_pixels = _variances(
             terrain, terrain.mesh.locate(places)[1], terrain.predict(places, monitor.quiet())[:, 1]
         )
-        carried = np.sqrt(np.maximum(of_pixels.mean(axis=1), 0) / np.mean(expected, axis=1))
+        of_points = np.mean(expected, axis=1)
+        if terrain.roughened:
+            # The withheld points lie on the lines, where such ground is easier to predict than the model says.
+            of_points = np.minimum(of_points, np.mean(np.square([errors, tin_errors]), axis=1) + 1e-30)
+        carried = np.sqrt(of_pixels.mean(axis=1) / of_points)
     found = Withheld(errors, tin_errors, scores, carried)
     monitor.info(
         f"{len(errors):,} withheld points put the DEM's RMSE at {rounded(found.rmse)} m (a TIN's at "

@@ -45,7 +45,7 @@ class Holes(NamedTuple):
 
         def work(part: slice) -> Array:
             near = tree.query(tree.data[points[part]], taken[part].max() + len(ranks))[1]
-            return np.take_along_axis(near, taken[part, None] + ranks, 1)
+            return np.take_along_axis(near, np.add(taken[part, None], ranks), 1)
 
         return cls(points, in_chunks(work, len(points), 500, monitor))
 

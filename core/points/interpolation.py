@@ -80,9 +80,13 @@ class InterpolationError:
 
     def variance(self, xy: Array, stencils: Stencils) -> Array:
         """In m², at positions with these stencils."""
-        shape = stencils.power_variance(self.exponent)
-        variance = np.exp(np.interp(np.log(shape), self.sizes, self.levels)) * self.roughness.at(xy) * shape
-        return variance if self.across is None else self.across.widened(variance, xy, stencils)
+        factors = self.roughness.at(xy)
+
+        def along(each: Stencils) -> Array:
+            shape = each.power_variance(self.exponent)
+            return np.exp(np.interp(np.log(shape), self.sizes, self.levels)) * factors * shape
+
+        return along(stencils) * (1 if self.across is None else self.across.rise(xy, stencils, along))
 
     def covariance(self, xy: tuple[Array, Array], stencils: tuple[Stencils, Stencils]) -> Array:
         """In m², between two lists of positions with their stencils."""

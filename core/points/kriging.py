@@ -19,7 +19,7 @@ from ..runtime.wording import rounded
 from ..statistics.pairs import Scatter, dense_sample
 from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
-from .across import SMOOTHEST, Across
+from .across import SMOOTHEST, Across, warn_of_rough_gaps
 from .cloud import in_chunks, spacing, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
@@ -106,19 +106,19 @@ class Kriging:
         self.across: Across | None = None
         if options.local and holes is not None:
             self.across = Across.measured(self.mesh, sample, self._misses, SMOOTHEST, steps["across"])
-        roughened = False
+        self.roughened = False
         # Along a line, a model can be far too smooth and still predict each point from the next.
         if holes is not None and (ranges := [each.range for each in self.components if each.range]):
             cure = Component("exponential", 2 * min(ranges), 1)
-            roughened = self._roughen(places, cure, monitor)
+            self.roughened = self._roughen(places, cure, monitor)
             self._stabilise(holes, cure, monitor)
         self._stabilise(single.some(2000), Component("nugget", 0, 1), monitor)
         errors, variances = self._left_out(self.components, single, steps["level"]).T
         level, self._usual = max(float(np.mean(errors**2 / variances)), 1e-12), float(np.median(variances))
         # A roughened model is meant to be rougher than the lines themselves.
-        self.level = self._level(max(level, 1) if roughened else level, name, monitor)
+        self.level = self._level(max(level, 1) if self.roughened else level, name, monitor)
         self._missed, ratios = (
-            (level if roughened else self.level) * self._usual,
+            (level if self.roughened else self.level) * self._usual,
             errors**2 / variances / level,
         )
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
@@ -200,13 +200,12 @@ class Kriging:
         if self.across is None:
             return False
         inside, stencils = self.mesh.locate(places)
-        own = self.linear_variance(stencils)
-        lacking = self.across.widened(own, places[inside], stencils) - own
-        if np.mean(lacking > own) <= 0.25:
+        rise = self.across.rise(places[inside], stencils, self.linear_variance)
+        if np.mean(rise > 2) <= 0.25:
             return False
-        self._add(
-            cure.times(float(np.quantile(lacking / self.linear_variance(stencils, [cure]), 0.75))), monitor
-        )
+        lacking = (rise - 1) * self.linear_variance(stencils) / self.linear_variance(stencils, [cure])
+        warn_of_rough_gaps(monitor)
+        self._add(cure.times(float(np.quantile(lacking, 0.75))), monitor)
         return True
 
     def _stabilise(self, holes: Holes, cure: Component, monitor: Monitor) -> None:
@@ -260,9 +259,10 @@ class Kriging:
         if self.across is not None:
             # Kriging's variance grows by as much as that of linear interpolation must.
             inside, stencils = self.mesh.locate(xy)
-            linear, rise = factors[inside] * self.linear_variance(stencils), np.ones(len(xy))
-            rise[inside] = self.across.widened(linear, xy[inside], stencils) / linear
-            factors *= levelled(rise, variance * factors)
+            rise = self.across.rise(
+                xy[inside], stencils, lambda each: factors[inside] * self.linear_variance(each)
+            )
+            factors[inside] *= levelled(rise, (variance * factors)[inside])
         return np.sqrt(variance * factors)
 
     def predict(self, xy: Array, monitor: Monitor) -> Array:

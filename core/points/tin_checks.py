@@ -14,7 +14,7 @@ from ..runtime.errors import InputError
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
 from ..runtime.wording import rounded
-from .across import Across
+from .across import Across, warn_of_rough_gaps
 from .holes import withholding_rounds
 from .interpolation import InterpolationError
 from .roughness import Misses
@@ -87,7 +87,8 @@ def interpolation_error(
             f"{len(holes.squares):,} points in holes as wide as the gaps give {rounded(holes.squares.mean() ** 0.5)} m."
         )
     checked = float(np.quantile(single.stencils.edges().max(axis=1), 0.98))
-    edges = tin.mesh.locate(tin.mesh.random_places(rng, tin.longest))[1].edges().max(axis=1)
+    places = tin.mesh.random_places(rng, tin.longest)
+    edges = (stencils := tin.mesh.locate(places)[1]).edges().max(axis=1)
     if (gaps := np.count_nonzero(edges > checked) / max(len(edges), 1)) > 0.03:
         monitor.warn(
             f"{gaps:.0%} of the area lies in gaps over {rounded(checked, 2)} m across. Interpolation error there "
@@ -99,7 +100,10 @@ def interpolation_error(
     if holes is None:
         return found
     across = Across.measured(tin.mesh, points, partial(_misses, tin), found.exponent, steps["across"])
-    return replace(found, across=across)
+    whole = replace(found, across=across)
+    if np.mean(whole.variance(places, stencils) > 4 * found.variance(places, stencils)) > 0.25:
+        warn_of_rough_gaps(monitor)
+    return whole
 
 
 def complete_errors(tin: Tin, seed: int, monitor: Monitor, *, asked: bool) -> None:

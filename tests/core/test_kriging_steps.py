@@ -1,5 +1,6 @@
 """What the kriging and the simulation make of their points, each step against its definition."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,7 +23,8 @@ from dem_uncertainty.core.points import (
 from dem_uncertainty.core.points import kriging as kriging_module
 from dem_uncertainty.core.points.histogram import LocalDistributions, weighted_quantiles
 from dem_uncertainty.core.points.holes import Holes, withholding_rounds
-from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, LocalMean
+from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
+from dem_uncertainty.core.points.means import LocalMean
 from dem_uncertainty.core.points.triangulation import Triangulation
 from dem_uncertainty.core.points.volumes import Drawn, SimulatedVolumes
 from dem_uncertainty.core.statistics.variogram import Variogram
@@ -216,6 +218,7 @@ def test_the_smallest_nugget_that_cures_overshoot_and_overconfidence_is_added(mi
     own = SimpleNamespace(
         components=PARTS, options=KrigingOptions(PARTS if given else None), _left_out=lambda *_: next(trials)
     )
+    own._add = partial(Kriging._add, own)
     Kriging._stabilise(own, None, Component("nugget", 0, 1), Monitor())
     assert [each.variance for each in own.components[:-2]] == pytest.approx(
         [9 * misses[0] * share] if share else []

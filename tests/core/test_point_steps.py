@@ -9,12 +9,13 @@ from scipy.spatial.distance import cdist
 from dem_uncertainty.core import Component, Monitor
 from dem_uncertainty.core.grids.grid import Window
 from dem_uncertainty.core.grids.stable import StableMask
-from dem_uncertainty.core.points import checkpoints, interpolation, structure
+from dem_uncertainty.core.points import checkpoints, interpolation, roughness, structure
 from dem_uncertainty.core.points.checks import SHARES, Withheld, reproduction
 from dem_uncertainty.core.points.cloud import random_centres, spacing, window_centres
 from dem_uncertainty.core.points.dem_errors import simulation_model
 from dem_uncertainty.core.points.histogram import weighted_quantiles
-from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, LocalMean, solve
+from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, solve
+from dem_uncertainty.core.points.means import LocalMean, Trend
 from dem_uncertainty.core.points.probing import at_points
 from dem_uncertainty.core.points.roughness import HeightEffect, Roughness, local_variance
 from dem_uncertainty.core.points.simulation import normal_numbers
@@ -63,8 +64,8 @@ def test_a_trend_is_exact_for_its_degree_and_no_higher(degree):
     xy = survey(60)[0] + (5e6, 2e6)
     x, y = (xy - xy[0]).T / 100
     own, higher = 7 + (x - 2 * y) ** degree, (x + y) ** (degree + 1)
-    np.testing.assert_allclose(structure.Trend(xy[:40], own[:40], degree).at(xy), own, atol=1e-5)
-    assert np.abs(structure.Trend(xy, higher, degree).at(xy) - higher).max() > 0.5
+    np.testing.assert_allclose(Trend(xy[:40], own[:40], degree).at(xy), own, atol=1e-5)
+    assert np.abs(Trend(xy, higher, degree).at(xy) - higher).max() > 0.5
 
 
 def test_contrasts_expect_what_the_ground_gives_and_their_errors_are_their_scatter():
@@ -85,7 +86,7 @@ def test_the_scale_of_interpolation_error_is_found_under_measurement_error(noise
     rng = np.random.default_rng(2)
     shape = rng.lognormal(0, 1, 40_000)
     squares = (3 * shape + noise) * rng.normal(size=len(shape)) ** 2
-    assert interpolation._scale(squares, np.full(len(shape), noise), shape) == pytest.approx(3, rel=0.03)
+    assert roughness.most_likely(squares, np.full(len(shape), noise), shape) == pytest.approx(3, rel=0.03)
 
 
 def test_interpolation_errors_covariance_is_the_double_sum_over_a_power_variogram():

@@ -9,7 +9,6 @@ from scipy.interpolate import LinearNDInterpolator
 from dem_uncertainty.core import Cancelled, Component, ErrorModel, InputError, Monitor
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points.cloud import waited_for
-from dem_uncertainty.core.points.interpolation import _power_variance
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.points.triangulation import Triangulation
@@ -171,6 +170,6 @@ def test_interpolation_variance_is_the_double_sum_over_a_power_variogram(exponen
         for each, last in ((stencils.x, 0), (stencils.y, 0), (stencils.weights, -1))
     )
     gamma = np.hypot(x[:, None] - x[..., None], y[:, None] - y[..., None]) ** exponent
-    assert _power_variance(stencils, exponent) == pytest.approx(
+    assert stencils.power_variance(exponent) == pytest.approx(
         -np.einsum("ni,nij,nj->n", weights, gamma, weights)
     )

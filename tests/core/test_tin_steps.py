@@ -14,6 +14,7 @@ from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.points import (
     dem_errors,
     interpolation,
+    roughness,
     tin_checks,
 )
 from dem_uncertainty.core.points.cloud import merged, spacing
@@ -143,17 +144,17 @@ def test_the_scale_of_the_interpolation_error_is_the_most_likely():
         bounds=(0.1, 9),
         method="bounded",
     )
-    close(interpolation._scale(squares, noise, shape), best.x, 1e-4)
+    close(roughness.most_likely(squares, noise, shape), best.x, 1e-4)
 
 
 @pytest.mark.parametrize("exponent", [0.6, 1.4, 2.6])
 def test_the_exponent_comes_back_and_wide_holes_get_their_own_level(exponent):
     mesh = Triangulation(XY, "", Monitor())
     points, stencils = mesh.left_out(np.arange(150), Monitor())
-    shape = interpolation._power_variance(stencils, exponent)
-    single = interpolation.Misses(XY[points], stencils, 0.3 * shape + 0.5, 0.5 + 0 * shape)
+    shape = stencils.power_variance(exponent)
+    single = roughness.Misses(XY[points], stencils, 0.3 * shape + 0.5, 0.5 + 0 * shape)
     wide = stencils._replace(x=40 * stencils.x, y=40 * stencils.y)
-    holes = interpolation.Misses(XY[points], wide, 0.3 * 1.05 * 40**exponent * shape + 0.5, single.noise)
+    holes = roughness.Misses(XY[points], wide, 0.3 * 1.05 * 40**exponent * shape + 0.5, single.noise)
     found = interpolation.InterpolationError.fitted(single, holes, Monitor())
     close([found.exponent, *np.exp(found.levels)], [exponent, 0.3, 0.315, 0.315, 0.315])
     close(found.variance(XY[points], wide), holes.squares - 0.5, 0.05)
