@@ -87,7 +87,7 @@ def simulate(seed):
         checks.withhold(terrain, PAPER, Monitor())
         values = simulation.simulate(terrain, PAPER, 100, Monitor(), compiled=compiled)
         maps = [ArraySource.empty(PAPER) for _ in range(4)]
-        summary.write_statistics(values, summary.default_class_width(values), maps, Monitor())
+        summary.write_statistics(values, summary.default_class_width(values), terrain.noise, maps, Monitor())
         return (
             maps[0].values,
             maps[1].values,
