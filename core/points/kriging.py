@@ -106,21 +106,14 @@ class Kriging:
         self.across: Across | None = None
         if options.local and holes is not None:
             self.across = Across.measured(self.mesh, sample, self._misses, SMOOTHEST, steps["across"])
-        self.roughened = False
-        # Along a line, a model can be far too smooth and still predict each point from the next.
-        if holes is not None and (ranges := [each.range for each in self.components if each.range]):
-            cure = Component("exponential", 2 * min(ranges), 1)
-            self.roughened = self._roughen(places, cure, monitor)
-            self._stabilise(holes, cure, monitor)
+        self.roughened = holes is not None and self._suit_gaps(holes, places, monitor)
         self._stabilise(single.some(2000), Component("nugget", 0, 1), monitor)
         errors, variances = self._left_out(self.components, single, steps["level"]).T
         level, self._usual = max(float(np.mean(errors**2 / variances)), 1e-12), float(np.median(variances))
         # A roughened model is meant to be rougher than the lines themselves.
         self.level = self._level(max(level, 1) if self.roughened else level, name, monitor)
-        self._missed, ratios = (
-            (level if self.roughened else self.level) * self._usual,
-            errors**2 / variances / level,
-        )
+        self._missed = (level if self.roughened else self.level) * self._usual
+        ratios = errors**2 / variances / level
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
         if options.local and holes is not None:
             # A factor by height could not fade in the gaps, where the ground may be unlike that at the points.
@@ -191,6 +184,19 @@ class Kriging:
     def _misses(self, points: Array, stencils: Stencils) -> Misses:
         squares = (stencils.interpolate(self.z) - self.z[points]) ** 2
         return Misses(self.xy[points], stencils, squares, 0 * squares)
+
+    def _suit_gaps(self, holes: Holes, places: Array, monitor: Monitor) -> bool:
+        """Add the exponential parts that the gaps call for, and say whether the ground across them was why.
+
+        Along a line, a model can be far too smooth and still predict each point from the next.
+        """
+        ranges = [each.range for each in self.components if each.range]
+        if not ranges:
+            return False
+        cure = Component("exponential", 2 * min(ranges), 1)
+        roughened = self._roughen(places, cure, monitor)
+        self._stabilise(holes, cure, monitor)
+        return roughened
 
     def _roughen(self, places: Array, cure: Component, monitor: Monitor) -> bool:
         """Add some of the `cure` if a quarter of these places need over twice the variance that the model gives.
