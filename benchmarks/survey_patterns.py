@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 from osgeo import gdal
 from scipy import ndimage
+from scipy.spatial import cKDTree
 
 from dem_uncertainty.core import Monitor
 from dem_uncertainty.core.grids.grid import Grid
@@ -27,7 +28,7 @@ DEMS = (
     "exploradores/AST_L1A_00303182012144228_Z.tif",
     "rainier/19700901_ned1_2003_adj_warp.tif",
 )
-PATTERNS = ("Random", "Denser at breaks", "Lines", "Contours", "With gaps")
+PATTERNS = ("Random", "Denser at breaks", "Lines", "Contours", "With gaps", "Contour vertices", "Soundings")
 SIDE, SQUARE = 200, 20
 
 
@@ -58,6 +59,40 @@ def surveyed(heights, pattern, rng):
     return (rng.random(heights.shape) < chance) & np.isfinite(heights)
 
 
+def contour_vertices(heights, interval):
+    """Where contours cross the lines between the pixels' centres, and their heights, as contouring tools give them."""
+    found = []
+    for down, right in (0, 1), (1, 0):
+        one, two = heights[: len(heights) - down, : heights.shape[1] - right], heights[down:, right:]
+        level = interval * np.ceil(np.minimum(one, two) / interval)
+        while (crossed := level < np.maximum(one, two)).any():
+            (row, col), share = np.nonzero(crossed), (level - one)[crossed] / (two - one)[crossed]
+            found.append(np.c_[col + 0.5 + right * share, -row - 0.5 - down * share, level[crossed]])
+            level = level + interval
+    table = np.vstack(found)
+    table = table[np.unique(table[:, :2].round(2), axis=0, return_index=True)[1]]
+    return table[:, :2], table[:, 2]
+
+
+def soundings(heights, rng):
+    """Points 0.4 pixel apart, on winding lines 20 pixels apart."""
+    along, line = np.meshgrid(np.arange(0.5, SIDE - 0.5, 0.4), np.arange(rng.uniform(2, 18), SIDE - 2, 20))
+    across = line + np.sin(along / 15 + line) + rng.normal(0, 0.02, line.shape)
+    x, y = rng.permutation([along.ravel(), across.ravel()])
+    z = ndimage.map_coordinates(heights, [y - 0.5, x - 0.5], order=1, mode="nearest")
+    return np.c_[x, -y][np.isfinite(z)], z[np.isfinite(z)]
+
+
+def survey(heights, pattern, cells, rng):
+    """The points' positions and heights."""
+    if pattern == "Contour vertices":
+        return contour_vertices(heights, np.ptp(np.nanquantile(heights, [0.02, 0.98])) / 12)
+    if pattern == "Soundings":
+        return soundings(heights, rng)
+    taken = surveyed(heights, pattern, rng).ravel()
+    return cells[taken] + rng.normal(0, 0.01, (taken.sum(), 2)), heights.ravel()[taken]
+
+
 def trial(task):
     """Shares of pixels within 1.96σ and beyond 4σ, for both; the share of squares within; the ratio of RMSEs."""
     pattern, name, seed = task
@@ -66,12 +101,8 @@ def trial(task):
         Grid(SIDE, SIDE, 1, 1),
     )
     heights = part_of(name, rng)
-    taken, truth, cells = (
-        surveyed(heights, pattern, rng).ravel(),
-        heights.ravel(),
-        window_centres(grid, grid.whole),
-    )
-    xy, z = cells[taken] + rng.normal(0, 0.01, (taken.sum(), 2)), truth[taken]
+    truth, cells = heights.ravel(), window_centres(grid, grid.whole)
+    xy, z = survey(heights, pattern, cells, rng)
     with one_blas_thread():
         tin = Tin(xy, z, PointErrors())
         tin.interpolation = interpolation_error(tin, seed, Monitor())
@@ -79,7 +110,7 @@ def trial(task):
         values = simulation.simulate(
             Kriging(xy, z, KrigingOptions(seed=seed), "", Monitor()), grid, 100, Monitor()
         )
-    used = np.isfinite(linear + truth) & ~taken
+    used = np.isfinite(linear + truth) & (cKDTree(xy).query(cells)[0] > 0.05)
     misses, own = values.reshape(len(truth), -1)[used] - truth[used, None], (linear - truth)[used]
     squares = (cells[used] // SQUARE) @ [SIDE, 1]
     means = np.array([misses[squares == each].mean(axis=0) for each in np.unique(squares)])
@@ -97,7 +128,7 @@ def trial(task):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surveys", type=int, default=4, help="of each DEM in each pattern")
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=3000)
     options, rows = parser.parse_args(), []
     with ProcessPoolExecutor(2) as pool:
         for pattern in PATTERNS:

@@ -10,7 +10,9 @@ import numpy as np
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
 from ..statistics.robust import median
+from .cloud import squares_of
 from .roughness import LEAST_IN_CLASS, Misses, Roughness, most_likely
+from .thinning import Thinned
 from .triangulation import Stencils, Triangulation
 
 # Lines hide what lies between them, so the ground there is taken to be no smoother than a variogram of d^1.8.
@@ -36,15 +38,25 @@ def _pooled(xy: Array, stencils: Stencils, *values: Array) -> list[Array]:
 
     Neighbours on a line repeat one error, and would pass chance off as rough ground.
     """
-    side = np.exp2(np.rint(np.log2(stencils.reach()) / 2))[:, None] / 2
-    squares = np.unique(np.hstack([side, xy // side]), axis=0, return_inverse=True)[1].ravel()
+    squares = np.unique(squares_of(xy, np.sqrt(stencils.reach()) / 2), return_inverse=True)[1]
     return [np.bincount(squares, each) / np.bincount(squares) for each in (*xy.T, *values)]
+
+
+def _widest(
+    mesh: Triangulation, thinned: Thinned | None, points: Array, monitor: Monitor
+) -> tuple[Array, Stencils]:
+    """The widest stencils of these points, among those that remain if they were thinned."""
+    if thinned is None:
+        return mesh.left_out(points, monitor, widest=True)
+    kept, sparse = thinned.kept, Triangulation(thinned.tree.data, "", monitor.quiet())
+    points, stencils = sparse.left_out(np.flatnonzero(np.isin(kept, points)), monitor, widest=True)
+    return kept[points], stencils._replace(corners=kept[stencils.corners])
 
 
 class Across(NamedTuple):
     """The least variance of linear interpolation between lines: level · roughness · `Stencils.power_variance`.
 
-    It has no say at the first of `reaches`, that of the usual point left out, and counts in full from the second.
+    It has no say at the first of `reaches`, and counts in full from the second.
     """
 
     level: float
@@ -56,6 +68,7 @@ class Across(NamedTuple):
     def measured(
         cls,
         mesh: Triangulation,
+        thinned: Thinned | None,
         points: Array,
         misses: Callable[[Array, Stencils], Misses],
         exponent: float,
@@ -65,7 +78,7 @@ class Across(NamedTuple):
         steps, exponent = monitor.steps(stencils=3, roughness=2), min(exponent, SMOOTHEST)
         near = mesh.left_out(points[:: len(points) // 10_000 + 1], monitor.quiet())[1].reach()
         usual = median(near) if len(near) else np.inf
-        points, stencils = mesh.left_out(points, steps["stencils"], widest=True)
+        points, stencils = _widest(mesh, thinned, points, steps["stencils"])
         wide = stencils.reach() > _WIDER * usual
         xy, stencils, squares, noise = misses(points[wide], stencils.where(wide))
         shape = stencils.power_variance(exponent)
@@ -74,7 +87,9 @@ class Across(NamedTuple):
         x, y, ratios, noise = _pooled(xy, stencils, squares / (level * shape), noise / (level * shape))
         roughness = Roughness(np.column_stack([x, y]), ratios, steps["roughness"], noise)
         # A pixel midway between two lines has a quarter of the reach of a point predicted across both gaps.
-        return cls(level, roughness, exponent, (usual, max(median(stencils.reach()) / 4, _WIDER * usual)))
+        midway = max(median(stencils.reach()) / 4, _WIDER * usual)
+        # Crowded points left out speak only for their own line, and not even for the pixels beside it.
+        return cls(level, roughness, exponent, (usual, midway) if thinned is None else (usual / 100, usual))
 
     def rise(self, xy: Array, stencils: Stencils, variance: Callable[[Stencils], Array]) -> Array:
         """The factor, of 1 or more, on the `variance` that close neighbours give these positions."""

@@ -37,6 +37,13 @@ def spacing(xy: Array) -> float:
     return float(max(np.sqrt(sides.prod() / len(xy)), sides.max() / len(xy)))
 
 
+def squares_of(xy: Array, sizes: Array) -> Array:
+    """A label for each position's square, on the grid whose side is the power of two nearest its size."""
+    octave = np.rint(np.log2(sizes)).astype(np.int64)
+    col, row = (xy // np.exp2(octave)[:, None]).astype(np.int64).T % 2**28
+    return (octave << 56) + (col << 28) + row
+
+
 def in_chunks(work: Callable[[slice], Array], count: int, size: int, monitor: Monitor) -> Array:
     """`work` on consecutive slices of `count` items, on threads, joined along the first axis."""
     pieces = [slice(start, start + size) for start in range(0, max(count, 1), size)]

@@ -26,6 +26,7 @@ from .holes import Holes, holes_for
 from .means import LocalMean, Trend
 from .roughness import Misses, Roughness, local_variance
 from .structure import fit_terrain, require_relief
+from .thinning import Thinned
 from .triangulation import Stencils, Triangulation
 
 NEIGHBOURS = 16
@@ -81,7 +82,7 @@ class Kriging:
 
     def __init__(self, xy: Array, z: Array, options: KrigingOptions, name: str, monitor: Monitor) -> None:
         steps, components, seed = (
-            monitor.steps(mesh=4, pairs=5, fit=4, single=1, holes=1, across=2, level=3, local=3),
+            monitor.steps(mesh=4, single=1, holes=1, thinning=1, pairs=5, fit=4, across=2, calibration=6),
             options.components,
             options.seed,
         )
@@ -90,24 +91,39 @@ class Kriging:
         self.xy, self.z, self.weights, self.options = xy, z, self.mesh.area_shares(monitor.quiet()), options
         self.tree = waited_for(lambda: cKDTree(xy, balanced_tree=False), len(z) * 3e-7, monitor.quiet())
         self.trend = Trend(xy, z, options.trend)
-        sites = Scatter(xy, z - self.trend.at(xy), seed)
-        (self.variogram,) = empirical_variograms(point_classes(sites), matheron, seed, steps["pairs"])
-        self.components = components or fit_terrain(self.variogram, sites, seed, steps["fit"])
-        # A mean that varied within the variogram's range would add to the variance that the model describes.
-        radius = max(max(each.range for each in self.components), 6 * spacing(xy))
-        self._mean = LocalMean(xy, sites.values, self.weights, radius)
-        self.residuals = z - self.mean(xy)
-
         rng = generator(seed, Stream.KRIGING_SAMPLE)
         sample = dense_sample(xy, _MOST_VALIDATED, rng)
         single = Holes.made(self.tree, sample, 1, NEIGHBOURS, steps["single"])
         places = self.mesh.random_places(rng)
         holes = holes_for(self.tree, places, NEIGHBOURS, rng, steps["holes"])
+        self.thinned = None if holes is None else Thinned.of(xy, self.mesh, steps["thinning"])
+
+        values = z - self.trend.at(xy)
+        sites, spaced = Scatter(xy, values, seed), single
+        (self.variogram,) = empirical_variograms(point_classes(sites), matheron, seed, steps["pairs"])
+        if self.thinned is not None:
+            sites = Scatter(self.thinned.tree.data, values[self.thinned.kept], seed)
+            spaced = self.thinned.singles(
+                dense_sample(sites.xy, _MOST_VALIDATED, rng), NEIGHBOURS, monitor.quiet()
+            )
+        self.components = components or fit_terrain(self.variogram, sites, seed, steps["fit"])
+        # A mean that varied within the variogram's range would add to the variance that the model describes.
+        radius = max(max(each.range for each in self.components), 6 * spacing(xy))
+        self._mean = LocalMean(xy, values, self.weights, radius)
+        self.residuals = z - self.mean(xy)
+
         self.across: Across | None = None
         if options.local and holes is not None:
-            self.across = Across.measured(self.mesh, sample, self._misses, SMOOTHEST, steps["across"])
-        self.roughened = holes is not None and self._suit_gaps(holes, places, monitor)
+            self.across = Across.measured(
+                self.mesh, self.thinned, sample, self._misses, SMOOTHEST, steps["across"]
+            )
+        self.roughened = holes is not None and self._suit_gaps(holes, spaced, places, monitor)
         self._stabilise(single.some(2000), Component("nugget", 0, 1), monitor)
+        self._calibrate(spaced, name, steps["calibration"], even=holes is None)
+
+    def _calibrate(self, single: Holes, name: str, monitor: Monitor, *, even: bool) -> None:
+        """Set the variance's level, its local factors and the distributions, from points left out one at a time."""
+        steps, xy, z = monitor.steps(level=1, local=1), self.xy[single.points], self.z[single.points]
         errors, variances = self._left_out(self.components, single, steps["level"]).T
         level, self._usual = max(float(np.mean(errors**2 / variances)), 1e-12), float(np.median(variances))
         # A roughened model is meant to be rougher than the lines themselves.
@@ -115,16 +131,14 @@ class Kriging:
         self._missed = (level if self.roughened else self.level) * self._usual
         ratios = errors**2 / variances / level
         self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
-        if options.local and holes is not None:
+        if self.options.local and not even:
             # A factor by height could not fade in the gaps, where the ground may be unlike that at the points.
-            self.roughness = Roughness(xy[sample], ratios, steps["local"])
-        elif options.local:
-            self.roughness, self.height_effect = local_variance(
-                xy[sample], z[sample] + errors, ratios, steps["local"]
-            )
+            self.roughness = Roughness(xy, ratios, steps["local"])
+        elif self.options.local:
+            self.roughness, self.height_effect = local_variance(xy, z + errors, ratios, steps["local"])
         factor = np.ones_like if self.height_effect is None else self.height_effect.at
         self.distributions = waited_for(
-            lambda: LocalDistributions(z, self.weights, factor), len(z) * 2e-7, monitor.quiet()
+            lambda: LocalDistributions(self.z, self.weights, factor), len(self.z) * 2e-7, monitor.quiet()
         )
 
     def _level(self, measured: float, name: str, monitor: Monitor) -> float:
@@ -185,7 +199,7 @@ class Kriging:
         squares = (stencils.interpolate(self.z) - self.z[points]) ** 2
         return Misses(self.xy[points], stencils, squares, 0 * squares)
 
-    def _suit_gaps(self, holes: Holes, places: Array, monitor: Monitor) -> bool:
+    def _suit_gaps(self, holes: Holes, spaced: Holes, places: Array, monitor: Monitor) -> bool:
         """Add the exponential parts that the gaps call for, and say whether the ground across them was why.
 
         Along a line, a model can be far too smooth and still predict each point from the next.
@@ -196,6 +210,8 @@ class Kriging:
         cure = Component("exponential", 2 * min(ranges), 1)
         roughened = self._roughen(places, cure, monitor)
         self._stabilise(holes, cure, monitor)
+        if self.thinned is not None:
+            self._stabilise(spaced.some(2000), cure, monitor)
         return roughened
 
     def _roughen(self, places: Array, cure: Component, monitor: Monitor) -> bool:
@@ -239,9 +255,12 @@ class Kriging:
     def neighbours(self, xy: Array) -> Array:
         """The points that condition each position: the nearest, and the corners of the triangle around it.
 
-        At the edge of a gap the nearest all lie on one side; the corners reach across.
+        At the edge of a gap the nearest all lie on one side; the corners reach across. On crowded lines, most are
+        taken from the `thinned` points.
         """
         near = self.tree.query(xy, min(NEIGHBOURS, len(self.z)))[1]
+        if self.thinned is not None:
+            near = self.thinned.spread(xy, near)
         inside, stencils = self.mesh.locate(xy)
         rows = near[inside]
         absent = (stencils.corners[:, :, None] != rows[:, None, :-3]).all(axis=2)

@@ -100,15 +100,17 @@ def fit_terrain(
     variogram: Variogram, sites: Scatter | None, seed: int, monitor: Monitor
 ) -> tuple[Component, ...]:
     """Components that follow the variogram and, if its `sites` are given, the errors of interpolating them too."""
-    lags = variogram.lags
+    # Pairs on one contour may differ by rounding alone, and the fit would follow them down to nothing.
+    real = variogram.gamma > 1e-12 * variogram.gamma.max(initial=0)
+    lags, gamma, pairs = variogram.lags[real], variogram.gamma[real], variogram.pairs[real]
     if len(lags) < 2:
         raise InputError(
             "The variogram of the points has under two lags with any variance. Give more points, a longer "
             "maximum lag, or Matheron's estimator."
         )
     # One landscape holds few independent hills, so its long lags say little.
-    error = np.sqrt(2 / variogram.pairs + _LEAST_ERROR**2 + (0.15 * lags / lags[-1]) ** 2)
-    data = Observations.of_variogram(lags, variogram.gamma, error)
+    error = np.sqrt(2 / pairs + _LEAST_ERROR**2 + (0.15 * lags / lags[-1]) ** 2)
+    data = Observations.of_variogram(lags, gamma, error)
     if sites is not None and (contrasts := _contrasts(sites.xy, sites.values, seed, monitor)) is not None:
         data = data.joined(contrasts)
     monitor.progress(0.7)

@@ -18,6 +18,7 @@ from .across import Across, warn_of_rough_gaps
 from .holes import withholding_rounds
 from .interpolation import InterpolationError
 from .roughness import Misses
+from .thinning import Thinned
 from .tin import Tin
 from .triangulation import Stencils, Triangulation
 
@@ -54,7 +55,7 @@ def interpolation_error(
 ) -> InterpolationError:
     """Measured on up to `most` points. Raises `InputError` if too few are surrounded by others."""
     steps, rng = (
-        monitor.steps(single=4, holes=2, fit=4, across=5),
+        monitor.steps(single=4, holes=2, fit=4, thinning=1, across=5),
         generator(seed, Stream.LEFT_OUT),
     )
     points = np.sort(rng.permutation(len(tin.z))[:most])
@@ -99,7 +100,10 @@ def interpolation_error(
     found = InterpolationError.fitted(single, holes, steps["fit"])
     if holes is None:
         return found
-    across = Across.measured(tin.mesh, points, partial(_misses, tin), found.exponent, steps["across"])
+    thinned = Thinned.of(tin.xy, tin.mesh, steps["thinning"])
+    across = Across.measured(
+        tin.mesh, thinned, points, partial(_misses, tin), found.exponent, steps["across"]
+    )
     whole = replace(found, across=across)
     if np.mean(whole.variance(places, stencils) > 4 * found.variance(places, stencils)) > 0.25:
         warn_of_rough_gaps(monitor)

@@ -129,12 +129,33 @@ class Triangulation:
     def area_shares(self, monitor: Monitor) -> Array:
         """Declustering weights: each point's third of its triangles, as a share of the whole area."""
 
-        def areas(part: slice) -> Array:
-            return np.abs(_areas(self._x[self.triangles[part]], self._y[self.triangles[part]]).sum(axis=1))
+        sizes = in_chunks(self._sizes, len(self.triangles), 100_000, monitor)
+        return self._around(sizes) / (3 * sizes.sum())
 
-        sizes = in_chunks(areas, len(self.triangles), 100_000, monitor)
-        shares = sum(np.bincount(corner, sizes, len(self._x)) for corner in self.triangles.T)
-        return shares / (3 * sizes.sum())
+    def edges_around(self, monitor: Monitor) -> tuple[Array, Array]:
+        """The shortest and longest edges of the triangles at each point and its neighbours: geometric means by area.
+
+        A point in a kink of its line has only small triangles of its own.
+        """
+
+        def work(part: slice) -> Array:
+            x, y = (each[self.triangles[part]] for each in (self._x, self._y))
+            logs = np.log(np.hypot(x - x[:, [1, 2, 0]], y - y[:, [1, 2, 0]]))
+            return self._sizes(part)[:, None] * np.c_[np.ones(len(x)), logs.min(axis=1), logs.max(axis=1)]
+
+        def spread(values: Array) -> Array:
+            monitor.check()
+            return self._around(self._around(values)[self.triangles].sum(axis=1))
+
+        area, *sums = map(spread, in_chunks(work, len(self.triangles), 100_000, monitor).T)
+        shortest, longest = (np.exp(each / np.maximum(area, 1e-300)) for each in sums)
+        return shortest, longest
+
+    def _sizes(self, part: slice) -> Array:
+        return np.abs(_areas(self._x[self.triangles[part]], self._y[self.triangles[part]]).sum(axis=1))
+
+    def _around(self, values: Array) -> Array:
+        return np.add.reduce([np.bincount(corner, values, len(self._x)) for corner in self.triangles.T])
 
     def locate(self, xy: Array, longest: float = np.inf) -> tuple[Array, Stencils]:
         """The indices of the positions in triangles with no edge over `longest`, and their stencils.

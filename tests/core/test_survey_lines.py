@@ -6,6 +6,7 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
+from benchmarks.survey_patterns import contour_vertices
 from dem_uncertainty.core import Component, Monitor
 from dem_uncertainty.core.grids.grid import Grid, centres
 from dem_uncertainty.core.points.across import Across
@@ -14,9 +15,12 @@ from dem_uncertainty.core.points.holes import Holes, holes_for
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.roughness import Misses
 from dem_uncertainty.core.points.simulation import simulate
+from dem_uncertainty.core.points.structure import fit_terrain
+from dem_uncertainty.core.points.thinning import Thinned
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.points.triangulation import Triangulation
+from dem_uncertainty.core.statistics.variogram import Variogram
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 from support.arrays import close, normal, said
 
@@ -35,6 +39,12 @@ def contoured(rng):
     band = np.floor(10 * ground / np.ptp(ground))
     edge = (band != np.roll(band, 1, 0)) | (band != np.roll(band, 1, 1))
     return ground, edge & (rng.random(ROWS.shape) < 0.4)
+
+
+def vertices(seed):
+    """Smooth ground, and every crossing of a contour with the lines between its pixels' centres."""
+    ground = ndimage.gaussian_filter(fractal_terrain(GRID, np.random.default_rng(seed), 10, 0.8), 1.5)
+    return ground.ravel(), *contour_vertices(ground, np.ptp(ground) / 12)
 
 
 def surveyed(survey, seed):
@@ -102,6 +112,61 @@ def test_kriging_does_not_overshoot_between_lines():
     assert rms(heights - ground[judged]) < 1.05 * rms(linear - ground[judged])
 
 
+def test_between_the_crowded_vertices_of_contours_kriging_holds_and_a_tin_nearly_does():
+    scores = []
+    for seed in range(2):
+        ground, xy, z = vertices(seed)
+        tin = Tin(xy, z, PointErrors())
+        tin.interpolation = interpolation_error(tin, seed, Monitor())
+        inside = tin.mesh.locate(CELLS)[0][::5]
+        found = (
+            tin.at(CELLS[inside]),
+            Kriging(xy, z, KrigingOptions(), "", Monitor()).predict(CELLS[inside], Monitor()),
+        )
+        errors = [each[:, 0] - ground[inside] for each in found]
+        assert rms(errors[1]) < rms(errors[0])
+        scores.append([np.mean(np.abs(error) < 1.96 * each[:, 1]) for error, each in zip(errors, found)])
+    linear, kriged = np.mean(scores, axis=0)
+    assert 0.85 < linear < 0.98 and 0.9 < kriged < 0.98
+
+
+def test_lags_that_differ_by_rounding_alone_do_not_move_the_fit():
+    lags = np.geomspace(0.1, 100, 12)
+    gamma = np.r_[1e-30, 3 * (1 - np.exp(-3 * lags[1:] / 40))]
+    found = fit_terrain(Variogram(lags, gamma, gamma / 20, np.full(12, 5000), lags), None, 1, Monitor())
+    assert sum(each.variance for each in found) == pytest.approx(3, rel=0.05)
+
+
+def thinned(xy):
+    return Thinned.of(xy, Triangulation(xy, "", Monitor()), Monitor())
+
+
+def soundings(lines, length, gap):
+    along, across = np.meshgrid(np.arange(0, length, 0.25), gap * (np.arange(lines) + 0.3))
+    return np.c_[along.ravel(), across.ravel()] + normal(along.size, 2) / 100
+
+
+def test_crowded_lines_are_thinned_to_nearly_a_gap_and_random_points_not_at_all():
+    xy = soundings(20, 400, 11)
+    kept = thinned(xy).kept
+    # The power of two nearest 0.7 of the gap.
+    close(np.median(cKDTree(xy[kept]).query(xy[kept], 2)[0][:, 1]), 8, 0.05)
+    assert cKDTree(xy[kept]).query(xy)[0].max() < 8.3
+    assert thinned(np.random.default_rng(1).uniform(0, 99, (3000, 2))) is None
+
+
+def test_a_few_short_lines_keep_enough_points_to_measure():
+    assert 200 <= len(thinned(soundings(5, 100, 40)).kept) < 450 and thinned(soundings(3, 30, 40)) is None
+
+
+def test_on_crowded_lines_the_neighbours_are_three_near_ones_and_the_nearest_that_remain():
+    xy = soundings(20, 400, 11)
+    found, places = thinned(xy), np.random.default_rng(4).uniform(20, 200, (30, 2))
+    order = np.argsort(cdist(places, xy))
+    for row, ranked in zip(found.spread(places, order[:, :16]), order):
+        assert row.tolist() == [*ranked[:3], *ranked[3:][np.isin(ranked[3:], found.kept)][:13]]
+
+
 @pytest.fixture(scope="module")
 def mesh():
     return Triangulation(CELLS[(ROWS % 10 == 0).ravel()] + normal(17 * 161, 2) / 100, "", Monitor())
@@ -114,7 +179,7 @@ def measured(mesh, count, variance, noise):
         shape = stencils.power_variance(1.8)
         return Misses(CELLS[points], stencils, (variance + noise) * shape, noise * shape)
 
-    return Across.measured(mesh, np.arange(200, 200 + count), misses, 3.0, Monitor())
+    return Across.measured(mesh, None, np.arange(200, 200 + count), misses, 3.0, Monitor())
 
 
 def test_the_widest_stencil_runs_from_the_line_on_one_side_to_that_on_the_other(mesh):
