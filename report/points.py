@@ -27,6 +27,11 @@ if TYPE_CHECKING:
 MOST_ROWS = 15
 _DIRECTIONS = {0: "North–south", 45: "North-east", 90: "East–west", 135: "South-east"}
 
+_ON_LINES = (
+    " These points lie on survey lines or contours, where heights are easier to predict than between them, so the "
+    "share inside the interval may flatter the DEM."
+)
+
 
 def _draw_variogram(axes: Any, found: Variogram, components: Sequence[Component]) -> None:
     axes.plot(found.lags, found.gamma, "o", color=INK, markersize=3.5, label="Points", zorder=3)
@@ -174,7 +179,7 @@ def simulation_report(
             "Left: the accuracy plot. Below the grey band, the intervals are too narrow; above it, too wide. The "
             "analysis was redone without these points, and without their neighbours as far as the DEM's pixels lie "
             f"from a point. The pixels' expected error is {withheld.carried[0]:.2f} times theirs, which the RMSE "
-            "allows for. The rasters use every point.",
+            "allows for. The rasters use every point." + ("" if terrain.thinned is None else _ON_LINES),
         )
     monitor.check()
     if reproduction is not None:

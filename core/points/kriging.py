@@ -246,7 +246,11 @@ class Kriging:
             self._add(cure.times(float(sizes[np.argmax(cured)])), monitor)
 
     def _add(self, added: Component, monitor: Monitor) -> None:
-        self.components = (added, *self.components)
+        first, *rest = self.components
+        if (first.model, first.range) == (added.model, added.range) and added.range:
+            self.components = (added.times(1 + first.variance / added.variance), *rest)
+        else:
+            self.components = (added, first, *rest)
         (monitor.info if self.options.components is None else partial(monitor.warn, key="simplified"))(
             f"The model is too smooth for these points, so {'an exponential part' if added.range else 'a nugget'} "
             f"of {rounded(added.variance)} m² is added."

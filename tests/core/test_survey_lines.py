@@ -1,5 +1,7 @@
 """σ between survey lines and contours, on planted ground that is unlike the lines themselves."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -119,15 +121,20 @@ def test_between_the_crowded_vertices_of_contours_kriging_holds_and_a_tin_nearly
         tin = Tin(xy, z, PointErrors())
         tin.interpolation = interpolation_error(tin, seed, Monitor())
         inside = tin.mesh.locate(CELLS)[0][::5]
-        found = (
-            tin.at(CELLS[inside]),
-            Kriging(xy, z, KrigingOptions(), "", Monitor()).predict(CELLS[inside], Monitor()),
-        )
+        terrain = Kriging(xy, z, KrigingOptions(), "", Monitor())
+        found = tin.at(CELLS[inside]), terrain.predict(CELLS[inside], Monitor())
         errors = [each[:, 0] - ground[inside] for each in found]
         assert rms(errors[1]) < rms(errors[0])
         scores.append([np.mean(np.abs(error) < 1.96 * each[:, 1]) for error, each in zip(errors, found)])
     linear, kriged = np.mean(scores, axis=0)
     assert 0.85 < linear < 0.98 and 0.9 < kriged < 0.98
+
+
+def test_a_second_cure_of_the_same_shape_joins_the_first():
+    own = SimpleNamespace(components=(Component("gaussian", 9, 5),), options=KrigingOptions())
+    for variance in 1, 2:
+        Kriging._add(own, Component("exponential", 18, variance), Monitor())
+    assert own.components == (Component("exponential", 18, 3), Component("gaussian", 9, 5))
 
 
 def test_lags_that_differ_by_rounding_alone_do_not_move_the_fit():
