@@ -211,9 +211,12 @@ def test_a_simulation():
 
     def run(scale):
         terrain = Kriging(scale * xy, scale * z, KrigingOptions(trend=1), "", watched())
-        return terrain, terrain.predict(scale * (xy + 9), watched())
+        predicted, across = terrain.predict(scale * (xy + 9), watched()), terrain.across
+        # The level across lines is a variance per distance to the exponent, so this root of it is a length.
+        terrain.across = across._replace(level=across.level ** (1 / (2 - across.exponent)))
+        return terrain, predicted
 
-    powers(run)
+    assert powers(run)[".0.across.level"] == 1
 
 
 def test_noise_from_one_dem():
