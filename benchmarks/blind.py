@@ -16,10 +16,10 @@ from scipy import ndimage
 
 from dem_uncertainty.core import Options, analyse_arrays
 from tools import headless
-from tools.checkout import ROOT
+from tools.checkout import DATA, ROOT
 
 from .measuring import machine, print_table
-from .real_files import DATA, PAIRS
+from .real_files import PAIRS
 from .xdem_peer import xdem_python
 
 OUTLINES, SHARE, BUFFER = 24, 0.25, 2

@@ -25,11 +25,10 @@ from dem_uncertainty.core.points.probing import Heights, at_points
 from dem_uncertainty.core.runtime.monitor import Monitor
 from dem_uncertainty.layers.new_vectors import write_points
 from tools import headless
-from tools.checkout import ROOT
+from tools.checkout import DATA, ROOT
 
 from .large_files import CORRECTION, PIXEL, frame_of, write_pair
 from .measuring import machine, measured, peak_of, print_table
-from .real_files import DATA
 from .xdem_peer import xdem_python
 
 # Each cloud's file, and the metres in its unit.

@@ -12,11 +12,12 @@ from dem_uncertainty.algorithms.running import inputs
 from dem_uncertainty.core.alignment import align, pair
 from dem_uncertainty.core.change import workflow
 from dem_uncertainty.provider import Plugin
+from tools.checkout import DATA
 from tools.freeze import run
 
 from .large_files import write_pair
 from .measuring import machine, measured, print_table
-from .real_files import DATA, PAIRS
+from .real_files import PAIRS
 
 # The tests that run whatever AUTO_STABLE says. None calls another.
 ALWAYS = {

@@ -18,10 +18,9 @@ from dem_uncertainty.core.noise.estimate import estimate_noise
 from dem_uncertainty.core.noise.patches import FATES, NoiseOptions
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from dem_uncertainty.core.series.hat import hat
-from tools.checkout import ROOT
+from tools.checkout import DATA, ROOT
 
 from .measuring import machine, print_table
-from .real_files import DATA
 
 sys.path.append(str(ROOT / "tests"))
 from support.noise_scenes import noise

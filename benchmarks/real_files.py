@@ -15,11 +15,10 @@ from osgeo import gdal, ogr
 from qgis.core import QgsApplication, QgsProcessingContext, QgsProcessingFeedback
 
 from dem_uncertainty.provider import Plugin
-from tools.checkout import ROOT
+from tools.checkout import DATA
 
 from .measuring import print_table
 
-DATA = ROOT.parent / "shared" / "data"
 PAIRS = {
     "Chillán": {
         "DEM": "chillan/LasTermas_2024.tif",

@@ -20,11 +20,11 @@ from dem_uncertainty.core.synthetic.series import Flight, glaciers, make_series
 from dem_uncertainty.layers.new_vectors import write_polygons
 from dem_uncertainty.layers.writer import RasterWriter
 from tools import headless
+from tools.checkout import DATA
 
 from .blind import BUFFER, layout
 from .large_files import frame_of
 from .measuring import machine, measured, peak_of, print_table
-from .real_files import DATA
 
 FAMILIES = ("alike", "unequal", "patchy", "clipped")
 REAL = {"Fort Bragg": "fort-bragg/elevation_*.tif", "Marengo": "marengo/*.tif"}

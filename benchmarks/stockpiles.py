@@ -20,10 +20,10 @@ from dem_uncertainty.core.synthetic.yard import heap, toe
 from dem_uncertainty.layers.frame import Frame
 from dem_uncertainty.layers.new_vectors import write_polygons
 from dem_uncertainty.layers.writer import RasterWriter
+from tools.checkout import DATA
 
 from .large_files import frame_of
 from .measuring import machine, print_table
-from .real_files import DATA
 from .size import run
 
 # Each site's files, and the least and the greatest radius of its piles in metres.

@@ -17,9 +17,9 @@ from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.runtime.blas import one_blas_thread
+from tools.checkout import DATA
 
 from .measuring import machine, print_table
-from .real_files import DATA
 
 DEMS = (
     "fort-bragg/elevation_2016.tif",

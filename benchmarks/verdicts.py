@@ -18,10 +18,11 @@ from dem_uncertainty.core.model.components import Component
 from dem_uncertainty.core.statistics.robust import nmad
 from dem_uncertainty.core.synthetic.scene import Recipe, make_scene
 from dem_uncertainty.provider import Plugin
+from tools.checkout import DATA
 from tools.freeze import run
 
 from .measuring import machine, print_table
-from .real_files import DATA, PAIRS
+from .real_files import PAIRS
 from .spoils import SPOILS, Scene
 
 SHORT = Component("gaussian", 35, 0.2)

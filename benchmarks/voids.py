@@ -14,9 +14,10 @@ from dem_uncertainty.core.grids.shapes import Shape
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.runtime.monitor import Monitor
 from tools import headless
+from tools.checkout import DATA
 
 from .measuring import machine, print_table
-from .real_files import DATA, PAIRS
+from .real_files import PAIRS
 
 # A glacier takes part if it has this many pixels, and data on this share of them.
 LEAST_PIXELS, LEAST_VALID = 300, 0.9

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
+DATA = ROOT.parent / "shared" / "data"
 PLUGINS = ROOT / "build" / "plugins"
 PLUGIN_PARTS = (
     "__init__.py", "metadata.txt", "provider.py", "LICENSE",
