@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
-from .cloud import in_chunks
+from .cloud import in_chunks, squares_of
 
 # A place needs a hole if it is this many times further from the points than they, rank for rank, are from each other.
 REMOTE, LEAST_REMOTE = 1.5, 0.02
@@ -76,9 +76,8 @@ def holes_for(
         return None
     distance, nearest = distance[remote], nearest[remote]
     # Holes of one size and place would repeat one error.
-    octave = np.ceil(np.log2(distance))[:, None]
-    kept = np.unique(np.hstack([octave, tree.data[nearest] // 2**octave]), axis=0, return_index=True)[1]
-    kept = np.sort(kept)[:MOST_TESTED]
+    squares = squares_of(tree.data[nearest], np.exp2(np.ceil(np.log2(distance))))
+    kept = np.sort(np.unique(squares, return_index=True)[1])[:MOST_TESTED]
     sizes = tree.query_ball_point(tree.data[nearest[kept]], distance[kept], return_length=True)
     return Holes.made(tree, nearest[kept], np.minimum(sizes, _largest_hole(tree.n)), count, monitor)
 
