@@ -25,7 +25,7 @@ from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from dem_uncertainty.core.synthetic.surfaces import fractal_terrain
 from tools import headless
-from tools.checkout import ROOT
+from tools.checkout import DATA
 
 from .measuring import machine, measured, peak_of, print_table
 from .peers import peer_python
@@ -126,9 +126,7 @@ def lidar(seed):
     """Points are withheld here, not by the plugin, and the rasters are read at them bilinearly."""
     rows = []
     for name, unit in (("coromandel", 1.0), ("autzen", 0.3048)):
-        table = (
-            np.loadtxt(ROOT.parent / f"shared/data/lidar/{name}_ground.csv", delimiter=",", skiprows=1) * unit
-        )
+        table = np.loadtxt(DATA / f"lidar/{name}_ground.csv", delimiter=",", skiprows=1) * unit
         xy, z = distinct(table[:, :2] - [table[:, 0].min(), table[:, 1].max()], table[:, 2], name, Monitor())
         rng, size = np.random.default_rng(seed), spacing(xy) / 3
         grid = Grid(*(int(side / size) + 1 for side in np.ptp(xy, axis=0)[::-1]), size, size)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from osgeo import gdal, gdal_array, ogr, osr
 
-from tools.checkout import ROOT
+from tools.checkout import DATA
 
 gdal.UseExceptions()
 UTM = "EPSG:32632"
@@ -23,7 +23,7 @@ STAND_INS = {
 
 def real(name):
     """A public data file, or a skip where they are not at hand."""
-    path = ROOT.parent / "shared" / "data" / name
+    path = DATA / name
     if not path.exists():
         pytest.skip(f"the real data file {name} is not in ../shared/data")
     return str(path)
