@@ -1,4 +1,4 @@
-"""Simple kriging of heights with local means, and a variance that follows the ground's roughness."""
+"""Kriging of heights with local means, and a variance that follows the ground's roughness."""
 
 from __future__ import annotations
 
@@ -43,7 +43,11 @@ _GAP = 100.0
 
 
 def solve(components: Sequence[Component], x: Array, y: Array, present: Array) -> tuple[Array, Array]:
-    """Simple kriging weights and variances. Each row holds the offsets of one position's neighbours."""
+    """Kriging weights and variances. Each row holds the offsets of one position's neighbours.
+
+    Simple kriging leaves some weight to the mean, which moves all of a plain beside hills one way. So near the
+    neighbours that weight goes to their own mean, as in ordinary kriging. Beyond their range, it stays.
+    """
     count, size = x.shape
     sill = sum(each.variance for each in components)
     i, j = np.tril_indices(size, -1)
@@ -58,8 +62,11 @@ def solve(components: Sequence[Component], x: Array, y: Array, present: Array) -
             present[a] & present[b]
         )
     right = (covariance(components, x, y) * present).T
-    weights = np.linalg.solve(np.ascontiguousarray(pairs.T).take(layout, axis=1), right[..., None])[..., 0]
-    return weights, np.maximum(sill - np.einsum("ij,ij->i", weights, right), _RIDGE * sill)
+    matrices = np.ascontiguousarray(pairs.T).take(layout, axis=1)
+    weights, of_mean = np.moveaxis(np.linalg.solve(matrices, np.dstack([right, present.T])), 2, 0)
+    variance = np.maximum(sill - np.einsum("ij,ij->i", weights, right), _RIDGE * sill)
+    moved, precision = (1 - weights.sum(axis=1)) * (1 - (variance / sill) ** 2), of_mean.sum(axis=1)
+    return weights + (moved / precision)[:, None] * of_mean, variance + moved**2 / precision
 
 
 @dataclass(frozen=True)

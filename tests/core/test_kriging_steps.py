@@ -28,7 +28,7 @@ from dem_uncertainty.core.points.means import LocalMean
 from dem_uncertainty.core.points.triangulation import Triangulation
 from dem_uncertainty.core.points.volumes import Drawn, SimulatedVolumes
 from dem_uncertainty.core.statistics.variogram import Variogram
-from support.arrays import close, evenly, normal, rho, said
+from support.arrays import close, evenly, kriged, normal, rho, said
 
 GRID = Grid(24, 32, 10, 7)
 CELLS = centres(GRID, *np.indices(GRID.whole.shape).reshape(2, -1))
@@ -90,17 +90,15 @@ def left_out(terrain):
     return terrain._left_out(PARTS, Holes.made(terrain.tree, np.arange(150), 1, 16, Monitor()), Monitor())
 
 
-def simple_kriging(terrain, place, near):
-    target = ErrorModel(PARTS).covariance(cdist([place], XY[near])[0])
-    weights = np.linalg.solve(ErrorModel(PARTS).covariance(cdist(XY[near], XY[near])), target)
-    return weights @ (terrain.z - terrain.mean(XY))[near], 4.2 - weights @ target
+def predicted(terrain, place, near):
+    covariance = ErrorModel(PARTS).covariance
+    weights, variance = kriged(covariance(cdist(XY[near], XY[near])), covariance(cdist([place], XY[near])[0]))
+    return weights @ (terrain.z - terrain.mean(XY))[near], variance
 
 
 def test_a_point_left_out_is_kriged_from_its_sixteen_neighbours(terrain):
     found = left_out(terrain)
-    expected = np.array(
-        [simple_kriging(terrain, each, np.argsort(cdist([each], XY)[0])[1:17]) for each in XY]
-    )
+    expected = np.array([predicted(terrain, each, np.argsort(cdist([each], XY)[0])[1:17]) for each in XY])
     close(found, expected - np.c_[terrain.z - terrain.mean(XY), 0 * Z], atol=1e-7)
     apart = np.median(np.sort(cdist(XY, XY))[:, 1])
     close(terrain.noise**2, min(4.2 - 4 * rho("exponential", apart, 150), np.median(expected[:, 1])))
@@ -319,14 +317,8 @@ def test_each_cell_is_kriged_from_points_and_earlier_cells_at_their_true_offsets
     for system in systems[-4:]:
         used, place = system.weights[0] != 0, cells[system.cells[:1]]
         known = np.vstack([XY[terrain.neighbours(place)[0]], cells[system.earlier[0][used]]])
-        target = covariance(cdist(place, known)[0])
-        weights = np.linalg.solve(covariance(cdist(known, known)), target)
-        close(
-            [*system.weights[0][used], system.sigma[0] ** 2],
-            [*weights[16:], 4.2 - weights @ target],
-            1e-5,
-            1e-8,
-        )
+        weights, variance = kriged(covariance(cdist(known, known)), covariance(cdist(place, known)[0]))
+        close([*system.weights[0][used], system.sigma[0] ** 2], [*weights[16:], variance], 1e-5, 1e-8)
         assert used.sum() >= 3
         means = terrain.mean(known) - np.r_[np.zeros(16), np.full(used.sum(), np.median(terrain.z))]
         close(

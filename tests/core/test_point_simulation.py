@@ -139,6 +139,18 @@ def test_more_uncertainty_on_rough_ground_and_in_gaps():
         assert 0.65 < errors[part].std() / np.sqrt(np.mean(sigma[part] ** 2)) < 1.35
 
 
+def test_the_volume_on_a_plain_beside_rough_dunes_is_within_its_spread():
+    scores = []
+    for seed in range(20, 24):
+        rng = np.random.default_rng(seed)
+        dunes = 5 + correlated_field((Component("gaussian", 4, 1.0),), GRID, rng)
+        ground = dunes * np.clip((50 - np.arange(120)) / 20, 0, 1) + rng.normal(0, 0.01, dunes.shape)
+        values = simulated(ground, survey(ground, 700, seed))[1]
+        errors = (values - ground[..., None])[5:-5, 75:-5].sum(axis=(0, 1))
+        scores.append(errors.mean() / errors.std())
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 2
+
+
 @pytest.mark.parametrize("nugget", [0, 1e-6, 10.6])
 def test_the_papers_gaussian_model_stays_stable_with_any_nugget(nugget):
     ground = fractal_terrain(GRID, np.random.default_rng(9))

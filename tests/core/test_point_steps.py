@@ -21,7 +21,7 @@ from dem_uncertainty.core.points.roughness import HeightEffect, Roughness, local
 from dem_uncertainty.core.points.simulation import normal_numbers
 from dem_uncertainty.core.points.triangulation import Triangulation
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
-from support.arrays import covariance_matrix, rho, source, square
+from support.arrays import covariance_matrix, kriged, rho, source, square
 
 seeds = st.integers(0, 10**6)
 PARTS = (Component("nugget", 0, 0.1), Component("exponential", 300, 2.0))
@@ -38,16 +38,20 @@ def survey(count, seed=0):
 
 
 @given(seeds)
-def test_simple_kriging_equals_the_dense_solution_without_the_absent(seed):
+def test_kriging_equals_the_dense_solution_without_the_absent(seed):
     rng = np.random.default_rng(seed)
     offsets, present = rng.uniform(-200, 200, (3, 11, 2)), rng.random((3, 11)) > 0.2
     weights, variance = solve(PARTS, offsets[..., 0], offsets[..., 1], present)
     near = offsets[1][present[1]]
-    expected = np.linalg.solve(between(near, near), between(near, [[0, 0]]))[:, 0]
+    expected, least = kriged(between(near, near), between(near, [[0, 0]])[:, 0])
     np.testing.assert_allclose(weights[1][present[1]], expected, atol=1e-6)
-    assert not weights[~present].any() and variance[1] == pytest.approx(
-        2.1 - expected @ between(near, [[0, 0]])[:, 0]
-    )
+    assert not weights[~present].any() and variance[1] == pytest.approx(least)
+
+
+def test_the_mean_has_no_weight_among_the_points_and_all_of_it_beyond_their_range():
+    x, y = np.random.default_rng(0).uniform(-10, 10, (2, 1, 11))
+    weights, variance = solve(PARTS, x + [[0], [3000]], y + [[0], [0]], np.ones((2, 11), bool))
+    assert [*weights.sum(axis=1), variance[1]] == pytest.approx([1, 0, 2.1], abs=2e-4)
 
 
 def test_the_local_mean_is_gaussian_weighted_and_global_far_away():

@@ -118,6 +118,14 @@ def weighted_fit(design, values, weights):
     return np.linalg.lstsq(design * root[:, None], (values.T * root).T, rcond=None)[0]
 
 
+def kriged(among, target):
+    """Weights between simple and ordinary kriging's, and the variance of their error, from covariances."""
+    simple, sill, ones = np.linalg.solve(among, target), among[0, 0], np.ones((1, len(target)))
+    ordinary = np.linalg.solve(np.block([[among, ones.T], [ones, 0]]), np.r_[target, 1])[:-1]
+    weights = ordinary + (1 - simple @ target / sill) ** 2 * (simple - ordinary)
+    return weights, sill - 2 * weights @ target + weights @ among @ weights
+
+
 def semivariances(covariances):
     """Half the variance of the difference of each two."""
     return np.add.outer(covariances.diagonal(), covariances.diagonal()) / 2 - covariances
