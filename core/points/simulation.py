@@ -112,6 +112,9 @@ def simulate(
             np.column_stack([terrain.xy[near, n] - xy[:, n, None], np.broadcast_to(offset, inside.shape)])
             for n, offset in enumerate((piece.offsets[:, 1] * grid.dx, -piece.offsets[:, 0] * grid.dy))
         )
+        # A cell beyond the points comes without those around it, so its ground would pull on this one's mean.
+        of_near, of_earlier = np.hsplit(x * x + y * y, [near.shape[1]])
+        inside &= of_earlier <= of_near.max(axis=1, keepdims=True)
         weights, variance = solve(terrain.components, x, y, np.column_stack([near >= 0, inside]))
         of_points, of_cells = weights[:, : near.shape[1]], np.ascontiguousarray(weights[:, near.shape[1] :])
         base = local_mean[cells] + (of_points * terrain.residuals[near]).sum(axis=1)

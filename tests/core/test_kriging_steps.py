@@ -310,7 +310,7 @@ def test_a_simulation_needs_two_realisations_and_warns_of_under_thirty(terrain):
 
 
 def test_each_cell_is_kriged_from_points_and_earlier_cells_at_their_true_offsets(terrain, monkeypatch):
-    grid, systems = Grid(5, 6, 50, 30), []
+    grid, systems = Grid(5, 6, 20, 12), []
     monkeypatch.setattr(simulation, "drawer", lambda *_, compiled: systems.append)
     simulation.simulate(terrain, grid, 2, Monitor())
     cells, covariance = centres(grid, *np.indices((5, 6)).reshape(2, -1)), ErrorModel(PARTS).covariance
@@ -319,7 +319,8 @@ def test_each_cell_is_kriged_from_points_and_earlier_cells_at_their_true_offsets
         known = np.vstack([XY[terrain.neighbours(place)[0]], cells[system.earlier[0][used]]])
         weights, variance = kriged(covariance(cdist(known, known)), covariance(cdist(place, known)[0]))
         close([*system.weights[0][used], system.sigma[0] ** 2], [*weights[16:], variance], 1e-5, 1e-8)
-        assert used.sum() >= 3
+        distances = cdist(place, known)[0]
+        assert used.sum() >= 3 and distances.argmax() < 16
         means = terrain.mean(known) - np.r_[np.zeros(16), np.full(used.sum(), np.median(terrain.z))]
         close(
             system.base[:1],

@@ -139,13 +139,14 @@ def test_more_uncertainty_on_rough_ground_and_in_gaps():
         assert 0.65 < errors[part].std() / np.sqrt(np.mean(sigma[part] ** 2)) < 1.35
 
 
-def test_the_volume_on_a_plain_beside_rough_dunes_is_within_its_spread():
+@pytest.mark.parametrize("count", [200, 700])
+def test_the_volume_on_a_plain_beside_rough_dunes_is_within_its_spread(count):
     scores = []
     for seed in range(20, 24):
         rng = np.random.default_rng(seed)
         dunes = 5 + correlated_field((Component("gaussian", 4, 1.0),), GRID, rng)
         ground = dunes * np.clip((50 - np.arange(120)) / 20, 0, 1) + rng.normal(0, 0.01, dunes.shape)
-        values = simulated(ground, survey(ground, 700, seed))[1]
+        values = simulated(ground, survey(ground, count, seed))[1]
         errors = (values - ground[..., None])[5:-5, 75:-5].sum(axis=(0, 1))
         scores.append(errors.mean() / errors.std())
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 2
