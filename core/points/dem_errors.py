@@ -19,6 +19,7 @@ from ..model.support import Support
 from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from ..runtime.streams import Stream, generator
+from .chords import Chords
 from .cloud import random_centres
 from .kriging import Kriging
 from .tin import Tin
@@ -68,7 +69,7 @@ def _model(grid: Grid, unit: tuple[Component, ...], sigma: Array, distance: Arra
 
 
 def tin_model(tin: Tin, grid: Grid, seed: int, monitor: Monitor) -> ErrorModel | None:
-    """From the exact covariance of random pairs of pixels. None if no pixel has an error."""
+    """From the exact covariance of random pairs of pixels, and its `Chords`. None if no pixel has an error."""
     rng = generator(seed, Stream.DERIVED_MODEL)
     places = random_centres(grid, 50_000, rng)[2]
     if not (tin.at_many(places, monitor.quiet())[:, 1] > 0).any():
@@ -95,6 +96,11 @@ def tin_model(tin: Tin, grid: Grid, seed: int, monitor: Monitor) -> ErrorModel |
     lags, rho, sides = np.r_[0, lags][np.isfinite(rho)], rho[np.isfinite(rho)], _sides(grid)
     squares = Observations.of_squares(grid, sides, np.ones(len(sides)), np.full(len(sides), ERROR))
     means = np.maximum(squares.scaled @ np.interp(squares.radii, lags, rho), 0.5 / np.square(sides))
+    chords = Chords.measured(tin, places, [side * grid.pixel for side in sides], loudest, monitor)
+    for each in (cut := chords.caveats(means)):
+        monitor.info(each)
+    if tin.interpolation is not None:
+        means += chords.shares * (1 - means)
     unit = _fitted(
         grid, replace(squares, values=means), 1 - np.interp(np.multiply(NEAR_LAGS, grid.pixel), lags, rho)
     )
@@ -103,7 +109,7 @@ def tin_model(tin: Tin, grid: Grid, seed: int, monitor: Monitor) -> ErrorModel |
         tin.outliers(),
     )
     tails = outliers and tin_model(outliers, grid, seed, monitor.quiet())
-    return replace(model, tails=tails.components if tails else (), caveats=tin.caveats + model.caveats)
+    return replace(model, tails=tails.components if tails else (), caveats=tin.caveats + model.caveats + cut)
 
 
 def simulation_model(terrain: Kriging, grid: Grid, values: Array, monitor: Monitor) -> ErrorModel | None:

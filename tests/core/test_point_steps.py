@@ -50,7 +50,7 @@ def test_kriging_equals_the_dense_solution_without_the_absent(seed):
 
 def test_the_mean_has_no_weight_among_the_points_and_all_of_it_beyond_their_range():
     x, y = np.random.default_rng(0).uniform(-10, 10, (2, 1, 11))
-    weights, variance = solve(PARTS, x + [[0], [3000]], y + [[0], [0]], np.ones((2, 11), bool))
+    weights, variance = solve(PARTS, np.r_[x, x + 3000], np.r_[y, y], np.ones((2, 11), bool))
     assert [*weights.sum(axis=1), variance[1]] == pytest.approx([1, 0, 2.1], abs=2e-4)
 
 
