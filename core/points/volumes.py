@@ -154,5 +154,9 @@ def simulated_volumes(
         monitor.doubt(Doubt("voids", sentence, "Widen the extent.", cut))
     for n, note in cut:
         rows[n] = replace(rows[n], note=joined_notes(rows[n].note, note))
+    monitor.assume(
+        "No outline follows a form narrower than the points' spacing, such as a ditch or the sharp toe of a pile. "
+        "The surfaces round those off, so the volume of such an outline is less certain than stated."
+    )
     monitor.progress(1)
     return SimulatedVolumes(rows, totals, level, confidence)
