@@ -27,11 +27,6 @@ if TYPE_CHECKING:
 MOST_ROWS = 15
 _DIRECTIONS = {0: "North–south", 45: "North-east", 90: "East–west", 135: "South-east"}
 
-_ON_LINES = (
-    " These points lie on survey lines or contours, where heights are easier to predict than between them, so the "
-    "share inside the interval may flatter the DEM."
-)
-
 
 def _draw_variogram(axes: Any, found: Variogram, components: Sequence[Component]) -> None:
     axes.plot(found.lags, found.gamma, "o", color=INK, markersize=3.5, label="Points", zorder=3)
@@ -161,7 +156,9 @@ def simulation_report(
     if withheld is not None:
         page.paragraph(
             f"{len(withheld.errors):,} withheld points put the DEM's RMSE at {rounded(withheld.rmse)} m, against "
-            f"{rounded(withheld.tin_rmse)} m for a TIN. {withheld.coverage():.1%} fall inside the 95% interval.",
+            f"{rounded(withheld.tin_rmse)} m for a TIN. {withheld.coverage():.1%} fall inside the 95% interval."
+            + " Those points lie on lines, so both figures are rough."
+            * (terrain.thinned is not None),
             "lead",
         )
     page.paragraph(
@@ -179,7 +176,7 @@ def simulation_report(
             "Left: the accuracy plot. Below the grey band, the intervals are too narrow; above it, too wide. The "
             "analysis was redone without these points, and without their neighbours as far as the DEM's pixels lie "
             f"from a point. The pixels' expected error is {withheld.carried[0]:.2f} times theirs, which the RMSE "
-            "allows for. The rasters use every point." + ("" if terrain.thinned is None else _ON_LINES),
+            "allows for. The rasters use every point.",
         )
     monitor.check()
     if reproduction is not None:

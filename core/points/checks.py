@@ -114,20 +114,31 @@ def withhold(terrain: Kriging, grid: Grid, monitor: Monitor) -> Withheld | None:
         f"{len(errors):,} withheld points put the DEM's RMSE at {rounded(found.rmse)} m (a TIN's at "
         f"{rounded(found.tin_rmse)} m); {found.coverage():.1%} fall inside the 95% interval."
     )
-    if len(errors) < 30:
+    _judge(found, terrain, monitor)
+    return found
+
+
+def _judge(found: Withheld, terrain: Kriging, monitor: Monitor) -> None:
+    if terrain.thinned is not None:
         monitor.warn(
-            f"Only {len(errors)} points could be withheld, so the check of the uncertainty is weak.",
+            "The withheld points lie on survey lines or contours, where heights are easier to predict than between "
+            "them. Their share inside the interval may flatter the DEM, and its RMSE may be off by a factor of two.",
+            "check-weak",
+            "To check it, survey some points between the lines.",
+        )
+    if (count := len(found.errors)) < 100:
+        monitor.warn(
+            f"Only {count} points could be withheld, so the check of the uncertainty is weak.",
             "weak-evidence",
             "Use more points.",
         )
-    elif found.coverage() < 0.9 - 0.22 / len(errors) ** 0.5:
+    if count >= 30 and found.coverage() < 0.9 - 0.22 / count**0.5:
         monitor.warn(
             f"Only {found.coverage():.0%} of withheld points fall inside the 95% interval, so the uncertainty is "
             "too small.",
             "check-failed",
             "Look for blunders and cliffs, or try another model.",
         )
-    return found
 
 
 @dataclass(frozen=True)

@@ -82,20 +82,26 @@ def holes_for(
     return Holes.made(tree, nearest[kept], np.minimum(sizes, _largest_hole(tree.n)), count, monitor)
 
 
+def _tenths(count: int, rng: np.random.Generator) -> list[Round]:
+    """Rounds that test no point twice, until enough points are tested or too few are left."""
+    size, order = min(int(ROUND_SHARE * count), MOST_TESTED), rng.permutation(count)
+    starts = range(0, min(ENOUGH_TESTED, count - size + 1), size)
+    return [Round(np.delete(np.arange(count), order[n : n + size]), order[n : n + size]) for n in starts]
+
+
 def withholding_rounds(
     xy: Array, places: Array, rng: np.random.Generator, *, holes_only: bool = False
 ) -> list[Round]:
-    """Rounds whose tested points stand for these places. Where no place needs a hole, one round of a random tenth."""
+    """Rounds whose tested points stand for these places. Where few places need a hole, random tenths in turn."""
     tree, count = cKDTree(xy, balanced_tree=False), len(xy)
     distance, nearest, remote = _remoteness(tree, places, rng)
     choices = np.flatnonzero(remote | (not holes_only))
     # A few remote places, as in the slivers along a hull, are not worth rounds of their own.
-    if holes_only and remote.mean() < LEAST_REMOTE:
-        return []
+    if remote.mean() < LEAST_REMOTE:
+        return [] if holes_only else _tenths(count, rng)
     rounds: list[Round] = []
     while not rounds or (
-        remote.mean() >= LEAST_REMOTE
-        and sum(len(each.tested) for each in rounds) < ENOUGH_TESTED
+        sum(len(each.tested) for each in rounds) < ENOUGH_TESTED
         and len(rounds) < min(MOST_ROUNDS, MOST_POINTS_IN_ROUNDS / count)
     ):
         out, tested, withheld = np.zeros(count, bool), [], 0

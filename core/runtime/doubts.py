@@ -70,7 +70,7 @@ KINDS_OF_DOUBT = {
     "few-realisations": Kind(NOTE, "few realisations"),
     "extrapolated": Kind(CAUTION, "heights are extrapolated"),
     "unchecked": Kind(CAUTION, "the error bars could not be checked"),
-    "check-weak": Kind(NOTE, "the check saw its own data"),
+    "check-weak": Kind(NOTE, "the check was easier than the task"),
     "check-failed": Kind(FAIL, "the error bars failed their check"),
     "unmeasured": Kind(NOTE, "some features could not be measured"),
     "nothing-measured": Kind(FAIL, "no feature could be measured"),

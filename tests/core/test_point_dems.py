@@ -70,10 +70,19 @@ def test_holes_are_as_wide_as_the_gaps_and_even_points_need_none():
     )
     np.testing.assert_allclose(np.percentile(found, [50, 90]), [4.5, 7.7], atol=0.8)
     even = rng.uniform(0, 160, (3000, 2)) * [1, -1]
-    ((kept, tested),) = withholding_rounds(even, places, rng)
-    assert (len(kept), len(tested)) == (2700, 300) and not withholding_rounds(
-        even, places, rng, holes_only=True
-    )
+    assert not withholding_rounds(even, places, rng, holes_only=True)
+
+
+@pytest.mark.parametrize(
+    ("count", "sizes"), [(50, [5] * 10), (805, [80] * 5), (3000, [300] * 2), (40_000, [3000])]
+)
+def test_even_points_are_withheld_a_tenth_at_a_time_and_none_twice(count, sizes):
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(0, 160, (count, 2))
+    rounds = withholding_rounds(xy, xy + 1e-3, rng)
+    assert [len(each.tested) for each in rounds] == sizes
+    assert len(np.unique([each.tested for each in rounds])) == sum(sizes)
+    assert all(sorted(np.concatenate(each)) == list(range(count)) for each in rounds)
 
 
 def test_sigma_without_interpolation_error_says_so_where_it_matters():

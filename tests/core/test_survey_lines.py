@@ -98,6 +98,15 @@ def test_lines_on_ground_that_is_alike_in_all_directions_raise_no_doubt():
     assert said(Kriging, xy, z, KrigingOptions(), "") == []
 
 
+def test_withheld_points_on_crowded_lines_are_said_to_be_an_easy_check(monkeypatch):
+    rows = np.array([np.ones(200), np.ones(200), np.zeros(200), np.ones(200), np.ones(200)])
+    monkeypatch.setattr("dem_uncertainty.core.points.checks._predicted", lambda *_: rows)
+    ground, *on_lines = vertices(0)
+    for points, keys in (on_lines, ["check-weak"]), ((CELLS[::37] + normal(701, 2) / 100, ground[::37]), []):
+        withhold(Kriging(*points, KrigingOptions(), "", Monitor()), GRID, monitor := Monitor())
+        assert [each.key for each in monitor.doubts] == keys
+
+
 def test_a_given_model_is_roughened_too_unless_local_roughness_is_off():
     _, xy, z, _ = surveyed(streaked, 0)
     smooth = Component("exponential", 100, 0.01), Component("gaussian", 100, float(z.var()))
