@@ -9,10 +9,11 @@ from osgeo import gdal
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from dem_uncertainty.core import Monitor
+from dem_uncertainty.core import Monitor, weighted_variance
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points import simulation
 from dem_uncertainty.core.points.cloud import window_centres
+from dem_uncertainty.core.points.dem_errors import tin_model
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
@@ -27,6 +28,13 @@ DEMS = (
     "sulphur-creek/2005Dec_DEM.asc",
     "exploradores/AST_L1A_00303182012144228_Z.tif",
     "rainier/19700901_ned1_2003_adj_warp.tif",
+)
+OTHERS = (
+    "chillan/IGM_1954.tif",
+    "oetztal/srtm_oetztal.tif",
+    "rainier/20150818_rainier_summer-tile-30.tif",
+    "marengo/mar_20190516_dsm_resampled_1m.tif",
+    "fort-bragg/elevation_2004.tif",
 )
 PATTERNS = ("Random", "Denser at breaks", "Lines", "Contours", "With gaps", "Contour vertices", "Soundings")
 SIDE, SQUARE = 200, 20
@@ -93,57 +101,94 @@ def survey(heights, pattern, cells, rng):
     return cells[taken] + rng.normal(0, 0.01, (taken.sum(), 2)), heights.ravel()[taken]
 
 
+def squares(used):
+    """Masks of the squares that are over a quarter full."""
+    labels = np.tensordot([SIDE, 1], np.indices(used.shape) // SQUARE, 1)
+    masks = (used & (labels == each) for each in np.unique(labels))
+    return [each for each in masks if each.sum() > SQUARE**2 / 4]
+
+
+def landforms(heights, used):
+    """Masks of the true ground's crests and hollows, at two scales."""
+
+    def smoothed(scale):
+        total, weight = (ndimage.gaussian_filter(np.where(used, each, 0), scale) for each in (heights, 1.0))
+        return total / np.maximum(weight, 1e-300)
+
+    masks = []
+    for scale, sign in product((5, 12), (1, -1)):
+        relief = sign * (smoothed(scale) - smoothed(2 * scale))
+        labels, count = ndimage.label(used & (relief > np.quantile(relief[used], 0.75)))
+        masks += [labels == n + 1 for n in range(count)]
+    return [each for each in masks if each.sum() > SQUARE**2 / 2]
+
+
+def sigma_of_sum(model, sigma, mask):
+    """Of the errors of these pixels, from a model and its precision raster."""
+    (box,) = ndimage.find_objects(1 * mask)
+    weights = {True: np.where(mask, model.gain(sigma), 0)[box], False: 1.0 * mask[box]}
+    return sum(weighted_variance(weights[each.scaled], [each], 1, 1) for each in model.components) ** 0.5
+
+
 def trial(task):
-    """Shares of pixels within 1.96σ and beyond 4σ, for both; the share of squares within; the ratio of RMSEs."""
+    """Errors over σ, as rows for the TIN and the simulation: of pixels, squares and landforms; the RMSEs' ratio."""
     pattern, name, seed = task
-    rng, grid = (
-        np.random.default_rng([PATTERNS.index(pattern), DEMS.index(name), seed]),
-        Grid(SIDE, SIDE, 1, 1),
-    )
-    heights = part_of(name, rng)
-    truth, cells = heights.ravel(), window_centres(grid, grid.whole)
+    rng = np.random.default_rng([PATTERNS.index(pattern), (DEMS + OTHERS).index(name), seed])
+    heights, grid = part_of(name, rng), Grid(SIDE, SIDE, 1, 1)
+    cells = window_centres(grid, grid.whole)
     xy, z = survey(heights, pattern, cells, rng)
     with one_blas_thread():
         tin = Tin(xy, z, PointErrors())
         tin.interpolation = interpolation_error(tin, seed, Monitor())
-        linear, sigma = tin.at(cells).T[:2]
+        linear, sigma = tin.at(cells).T.reshape(2, SIDE, SIDE)
+        model = tin_model(tin, grid, seed, Monitor())
         values = simulation.simulate(
             Kriging(xy, z, KrigingOptions(seed=seed), "", Monitor()), grid, 100, Monitor()
         )
-    used = np.isfinite(linear + truth) & (cKDTree(xy).query(cells)[0] > 0.05)
-    misses, own = values.reshape(len(truth), -1)[used] - truth[used, None], (linear - truth)[used]
-    squares = (cells[used] // SQUARE) @ [SIDE, 1]
-    means = np.array([misses[squares == each].mean(axis=0) for each in np.unique(squares)])
-    scores = [
-        np.abs(own) / sigma[used],
-        *(np.abs(each.mean(axis=1)) / each.std(axis=1) for each in (misses, means)),
-    ]
-    return (
-        *(np.mean(each < 1.96) for each in scores),
-        *(np.mean(each > 4) for each in scores[:2]),
-        np.sqrt(np.mean(misses.mean(axis=1) ** 2) / np.mean(own**2)),
-    )
+    own, misses = linear - heights, values - heights[..., None]
+    used = np.isfinite(own) & (cKDTree(xy).query(cells)[0] > 0.05).reshape(own.shape)
+    scores = [[own[used] / sigma[used], misses[used].mean(axis=1) / misses[used].std(axis=1)]]
+    for masks in squares(used), landforms(heights, used):
+        sums = [misses[each].sum(axis=0) for each in masks]
+        scores.append(
+            [
+                [own[each].sum() / sigma_of_sum(model, sigma, each) for each in masks],
+                [each.mean() / each.std() for each in sums],
+            ]
+        )
+    return *map(np.abs, scores), np.sqrt(np.mean(misses[used].mean(axis=1) ** 2) / np.mean(own[used] ** 2))
+
+
+def held(surveys):
+    """For each method: the mean and the least share of a survey inside the 95% interval."""
+    shares = np.transpose([np.mean(each < 1.96, axis=1) for each in surveys])
+    return [f"{each.mean():.1%} ({each.min():.0%})" for each in shares]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surveys", type=int, default=4, help="of each DEM in each pattern")
     parser.add_argument("--seed", type=int, default=3000)
-    options, rows = parser.parse_args(), []
+    parser.add_argument(
+        "--others", action="store_true", help="use DEMs that the methods were not developed on"
+    )
+    options, of_pixels, of_areas = parser.parse_args(), [], []
     with ProcessPoolExecutor(2) as pool:
         for pattern in PATTERNS:
-            tasks = product([pattern], DEMS, range(options.seed, options.seed + options.surveys))
-            tin, pixels, squares, tin_far, far, ratio = np.array(list(pool.map(trial, tasks))).T
-            rows.append(
-                (
-                    pattern,
-                    *(f"{each.mean():.1%} ({each.min():.0%})" for each in (tin, pixels, squares)),
-                    f"{tin_far.mean():.1%}, {far.mean():.1%}",
-                    f"{np.median(ratio):.2f} ({ratio.max():.2f})",
-                )
+            seeds = range(options.seed, options.seed + options.surveys)
+            tasks = product([pattern], OTHERS if options.others else DEMS, seeds)
+            pixels, in_squares, in_forms, ratios = zip(*pool.map(trial, tasks))
+            far = ", ".join(
+                f"{each:.1%}" for each in np.mean([(each > 4).mean(axis=1) for each in pixels], 0)
             )
+            of_pixels.append((pattern, *held(pixels), far, f"{np.median(ratios):.2f} ({max(ratios):.2f})"))
+            forms = (f"{each:.0%}" for each in np.mean(np.hstack(in_forms) < 1.96, axis=1))
+            of_areas.append((pattern, *held(in_squares), *forms))
     print(machine())
-    print_table(["Points", "`tin`", "`simulate`", "Its squares", "Beyond 4σ", "RMSE over the TIN's"], rows)
+    print_table(["Points", "`tin`", "`simulate`", "Beyond 4σ", "RMSE over the TIN's"], of_pixels)
+    print_table(
+        ["Points", "Squares: `tin`", "`simulate`", "Crests and hollows: `tin`", "`simulate`"], of_areas
+    )
 
 
 if __name__ == "__main__":
