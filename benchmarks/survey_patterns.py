@@ -9,7 +9,7 @@ from osgeo import gdal
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from dem_uncertainty.core import Monitor, weighted_variance
+from dem_uncertainty.core import Monitor, Shape, weighted_variance
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points import simulation
 from dem_uncertainty.core.points.cloud import window_centres
@@ -17,6 +17,7 @@ from dem_uncertainty.core.points.dem_errors import tin_model
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
+from dem_uncertainty.core.points.volumes import CURVED, curved_volume
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from tools.checkout import DATA
 
@@ -131,7 +132,10 @@ def sigma_of_sum(model, sigma, mask):
 
 
 def trial(task):
-    """Errors over σ, as rows for the TIN and the simulation: of pixels, squares and landforms; the RMSEs' ratio."""
+    """Errors over σ, as rows for the TIN and the simulation: of pixels, squares and landforms; the RMSEs' ratio.
+
+    Areas have a third row: their `curved_volume` over σ.
+    """
     pattern, name, seed = task
     rng = np.random.default_rng([PATTERNS.index(pattern), (DEMS + OTHERS).index(name), seed])
     heights, grid = part_of(name, rng), Grid(SIDE, SIDE, 1, 1)
@@ -154,6 +158,10 @@ def trial(task):
             [
                 [own[each].sum() / sigma_of_sum(model, sigma, each) for each in masks],
                 [each.mean() / each.std() for each in sums],
+                [
+                    curved_volume(tin.mesh, values, grid, Shape.from_mask(mask), Monitor()) / each.std()
+                    for mask, each in zip(masks, sums)
+                ],
             ]
         )
     return *map(np.abs, scores), np.sqrt(np.mean(misses[used].mean(axis=1) ** 2) / np.mean(own[used] ** 2))
@@ -161,8 +169,15 @@ def trial(task):
 
 def held(surveys):
     """For each method: the mean and the least share of a survey inside the 95% interval."""
-    shares = np.transpose([np.mean(each < 1.96, axis=1) for each in surveys])
+    shares = np.transpose([np.mean(each[:2] < 1.96, axis=1) for each in surveys])
     return [f"{each.mean():.1%} ({each.min():.0%})" for each in shares]
+
+
+def cautioned(name, surveys):
+    """The share of simulated areas that get the caution on landforms, and how many with and without it hold."""
+    _, scores, curves = np.hstack(surveys)
+    told, inside = curves > CURVED, scores < 1.96
+    return name, f"{len(told):,}", *(f"{each.mean():.0%}" for each in (told, inside[told], inside[~told]))
 
 
 def main():
@@ -173,6 +188,7 @@ def main():
         "--others", action="store_true", help="use DEMs that the methods were not developed on"
     )
     options, of_pixels, of_areas = parser.parse_args(), [], []
+    areas = {"Squares": [], "Crests and hollows": []}
     with ProcessPoolExecutor(2) as pool:
         for pattern in PATTERNS:
             seeds = range(options.seed, options.seed + options.surveys)
@@ -182,12 +198,18 @@ def main():
                 f"{each:.1%}" for each in np.mean([(each > 4).mean(axis=1) for each in pixels], 0)
             )
             of_pixels.append((pattern, *held(pixels), far, f"{np.median(ratios):.2f} ({max(ratios):.2f})"))
-            forms = (f"{each:.0%}" for each in np.mean(np.hstack(in_forms) < 1.96, axis=1))
+            forms = (f"{each:.0%}" for each in np.mean(np.hstack(in_forms)[:2] < 1.96, axis=1))
             of_areas.append((pattern, *held(in_squares), *forms))
+            for kept, found in zip(areas.values(), (in_squares, in_forms)):
+                kept += found
     print(machine())
     print_table(["Points", "`tin`", "`simulate`", "Beyond 4σ", "RMSE over the TIN's"], of_pixels)
     print_table(
         ["Points", "Squares: `tin`", "`simulate`", "Crests and hollows: `tin`", "`simulate`"], of_areas
+    )
+    print_table(
+        ["Areas", "Count", "Cautioned", "Those hold", "The others hold"],
+        [cautioned(*each) for each in areas.items()],
     )
 
 

@@ -85,13 +85,23 @@ class Simulate(PointAlgorithm):
         from ...core.points.cloud import distinct
         from ...core.points.dem_errors import simulation_model
         from ...core.points.kriging import Kriging
-        from ...core.points.volumes import simulated_volumes
+        from ...core.points.volumes import simulated_volumes, with_landforms_noted
         from ...layers.point_grid import positions
         from ..shared.inventory import read_features
 
         monitor, options, count = job.monitor, _options(job), job.read.integer("REALISATIONS")
         steps = monitor.steps(
-            read=4, merge=1, fit=13, check=12, simulate=53, maps=5, bands=7, model=2, volumes=1, report=3
+            read=4,
+            merge=1,
+            fit=13,
+            check=12,
+            simulate=53,
+            maps=5,
+            bands=7,
+            model=2,
+            volumes=1,
+            forms=1,
+            report=3,
         )
         if job.read.given("POLYGONS") != job.read.given("LEVEL"):
             raise InputError(
@@ -128,6 +138,9 @@ class Simulate(PointAlgorithm):
         if features is not None:
             level, confidence = stage.read_level(job, points.unit), job.read.number("CONFIDENCE")
             volumes = simulated_volumes(values, frame.grid, features, level, confidence, steps["volumes"])
+            volumes = with_landforms_noted(
+                volumes, terrain.mesh, values, frame.grid, features, steps["forms"]
+            )
             _write_volumes(job, volumes, originals)
         if job.write.wanted("OUTPUT_REPORT"):
             from ...report.points import simulation_report

@@ -24,6 +24,8 @@ from .kriging import Kriging
 from .triangulation import Stencils
 
 LEAST_CHECKED = 50
+# Kriging with a fair model has at most this many times the RMSE of a TIN.
+WORSE_THAN_TIN = 1.5
 SHARES = np.linspace(0.005, 0.995, 100)
 
 
@@ -125,6 +127,13 @@ def _judge(found: Withheld, terrain: Kriging, monitor: Monitor) -> None:
             "them. Their share inside the interval may flatter the DEM, and its RMSE may be off by a factor of two.",
             "check-weak",
             "To check it, survey some points between the lines.",
+        )
+    if found.rmse > WORSE_THAN_TIN * found.tin_rmse > 0:
+        monitor.warn(
+            f"The mean DEM's RMSE is {rounded(found.rmse / found.tin_rmse, 2)} times a TIN's, so the model does not "
+            "suit these points, and the error bars of areas may be wrong.",
+            "model-unsuited",
+            "Look for blunders and cliffs, or make the DEM by triangulation.",
         )
     if (count := len(found.errors)) < 100:
         monitor.warn(

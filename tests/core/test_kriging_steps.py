@@ -130,7 +130,7 @@ def test_the_errors_of_withheld_points_and_their_expected_variances(terrain):
 @pytest.mark.parametrize(("missed", "keys"), [(12, []), (13, ["check-failed"])])
 def test_withheld_points_fail_if_clearly_under_nine_in_ten_hold(missed, keys, terrain, monkeypatch):
     rows = np.array(
-        [np.ones(100), np.ones(100), 9 * (np.arange(100) < missed), np.full(100, 0.25), np.ones(100)]
+        [np.ones(100), np.full(100, 2), 9 * (np.arange(100) < missed), np.full(100, 0.25), np.ones(100)]
     )
     monkeypatch.setattr(checks, "withholding_rounds", lambda *_: [0])
     monkeypatch.setattr(checks, "_predicted", lambda *_: rows)
@@ -138,6 +138,13 @@ def test_withheld_points_fail_if_clearly_under_nine_in_ten_hold(missed, keys, te
     inside = CELLS[np.isfinite(barycentric(CELLS)[:, 0])]
     assert [each.key for each in monitor.doubts] == keys
     close(found.rmse**2, np.mean(terrain.predict(inside, Monitor())[:, 1] ** 2) / 0.25)
+
+
+@pytest.mark.parametrize(("ratio", "keys"), [(1.45, []), (1.55, ["model-unsuited"])])
+def test_a_mean_far_worse_than_a_tin_is_warned_of(ratio, keys, terrain):
+    found = checks.Withheld(np.full(100, ratio / 2), np.ones(100), np.zeros(100), np.array([2.0, 1]))
+    checks._judge(found, terrain, monitor := Monitor())
+    assert [each.key for each in monitor.doubts] == keys
 
 
 def test_the_loop_that_numba_compiles_draws_what_numpy_does(terrain, monkeypatch):
