@@ -181,9 +181,9 @@ def curved_volume(mesh: Triangulation, values: Array, grid: Grid, shape: Shape, 
         laplacian = np.diff(mean[1:-1], 2, 1) / grid.dx**2 + np.diff(mean[:, 1:-1], 2, 0) / grid.dy**2
         inside, stencils = mesh.locate(window_centres(grid, tile))
         areas = (shares * grid.pixel_area(tile)).ravel()[inside]
-        bend += areas @ laplacian[tile.within(around)].ravel()[inside]
-        reach, area = reach + areas @ stencils.reach(), area + areas.sum()
-    return float(bend * reach / (4 * area)) if area else 0.0
+        bend += float(areas @ laplacian[tile.within(around)].ravel()[inside])
+        reach, area = reach + float(areas @ stencils.reach()), area + float(areas.sum())
+    return bend * reach / (4 * area) if area else 0.0
 
 
 def with_landforms_noted(
