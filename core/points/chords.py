@@ -51,8 +51,7 @@ class Chords(NamedTuple):
         return (
             "The DEM is a TIN, which cuts across the curves between its points. It lowers crests and fills hollows by "
             f"about {rounded(self.metres[0], 1)} m, and by more where they are sharp. So the error bar of a polygon "
-            "that follows a ridge, a channel or the top of a pile is too small. Add points along them, or make the "
-            "DEM by simulation.",
+            "that follows a ridge, a channel or the top of a pile is too small. Add points along them.",
         ) * bool((self.shares > _NOTABLE * others).any())
 
 

@@ -202,3 +202,28 @@ def test_simulate_gives_the_volumes_of_its_own_realisations(run, tmp_path):
         volumes, rel=1e-5
     )
     assert "Net (m³" in Path(result["OUTPUT_REPORT"]).read_text()
+
+
+def test_the_top_of_a_dome_from_points_gets_a_caution_by_either_route(run, tmp_path):
+    x, y = np.random.default_rng(0).uniform(0, 600, (2, 500))
+    places = [f"POINT({WEST + a} {NORTH - b})" for a, b in zip(x, y)]
+    z = 50 + 30 * np.exp(-((np.hypot(x - 300, y - 300) / 150) ** 2))
+    given = {
+        "POINTS": write_features(tmp_path / "p.gpkg", places, z=z.tolist()),
+        "Z_FIELD": "z",
+        "PIXEL_SIZE": 10,
+    }
+    top = {"POLYGONS": write_features(tmp_path / "top.gpkg", [box(22, 22, 16, 16)]), "LEVEL": 50}
+    simulated = run("simulate", **given, **top)
+    (row,) = read_features(simulated["OUTPUT_VOLUMES"])
+    assert simulated["VERDICT"] == "caution" and "follows a crest" in row["note"]
+    tin = run("tin", **given, SIGMA_Z="0.01", INTERPOLATION_ERROR=True)
+    pile = run(
+        "stockpile",
+        **top,
+        DEM=tin["OUTPUT"],
+        PRECISION=tin["OUTPUT_PRECISION"],
+        MODEL=tin["OUTPUT_MODEL"],
+        BASE=4,
+    )
+    assert pile["VERDICT"] == "caution" and "lowers crests" in Path(pile["OUTPUT_REPORT"]).read_text()
