@@ -26,6 +26,8 @@ from .triangulation import Stencils
 LEAST_CHECKED = 50
 # Kriging with a fair model has at most this many times the RMSE of a TIN.
 WORSE_THAN_TIN = 1.5
+# An RMSE under this share of the relief is rounding, as on a plane.
+_EXACT = 1e-6
 SHARES = np.linspace(0.005, 0.995, 100)
 
 
@@ -128,7 +130,7 @@ def _judge(found: Withheld, terrain: Kriging, monitor: Monitor) -> None:
             "check-weak",
             "To check it, survey some points between the lines.",
         )
-    if found.rmse > WORSE_THAN_TIN * found.tin_rmse > 0:
+    if found.rmse > WORSE_THAN_TIN * found.tin_rmse > _EXACT * np.ptp(terrain.z):
         monitor.warn(
             f"The mean DEM's RMSE is {rounded(found.rmse / found.tin_rmse, 2)} times a TIN's, so the model does not "
             "suit these points, and the error bars of areas may be wrong.",

@@ -21,6 +21,8 @@ MOST_REALISATIONS = 10_000
 # Fewer values than this are drawn in less time than numba takes to load and compile.
 WORTH_COMPILING = 50_000_000
 EARLIER_CELLS = 12
+# A cell shares its error with others up to this many times its distance from a point.
+SHARED_REACH = 4.0
 # A point this near a cell's centre, in cells, is on it.
 ON_CENTRE = 1e-3
 # Each level of the grid is filled in these steps, each a lattice of period 4: first the middles of the
@@ -96,7 +98,7 @@ def simulate(
         )
     # Heights are held about their middle, where float32 is finest.
     middle, seed = float(np.median(terrain.z)), salted(terrain.options.seed, [checksum(terrain.z)])
-    local_mean = np.empty(grid.whole.size)
+    local_mean, remote = np.empty(grid.whole.size), np.empty(grid.whole.size, np.float32)
 
     def system(piece: _Piece) -> System:
         down, across = np.divmod(np.array(piece.part), len(piece.cols))
@@ -114,7 +116,8 @@ def simulate(
         )
         # A cell beyond the points comes without those around it, so its ground would pull on this one's mean.
         of_near, of_earlier = np.hsplit(x * x + y * y, [near.shape[1]])
-        inside &= of_earlier <= of_near.max(axis=1, keepdims=True)
+        shared = (SHARED_REACH * np.maximum(remote[cells, None], remote[earlier])) ** 2
+        inside &= of_earlier <= np.maximum(of_near.max(axis=1, keepdims=True), shared)
         weights, variance = solve(terrain.components, x, y, np.column_stack([near >= 0, inside]))
         of_points, of_cells = weights[:, : near.shape[1]], np.ascontiguousarray(weights[:, near.shape[1] :])
         base = local_mean[cells] + (of_points * terrain.residuals[near]).sum(axis=1)
@@ -127,7 +130,8 @@ def simulate(
     for start in range(0, grid.whole.size, 500_000):
         monitor.check()
         cells = np.arange(start, min(start + 500_000, grid.whole.size))
-        local_mean[cells] = terrain.mean(centres(grid, *np.divmod(cells, grid.cols)))
+        xy = centres(grid, *np.divmod(cells, grid.cols))
+        local_mean[cells], remote[cells] = terrain.mean(xy), terrain.tree.query(xy)[0]
     fixed = _fixed_cells(terrain.xy, grid)
     any_fixed = bool((fixed >= 0).any())
     values = np.zeros((grid.whole.size, realisations), np.float32)

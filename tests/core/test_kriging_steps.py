@@ -140,9 +140,11 @@ def test_withheld_points_fail_if_clearly_under_nine_in_ten_hold(missed, keys, te
     close(found.rmse**2, np.mean(terrain.predict(inside, Monitor())[:, 1] ** 2) / 0.25)
 
 
-@pytest.mark.parametrize(("ratio", "keys"), [(1.45, []), (1.55, ["model-unsuited"])])
-def test_a_mean_far_worse_than_a_tin_is_warned_of(ratio, keys, terrain):
-    found = checks.Withheld(np.full(100, ratio / 2), np.ones(100), np.zeros(100), np.array([2.0, 1]))
+@pytest.mark.parametrize(
+    ("own", "tin", "keys"), [(1.45, 1, []), (1.55, 1, ["model-unsuited"]), (1e-4, 1e-14, [])]
+)
+def test_a_mean_far_worse_than_a_tin_is_warned_of_unless_the_ground_is_a_plane(own, tin, keys, terrain):
+    found = checks.Withheld(np.full(100, own / 2), np.full(100, tin), np.zeros(100), np.array([2.0, 1]))
     checks._judge(found, terrain, monitor := Monitor())
     assert [each.key for each in monitor.doubts] == keys
 
@@ -326,8 +328,7 @@ def test_each_cell_is_kriged_from_points_and_earlier_cells_at_their_true_offsets
         known = np.vstack([XY[terrain.neighbours(place)[0]], cells[system.earlier[0][used]]])
         weights, variance = kriged(covariance(cdist(known, known)), covariance(cdist(place, known)[0]))
         close([*system.weights[0][used], system.sigma[0] ** 2], [*weights[16:], variance], 1e-5, 1e-8)
-        distances = cdist(place, known)[0]
-        assert used.sum() >= 3 and distances.argmax() < 16
+        assert used.sum() >= 3
         means = terrain.mean(known) - np.r_[np.zeros(16), np.full(used.sum(), np.median(terrain.z))]
         close(
             system.base[:1],

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 from scipy.special import ndtri
 from scipy.stats import entropy, skew
 
@@ -94,6 +95,25 @@ def test_mean_and_spread_match_exact_conditioning():
     assert np.std((values.mean(axis=2).ravel() - 500 - (z - 500) @ weights) / sigma) < 0.15
     assert values.std(axis=2).ravel() / sigma == pytest.approx(1, abs=0.15)
     assert np.mean(values.std(axis=2).ravel() / sigma) == pytest.approx(1, abs=0.02)
+
+
+def test_a_sum_beyond_dense_points_spreads_as_exact_conditioning_has_it():
+    rng, grid, parts = np.random.default_rng(3), Grid(50, 50, 1.0, 1.0), (Component("exponential", 200, 4.0),)
+    xy, cells = rng.random((400, 2)) * [25, -50], window_centres(grid, grid.whole)
+    beyond = (cells[:, 0] > 25) & (cells[:, 0] < 40)
+    among, across, within = (
+        covariance(parts, cdist(*each)) for each in ((xy, xy), (xy, cells[beyond]), (cells[beyond],) * 2)
+    )
+    terrain = Kriging(
+        xy,
+        np.linalg.cholesky(among) @ rng.normal(size=400),
+        KrigingOptions(parts, local=False),
+        "",
+        Monitor(),
+    )
+    sums = simulation.simulate(terrain, grid, 1000, Monitor()).reshape(len(cells), -1)[beyond].sum(axis=0)
+    exact = within.sum() - across.sum(axis=1) @ np.linalg.solve(among, across.sum(axis=1))
+    assert sums.std() == pytest.approx(exact**0.5, rel=0.1)
 
 
 @pytest.mark.parametrize("skewed", [False, True])
