@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from dem_uncertainty.core import Monitor, Shape, weighted_variance
+from benchmarks.survey_patterns import sigma_of_sum
+from dem_uncertainty.core import Monitor, Shape
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points.chords import Chords, disc_errors
 from dem_uncertainty.core.points.cloud import window_centres
@@ -65,11 +66,8 @@ def test_the_model_holds_most_of_the_volume_that_a_tin_loses_on_a_dome_or_gains_
     for seed in range(3):
         tin = surveyed(ground, seed)
         model, (heights, sigma) = tin_model(tin, GRID, 1, Monitor()), tin.at(CELLS).T.reshape(2, 120, 120)
-        variance = sum(
-            weighted_variance(np.where(inside, model.gain(sigma) if each.scaled else 1.0, 0), [each], 1, 1)
-            for each in model.components
-        )
-        scores.append((heights - ground(CELLS).reshape(120, 120))[inside].sum() / variance**0.5)
+        error = (heights - ground(CELLS).reshape(120, 120))[inside].sum()
+        scores.append(error / sigma_of_sum(model, sigma, inside))
         assert len(cut(model)) == 1
     assert 0.7 < abs(np.mean(scores)) < 2.5
 
