@@ -41,7 +41,7 @@ gain_vol: Significant gain (m³); loss_vol: Significant loss (m³); net_vol: Sig
 gain_raw: Raw gain (m³); loss_raw: Raw loss (m³); net_raw: Raw net volume (m³); net_depth: Significant net change (m);
 patches: Patches; nmad: NMAD (m); rms: RMS (m); rms_plain: RMS before correction (m);
 coverage: Share within the interval; corrected: Corrected (1 or 0);
-predictor: Predictor; bin_low: Bin from; bin_high: Bin to;
+above_m: Height above the ground around (m); predictor: Predictor; bin_low: Bin from; bin_high: Bin to;
 centre: Bin centre; count: Pixels; azimuth: Azimuth (°); z_low: Height from (m); z_high: Height to (m);
 vol_kriged: Volume over the kriged base (m³); vol_plane: Volume over a plane (m³); tin_z: Height, in the points' unit;
 vol_tin: Volume over the triangulated toe (m³); vol_lowest: Volume over the lowest point (m³); tin_sigma: Height, 1σ (m)

@@ -72,3 +72,12 @@ def positions(points: Points, frame: Frame) -> Array:
     """Metres east and north of the frame's north-west corner, by the ground scale at its middle."""
     cols, rows = frame.to_pixels(unwrapped(points.x, frame), points.y)
     return np.column_stack([cols * frame.grid.dx, -rows * frame.grid.dy])
+
+
+def about_middle(points: Points) -> Array:
+    """Positions that are fit to compare distances before there is a frame, in the unit of the points' y."""
+    x = points.x
+    if is_geographic(points.crs):
+        middle = np.partition(x, len(x) // 2)[len(x) // 2]
+        x = ((x - middle + 180) % 360 - 180) * np.cos(np.radians(np.median(points.y)))
+    return np.column_stack([x, points.y])

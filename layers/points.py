@@ -74,6 +74,12 @@ class Points:
     features: Sequence[Any]
     labels: Mapping[str, Array] = field(default_factory=dict)
 
+    def some(self, chosen: Array) -> Points:
+        """Those with these indices."""
+        extra, labels = ({key: each[chosen] for key, each in of.items()} for of in (self.extra, self.labels))
+        x, y, z, owner = (each[chosen] for each in (self.x, self.y, self.z, self.owner))
+        return replace(self, x=x, y=y, z=z, owner=owner, extra=extra, labels=labels)
+
     def rows(self, values: Mapping[str, Array]) -> tuple[list[Any], dict[str, list[float]]]:
         """Features and columns to write, from values for each point. Features must have been kept.
 

@@ -5,10 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from ..shared import parameters as p
-from ..shared.point_inputs import PointAlgorithm, point_parameters, read_points
+from ..shared.point_blunders import Survey, blaming_strays, blunders_output, drop_blunders
+from ..shared.point_inputs import PointAlgorithm, point_parameters
 
 if TYPE_CHECKING:
     from ..running.job import Job
+
+# Nothing else here triangulates all the points.
+MOST_SEARCHED = 200_000
 
 
 class VariogramOfPoints(PointAlgorithm):
@@ -36,6 +40,7 @@ class VariogramOfPoints(PointAlgorithm):
             p.choice("ESTIMATOR", "Estimator", ("Matheron", "Cressie and Hawkins", "Dowd", "Genton")),
             p.choice("TREND", "Trend to remove", ("None", "Plane", "Quadratic surface")),
             p.flag("DIRECTIONAL", "Add variograms in four directions", on=True),
+            drop_blunders(),
             *p.advanced(
                 p.number(
                     "MAX_LAG",
@@ -50,20 +55,21 @@ class VariogramOfPoints(PointAlgorithm):
             p.model_output(),
             p.plot_output("Variogram plot"),
             p.features_output("OUTPUT_TABLE", "Variogram table"),
+            blunders_output(),
         ]
 
+    @blaming_strays
     def work(self, job: Job) -> None:
-        from ...core.points.cloud import distinct
         from ...core.points.scikit import (
             SCIKIT_ESTIMATORS,
             StructureOptions,
             analyse_structure,
             load_estimator,
         )
-        from ...layers.point_grid import point_frame, positions
+        from ...layers.point_grid import point_frame
         from ...report.points import structure_plot
 
-        steps, read = job.monitor.steps(load=4, read=3, merge=1, analyse=10, plot=2), job.read
+        steps, read = job.monitor.steps(load=4, read=3, spikes=3, analyse=10, plot=2), job.read
         options = StructureOptions(
             SCIKIT_ESTIMATORS[read.choice("ESTIMATOR")],
             read.choice("TREND"),
@@ -72,10 +78,11 @@ class VariogramOfPoints(PointAlgorithm):
             read.integer("SEED"),
         )
         load_estimator(options.estimator, steps["load"])
-        points = read_points(read, steps["read"])
-        frame = point_frame(points, None, None, job.monitor)
-        xy, z = distinct(positions(points, frame), points.z, points.name, steps["merge"])
-        structure = analyse_structure(xy, z, options, points.name, steps["analyse"])
-        job.write.model(structure.model)
+        survey = Survey(job, steps["read"])
+        frame = point_frame(survey.points, None, None, job.monitor)
+        xy, z = survey.distinct(frame, steps["spikes"], MOST_SEARCHED)
+        structure = analyse_structure(xy, z, options, survey.points.name, steps["analyse"])
+        survey.write()
+        job.write.model(survey.noted(structure.model))
         job.write.table("OUTPUT_TABLE", structure.table())
         job.write.plot(*structure_plot(structure))

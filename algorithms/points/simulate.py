@@ -10,7 +10,8 @@ from ..running.settings import numba_allowed
 from ..shared import parameters as p
 from ..shared import stage_options as stage
 from ..shared.gridding import grid_parameters, read_frame
-from ..shared.point_inputs import PointAlgorithm, point_parameters, read_points
+from ..shared.point_blunders import SPOILT, Survey, blaming_strays, blunders_output, drop_blunders
+from ..shared.point_inputs import PointAlgorithm, point_parameters
 
 if TYPE_CHECKING:
     from ...core.points.kriging import KrigingOptions
@@ -33,6 +34,7 @@ class Simulate(PointAlgorithm):
 
     Use it when the space between the points is your main source of error. The points are taken as exact, so an
     error that they share, such as a wrong datum, is not included. Each pixel gives the height at its centre.
+    Lone spikes and stray positions are named in the log. They are used unless you tick 'Leave out blunders'.
 
     Leave the model empty to have one fitted, or give one from 'Variogram of survey points'. The report redoes the
     analysis without some of the points, and shows whether they fall where the simulation says they should.
@@ -55,6 +57,7 @@ class Simulate(PointAlgorithm):
             p.model("Variogram model of the terrain", "If empty, one is fitted to the points.", optional=True),
             *grid_parameters(),
             p.number("REALISATIONS", "Realisations", 100, 1, tip="100 give each pixel's σ to about 7%.", whole=True),
+            drop_blunders(),
             p.polygons("POLYGONS", "Polygons to measure volumes in", optional=True),
             stage.level("Level to measure volumes over (m)"),
             stage.level_unit(),
@@ -78,21 +81,21 @@ class Simulate(PointAlgorithm):
             p.features_output("OUTPUT_VOLUMES", "Volumes by polygon", compat.POLYGON_SOURCE),
             p.features_output("OUTPUT_TOTALS", "Total volumes"),
             p.features_output("OUTPUT_TABLE", "Volumes by realisation", by_default=False),
+            blunders_output(),
         ]  # fmt: skip
 
+    @blaming_strays
     def work(self, job: Job) -> None:
         from ...core.points import checks, simulation, summary
-        from ...core.points.cloud import distinct
         from ...core.points.dem_errors import simulation_model
         from ...core.points.kriging import Kriging
         from ...core.points.volumes import simulated_volumes, with_landforms_noted
-        from ...layers.point_grid import positions
         from ..shared.inventory import read_features
 
         monitor, options, count = job.monitor, _options(job), job.read.integer("REALISATIONS")
         steps = monitor.steps(
             read=4,
-            merge=1,
+            spikes=4,
             fit=13,
             check=12,
             simulate=53,
@@ -107,8 +110,8 @@ class Simulate(PointAlgorithm):
             raise InputError(
                 "Volumes need both the polygons and the level to measure from. Give both, or neither."
             )
-        points = read_points(job.read, steps["read"])
-        frame = read_frame(job.read, points)
+        survey = Survey(job, steps["read"])
+        points, frame = survey.points, read_frame(job.read, survey.points)
         simulation.check_size(frame.grid, count)
         (features, originals), volumes = read_features(job, frame, monitor.still()), None
         sinks = [
@@ -119,7 +122,8 @@ class Simulate(PointAlgorithm):
         ]
         bands = job.write.sink("OUTPUT_REALISATIONS", frame, "height", points.unit, count)
 
-        xy, z = distinct(positions(points, frame), points.z, points.name, steps["merge"])
+        xy, z = survey.distinct(frame, steps["spikes"])
+        survey.write()
         terrain = Kriging(xy, z, options, points.name, steps["fit"])
         withheld = checks.withhold(terrain, frame.grid, steps["check"])
         if withheld is not None:
@@ -133,7 +137,8 @@ class Simulate(PointAlgorithm):
         summary.write_statistics(values, width, terrain.noise, sinks, steps["maps"])
         if bands is not None:
             summary.write_realisations(values, bands, steps["bands"])
-        job.write.derived(simulation_model(terrain, frame.grid, values, steps["model"]), frame)
+        model = simulation_model(terrain, frame.grid, values, steps["model"])
+        job.write.derived(model and survey.noted(model), frame)
         reproduction = checks.reproduction(terrain, frame.grid, values, monitor)
         if features is not None:
             level, confidence = stage.read_level(job, points.unit), job.read.number("CONFIDENCE")
@@ -169,6 +174,7 @@ def _options(job: Job) -> KrigingOptions:
     from ..shared.error_inputs import read_model
 
     model, _ = of_subject(TERRAIN, Given(read_model(job.read)), job.monitor)
+    job.monitor.caveats(each for each in (model.caveats if model else ()) if each.startswith(SPOILT))
     trend = (model.variogram or {}).get("trend", 0) if model else 0
     if trend not in (0, 1, 2):
         raise InputError(

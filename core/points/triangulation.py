@@ -6,7 +6,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 from scipy.spatial import Delaunay
 
 from ..grids.grid import Array
@@ -190,15 +190,25 @@ class Triangulation:
         places = rng.uniform(*self._box, (20_000, 2))
         return places[self.locate(places, longest)[0]]
 
+    def links(self, monitor: Monitor) -> sparse.csr_matrix:
+        """True where an edge joins two points."""
+        count = len(self._x)
+        begins, neighbours = waited_for(
+            lambda: self._mesh.vertex_neighbor_vertices, count * 1e-6, monitor.quiet()
+        )
+        # A copy, since scipy may sort each row in place.
+        return sparse.csr_matrix(
+            (np.ones(len(neighbours), bool), neighbours, begins), (count, count), copy=True
+        )
+
     def left_out(self, points: Array, monitor: Monitor, *, widest: bool = False) -> tuple[Array, Stencils]:
         """Those of these points that others surround, each with the stencil it would have if it were absent.
 
         Of all triangles of its neighbours that hold it, Delaunay's has the least `reach`. That of the `widest` has the
         most: on a survey line, it runs from the line on one side to that on the other.
         """
-        begins, neighbours = waited_for(
-            lambda: self._mesh.vertex_neighbor_vertices, len(self._x) * 1e-6, monitor.quiet()
-        )
+        links = self.links(monitor)
+        begins, neighbours = links.indptr, links.indices
         degrees = np.diff(begins)[points]
         found = [np.empty((0, 4), np.intp)]
         for degree in range(3, _MOST_NEIGHBOURS + 1):
