@@ -23,7 +23,7 @@ SHARES = (0.01, 0.05, 0.1)
 
 
 def trial(task):
-    """For the clean survey: whether it gets a note or a caution. Then what is found of each planting."""
+    """For the clean survey: whether it has spikes, and strays. Then what is found of each planting."""
     pattern, name, seed = task
     rng, grid = np.random.default_rng([PATTERNS.index(pattern), seed, *name.encode()]), Grid(SIDE, SIDE, 1, 1)
     cells = window_centres(grid, grid.whole)
@@ -50,7 +50,7 @@ def trial(task):
     counts = (round(share * len(z) + 0.5) for share in SHARES)
     many = [planted(count, np.ptp(z) * rng.uniform(1, 5, count)) for count in counts]
     return (
-        [len(own.points) > 0, own.notable, len(find_strays(xy)) > 0],
+        [len(own.points) > 0, len(find_strays(xy)) > 0],
         [(found, sigma(heights) / usual) for found, _, heights in single],
         [each[:2] for each in many],
     )
@@ -69,9 +69,7 @@ def main():
     with ProcessPoolExecutor(2) as pool:
         clean, single, many = map(np.array, zip(*pool.map(trial, tasks)))
     print(machine())
-    print_table(
-        ["Untouched surveys", "With spikes", "With a caution", "With strays"], [(len(clean), *clean.sum(0))]
-    )
+    print_table(["Untouched surveys", "With spikes", "With strays"], [(len(clean), *clean.sum(0))])
     print_table(
         ["One spike raises the RMSE", "Found", "σ over the clean survey's: if found", "If missed"],
         [

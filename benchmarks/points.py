@@ -18,6 +18,7 @@ from dem_uncertainty.core import Monitor
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.points import checks, simulation, summary
+from dem_uncertainty.core.points.blunders import find_spikes
 from dem_uncertainty.core.points.cloud import distinct, spacing, window_centres
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.tin import PointErrors, Tin
@@ -52,7 +53,9 @@ def tin(seed):
 
     def ours():
         heights, sigma = ArraySource.empty(MILLIONS), ArraySource.empty(MILLIONS)
-        Tin(xy, z, PointErrors(0.1, 0.1, 0.05)).write(MILLIONS, heights, sigma, Monitor())
+        surface = Tin(xy, z, PointErrors(0.1, 0.1, 0.05))
+        find_spikes(surface.xy, surface.z, surface.mesh, Monitor())
+        surface.write(MILLIONS, heights, sigma, Monitor())
         return heights.values.ravel()
 
     mine, seconds, peak = measured(ours)
@@ -82,8 +85,9 @@ def simulate(seed):
         peer = float(subprocess.check_output([peer_python("gstatsim", "gstatsim", "numpy<2"), script, file]))
 
     def ours(compiled):
-        points = distinct(xy, z, "", Monitor())
-        terrain = Kriging(*points, KrigingOptions(seed=seed), "", Monitor())
+        surface = Tin(xy, z, PointErrors())
+        find_spikes(surface.xy, surface.z, surface.mesh, Monitor())
+        terrain = Kriging(surface.xy, surface.z, KrigingOptions(seed=seed), "", Monitor())
         checks.withhold(terrain, PAPER, Monitor())
         values = simulation.simulate(terrain, PAPER, 100, Monitor(), compiled=compiled)
         maps = [ArraySource.empty(PAPER) for _ in range(4)]

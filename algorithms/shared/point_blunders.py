@@ -74,7 +74,7 @@ class Survey:
         from ...core.points.blunders import find_strays
         from ...layers.point_grid import about_middle
 
-        self._job, self._drop, self._serious = job, job.read.flag("DROP_BLUNDERS"), 0
+        self._job, self._drop = job, job.read.flag("DROP_BLUNDERS")
         self.points = self._all = read_points(
             job.read, monitor, extra_fields=extra_fields, keep_features=job.write.wanted("OUTPUT_BLUNDERS")
         )
@@ -85,7 +85,6 @@ class Survey:
         if self._drop:
             self._warn(found, "lie far outside the survey and were left out, {}.", "blunders-dropped")
         else:
-            self._serious += len(found)
             words = "lie far outside the survey, {}. They stretch the grid, and distort the heights and σ."
             self._warn(found, words, "stray-points", _REMEDY)
 
@@ -142,15 +141,12 @@ class Survey:
             # Two meshes of a large survey may not fit in memory.
             del tin.mesh
         self._warn(dropped, "were left out as blunders, {}.", "blunders-dropped")
-        words = "may be blunders, {}. They distort the ground near them, "
-        remedy = (
-            "Clean the points first." if self._drop else f"{_REMEDY} If one is real, add points around it."
+        self._warn(
+            found,
+            "may be blunders, {}. They distort the ground near them, and can widen σ over the whole survey.",
+            "spikes",
+            "Clean the points first." if self._drop else f"{_REMEDY} If one is real, add points around it.",
         )
-        if spikes.notable:
-            self._serious += len(found)
-            self._warn(found, words + "and widen any σ that is measured from the points.", "spikes", remedy)
-        else:
-            self._warn(found, words + "but hardly change σ.", "small-spikes", remedy)
         return tin
 
     def distinct(self, frame: Frame, monitor: Monitor, most: float = math.inf) -> tuple[Array, Array]:
@@ -171,9 +167,12 @@ class Survey:
         return distinct(positions(self.points, frame), self.points.z, self.points.name, monitor)
 
     def noted(self, model: ErrorModel) -> ErrorModel:
-        """With a caveat, if suspects that matter were kept."""
-        caveat = f"{SPOILT}: {self._serious:,} of '{self._all.name}'. Correct them or leave them out, and make it again."
-        return replace(model, caveats=model.caveats + (caveat,) * bool(self._serious))
+        """With a caveat, if suspects were kept."""
+        kept = sum(each.used for each in self._suspects)
+        caveat = (
+            f"{SPOILT}: {kept:,} of '{self._all.name}'. Correct them or leave them out, and make it again."
+        )
+        return replace(model, caveats=model.caveats + (caveat,) * bool(kept))
 
     def write(self) -> None:
         """The suspects, with their own attributes."""

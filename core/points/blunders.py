@@ -32,26 +32,16 @@ LARGEST_GROUP = 4
 FILL_GAP = 2.0
 # Up to this share of the places are strays, if they lie this many times further from the middle than any other.
 STRAY_SHARE, STRAY_GAP = 0.05, 4.0
-NOTABLE_RISE = 1.05
 # A miss under this share of the relief is rounding.
 _EXACT = 1e-6
 _ROUNDS, _CHUNK = 12, 10_000
 
 
 class Spikes(NamedTuple):
-    """Their indices, and their metres above the ground that the others show: NaN for a fill value.
-
-    `rise` is the root mean square of all points' misses, over that of the points that no spike touches.
-    """
+    """Their indices, and their metres above the ground that the others show: NaN for a fill value."""
 
     points: Array
     misses: Array
-    rise: float
-
-    @property
-    def notable(self) -> bool:
-        """Whether they should weigh on the verdict."""
-        return self.rise > NOTABLE_RISE
 
     def among(self, merged_xy: Array, merged_z: Array, xy: Array, z: Array) -> tuple[Array, Array]:
         """The indices and misses of the points that they were merged from, less any there that is sound."""
@@ -81,9 +71,7 @@ def _planes(xyz: Array, points: Array, links: sparse.csr_matrix, rounds: int) ->
     owners, others = owners[apart], links.indices[apart]
     offsets = [each.take(others) - each.take(points).take(owners) for each in xyz]
     weights = np.ones(len(owners))
-
-    def total(values: Array) -> Array:
-        return np.bincount(owners, values, len(points))
+    total = sparse.csr_matrix((weights, (owners, np.arange(len(owners)))), (len(points), len(owners))).dot
 
     for _ in range(rounds):
         count = np.maximum(total(weights), 1e-300)
@@ -120,7 +108,7 @@ def _in_small_groups(points: Array, z: Array, links: sparse.csr_matrix) -> Array
 def find_spikes(xy: Array, z: Array, mesh: Triangulation, monitor: Monitor) -> Spikes:
     """Among distinct points. A cliff or a ridge has none, as other points near it are as far from any plane."""
     if len(z) < LEAST_POINTS:
-        return Spikes(np.empty(0, int), np.empty(0), 1.0)
+        return Spikes(np.empty(0, int), np.empty(0))
     steps, links, every = monitor.steps(all=2, some=1), mesh.links(monitor), np.arange(len(z))
     xyz = np.array([*xy.T, z])
     near = np.abs(
@@ -151,9 +139,7 @@ def find_spikes(xy: Array, z: Array, mesh: Triangulation, monitor: Monitor) -> S
         suspect[points[cleared]] = False
     if (suspect := suspect & ~found).any():
         found[_in_small_groups(np.flatnonzero(suspect), z, links)] = True
-    untouched = near[~(found | links @ found)] if found.any() else near
-    rise = np.sqrt((np.mean(near**2) + 1e-30) / (np.sum(untouched**2) / max(len(untouched), 1) + 1e-30))
-    return Spikes(np.flatnonzero(found), misses[found], float(rise))
+    return Spikes(np.flatnonzero(found), misses[found])
 
 
 def find_strays(xy: Array) -> Array:

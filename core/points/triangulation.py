@@ -34,8 +34,8 @@ class Stencils(NamedTuple):
         return np.hypot(*(each[:, [1, 2, 0]] - each[:, [2, 0, 1]] for each in (self.x, self.y)))
 
     def reach(self) -> Array:
-        """Σ weight · distance², in m²."""
-        return (self.weights * (self.x**2 + self.y**2)).sum(axis=1)
+        """Σ weight · distance², in m². Rounding can leave a weight just below zero beside a point."""
+        return np.maximum((self.weights * (self.x**2 + self.y**2)).sum(axis=1), 0)
 
     def power_variance(self, exponent: float) -> Array:
         """The variance of linear interpolation on ground whose variogram is distance to this power."""

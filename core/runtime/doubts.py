@@ -90,7 +90,6 @@ KINDS_OF_DOUBT = {
     "pair-skipped": Kind(NOTE, "two surveys could not be compared"),
     "points-rejected": Kind(NOTE, "points far from the DEM were not obeyed"),
     "spikes": Kind(CAUTION, "some points may be blunders"),
-    "small-spikes": Kind(NOTE, "a few points stand out, to little effect"),
     "stray-points": Kind(CAUTION, "some points lie far outside the survey"),
     "shifted": Kind(CAUTION, "the DEM is out of place"),
     "standard-unmet": Kind(CAUTION, "the accuracy standard is not met"),

@@ -88,7 +88,6 @@ def test_a_block_of_points_with_no_height(fill):
     found = spikes(xy, z)
     assert found.points.tolist() == wrong.tolist()
     assert np.isnan(found.misses).all()
-    assert found.notable
 
 
 def test_a_shoreline_at_zero_is_no_fill_value():
@@ -139,16 +138,6 @@ def test_contours_with_a_spot_height_on_the_summit():
     assert not len(spikes(xy, z).points)
     z[-1] = 487
     assert spikes(xy, z).points.tolist() == [len(z) - 1]
-
-
-def test_the_rise_tells_a_spike_that_matters_from_one_that_does_not():
-    xy, z = field()
-    xy, z = np.vstack([xy + 200 * np.array(divmod(n, 5)) for n in range(25)]), np.tile(z, 25)
-    small, large = (spikes(xy, z + size * (np.arange(len(z)) == 7)) for size in (0.6, 30))
-    assert small.points.tolist() == large.points.tolist() == [7]
-    assert (small.notable, large.notable) == (False, True)
-    # The spike's own square and about a sixth more at its neighbours, over noise of 0.02 m and its share there.
-    assert large.rise == pytest.approx(30 / 0.02 / len(z) ** 0.5, rel=0.2)
 
 
 def test_of_two_heights_at_one_place_only_the_wrong_one_is_named():

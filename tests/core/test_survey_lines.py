@@ -241,3 +241,15 @@ def test_holes_are_as_wide_as_the_places_are_remote_and_an_even_survey_needs_non
         holes_for(cKDTree(rng.uniform(0, 99, (2000, 2))), rng.uniform(5, 94, (2000, 2)), 2, rng, Monitor())
         is None
     )
+
+
+def test_points_a_rounding_error_off_their_pixels_leave_no_hole_in_sigma():
+    rng = np.random.default_rng(0)
+    ground, taken = streaked(rng)
+    places = CELLS[(taken & (COLS % 2 == 0)).ravel()]
+    tin = Tin(
+        places + rng.normal(0, 1e-8, places.shape), ground[taken & (COLS % 2 == 0)], PointErrors(z=0.01)
+    )
+    tin.interpolation = interpolation_error(tin, 0, Monitor())
+    assert tin.interpolation.across is not None
+    assert tin.at(places)[:, 1] == pytest.approx(0.01, rel=0.01)
