@@ -133,7 +133,8 @@ class Survey:
         for part in parts:
             steps, xy, points = part.steps(mesh=5, spikes=1), positions(self.points, frame), self.points
             tin = Tin(xy, points.z, errors(points), longest, points.name, steps["mesh"])
-            spikes, drop = find_spikes(tin.xy, tin.z, tin.mesh, steps["spikes"]), part is not parts[-1]
+            spikes = find_spikes(tin.xy, tin.z, tin.mesh, steps["spikes"]).unexplained(tin.vertical_sigma)
+            drop = part is not parts[-1]
             found = self._record(*spikes.among(tin.xy, tin.z, xy, points.z), _SPIKE, drop=drop)
             if not (found and drop):
                 break
@@ -170,7 +171,7 @@ class Survey:
         """With a caveat, if suspects were kept."""
         kept = sum(each.used for each in self._suspects)
         caveat = (
-            f"{SPOILT}: {kept:,} of '{self._all.name}'. Correct them or leave them out, and make it again."
+            f"{SPOILT} ({kept:,} in '{self._all.name}'). Correct them or leave them out, and make it again."
         )
         return replace(model, caveats=model.caveats + (caveat,) * bool(kept))
 

@@ -24,6 +24,8 @@ LEAST_POINTS = 20
 # A spike is this many times further from the ground's plane than any sound point within two edges of it,
 # and this many times the lower quartile of all points' misses. Many spikes would reach the median.
 APART, UNUSUAL = 3.0, 50.0
+# A miss within this many of the point's stated σ is no blunder.
+STATED = 4.0
 # Up to this share of the points within two edges may be spikes too.
 CROWDED = 0.3
 # More spikes than this side by side are a wall or a ditch, unless they have the very same height.
@@ -42,6 +44,11 @@ class Spikes(NamedTuple):
 
     points: Array
     misses: Array
+
+    def unexplained(self, sigma: Array) -> Spikes:
+        """Without those whose own vertical σ allows their miss."""
+        kept = ~(np.abs(self.misses) < STATED * sigma[self.points])
+        return Spikes(self.points[kept], self.misses[kept])
 
     def among(self, merged_xy: Array, merged_z: Array, xy: Array, z: Array) -> tuple[Array, Array]:
         """The indices and misses of the points that they were merged from, less any there that is sound."""

@@ -93,6 +93,11 @@ class Tin:
                     "simplified",
                 )
 
+    @property
+    def vertical_sigma(self) -> Array:
+        """Of each point, in metres."""
+        return self._sigma[2]
+
     def outliers(self) -> Tin | None:
         """The same surface with only the tails of the points' model as its errors; None if that has none."""
         if self.errors.model is None or not self.errors.model.tails:

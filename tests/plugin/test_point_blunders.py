@@ -65,11 +65,17 @@ def test_by_default_a_spike_stays_and_is_named(run, tmp_path, name):
     assert result["VERDICT"] != "pass"
     place = f"the one at {WEST + 40.5}, {NORTH - 60.25}, whose height of 4003.1 is 3,600 m above"
     assert f"1 point(s) of 'dirty' may be blunders, such as {place}" in result.warnings
-    assert any("may be blunders: 1 of 'dirty'" in each for each in model(result)["caveats"])
+    assert any("may be blunders (1 in 'dirty')" in each for each in model(result)["caveats"])
     assert name == "pointvariogram" or np.nanmax(read_raster(result["OUTPUT"])) > 1000
     file = ogr.Open(listed)
     (row,) = file.GetLayer()
     assert (row["used"], row.GetGeometryRef().GetPoint()) == (1, SPIKES[0])
+
+
+def test_a_point_that_is_as_poor_as_its_sigma_says_is_no_blunder(run, tmp_path):
+    points = survey(tmp_path / "float.gpkg", [(*XY[7] + 0.5, Z[7] + 1.5)])
+    assert "may be blunders" in run("tin", POINTS=points, SIGMA_Z=0.02).warnings
+    assert "may be blunders" not in run("tin", POINTS=points, SIGMA_Z="sz").warnings
 
 
 def test_later_steps_hear_of_a_spike_that_was_kept(run, tmp_path):
