@@ -20,7 +20,6 @@ from dem_uncertainty.core.grids.sources import ArraySource
 from dem_uncertainty.core.points import checks, simulation, summary
 from dem_uncertainty.core.points.blunders import find_spikes
 from dem_uncertainty.core.points.cloud import distinct, spacing, window_centres
-from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.runtime.blas import one_blas_thread
@@ -30,6 +29,7 @@ from tools.checkout import DATA
 
 from .measuring import machine, measured, peak_of, print_table
 from .peers import peer_python
+from .survey_patterns import kriged
 
 PAPER = Grid(500, 653, 1.0, 1.0)
 MILLIONS = Grid(2000, 2000, 1.0, 1.0)
@@ -87,7 +87,7 @@ def simulate(seed):
     def ours(compiled):
         surface = Tin(xy, z, PointErrors())
         find_spikes(surface.xy, surface.z, surface.mesh, Monitor())
-        terrain = Kriging(surface.xy, surface.z, KrigingOptions(seed=seed), "", Monitor())
+        terrain = kriged(surface.xy, surface.z, PAPER, seed)
         checks.withhold(terrain, PAPER, Monitor())
         values = simulation.simulate(terrain, PAPER, 100, Monitor(), compiled=compiled)
         maps = [ArraySource.empty(PAPER) for _ in range(4)]
@@ -134,7 +134,7 @@ def lidar(seed):
         xy, z = distinct(table[:, :2] - [table[:, 0].min(), table[:, 1].max()], table[:, 2], name, Monitor())
         rng, size = np.random.default_rng(seed), spacing(xy) / 3
         grid = Grid(*(int(side / size) + 1 for side in np.ptp(xy, axis=0)[::-1]), size, size)
-        own = checks.withhold(Kriging(xy, z, KrigingOptions(seed=seed), name, Monitor()), grid, Monitor())
+        own = checks.withhold(kriged(xy, z, grid, seed), grid, Monitor())
         rows.append(
             (
                 name,
@@ -148,7 +148,7 @@ def lidar(seed):
         )
         holes = cKDTree(rng.random((40, 2)) * np.ptp(xy, axis=0) * [1, -1]).query(xy)[0] < 3 * spacing(xy)
         for way, out in (("A tenth, from rasters", rng.random(len(z)) < 0.1), ("Holes, from rasters", holes)):
-            terrain = Kriging(xy[~out], z[~out], KrigingOptions(seed=seed), name, Monitor())
+            terrain = kriged(xy[~out], z[~out], grid, seed)
             values = simulation.simulate(terrain, grid, 100, Monitor())
             linear = Tin(xy[~out], z[~out], PointErrors())
             linear.interpolation = interpolation_error(linear, seed, Monitor())

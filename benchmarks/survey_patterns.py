@@ -15,6 +15,7 @@ from dem_uncertainty.core.points import simulation
 from dem_uncertainty.core.points.cloud import window_centres
 from dem_uncertainty.core.points.dem_errors import tin_model
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
+from dem_uncertainty.core.points.repeats import without_repeats
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.points.volumes import CURVED, curved_volume
@@ -131,6 +132,11 @@ def sigma_of_sum(model, sigma, mask):
     return sum(weighted_variance(weights[each.scaled], [each], 1, 1) for each in model.components) ** 0.5
 
 
+def kriged(xy, z, grid, seed):
+    """As `simulate` fits distinct points."""
+    return Kriging(*without_repeats(xy, z, grid, "", Monitor()), KrigingOptions(seed=seed), "", Monitor())
+
+
 def trial(task):
     """Errors over σ, as rows for the TIN and the simulation: of pixels, squares and landforms; the RMSEs' ratio.
 
@@ -146,9 +152,7 @@ def trial(task):
         tin.interpolation = interpolation_error(tin, seed, Monitor())
         linear, sigma = tin.at(cells).T.reshape(2, SIDE, SIDE)
         model = tin_model(tin, grid, seed, Monitor())
-        values = simulation.simulate(
-            Kriging(xy, z, KrigingOptions(seed=seed), "", Monitor()), grid, 100, Monitor()
-        )
+        values = simulation.simulate(kriged(xy, z, grid, seed), grid, 100, Monitor())
     own, misses = linear - heights, values - heights[..., None]
     used = np.isfinite(own) & (cKDTree(xy).query(cells)[0] > 0.05).reshape(own.shape)
     scores = [[own[used] / sigma[used], misses[used].mean(axis=1) / misses[used].std(axis=1)]]

@@ -89,6 +89,7 @@ class Simulate(PointAlgorithm):
         from ...core.points import checks, simulation, summary
         from ...core.points.dem_errors import simulation_model
         from ...core.points.kriging import Kriging
+        from ...core.points.repeats import without_repeats
         from ...core.points.volumes import simulated_volumes, with_landforms_noted
         from ..shared.inventory import read_features
 
@@ -96,6 +97,7 @@ class Simulate(PointAlgorithm):
         steps = monitor.steps(
             read=4,
             spikes=4,
+            repeats=1,
             fit=13,
             check=12,
             simulate=53,
@@ -124,6 +126,7 @@ class Simulate(PointAlgorithm):
 
         xy, z = survey.distinct(frame, steps["spikes"])
         survey.write()
+        xy, z = without_repeats(xy, z, frame.grid, points.name, steps["repeats"])
         terrain = Kriging(xy, z, options, points.name, steps["fit"])
         withheld = checks.withhold(terrain, frame.grid, steps["check"])
         if withheld is not None:

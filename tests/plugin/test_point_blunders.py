@@ -1,4 +1,4 @@
-"""Mistyped survey points in `tin`, `pointvariogram` and `simulate`, in real QGIS."""
+"""Mistyped and repeated survey points in `tin`, `pointvariogram` and `simulate`, in real QGIS."""
 
 import json
 from pathlib import Path
@@ -115,3 +115,16 @@ def test_a_table_in_feet_through_the_command_line(qgis_process, tmp_path):
     assert np.nanmax(read_raster(tmp_path / "dem.tif")) < 403
     (row,) = read_features(listed)
     assert row["above_m"] == pytest.approx(3603 * 0.3048, abs=1)
+
+
+def test_shots_repeated_a_millimetre_away_neither_widen_sigma_nor_bend_the_ground(run, tmp_path):
+    rng = np.random.default_rng(1)
+    again = np.c_[XY, Z] + rng.normal(0, [0.001, 0.001, 0.03], (len(Z), 3))
+    once, twice = (
+        run("simulate", POINTS=survey(tmp_path / f"{name}.gpkg", extra), PIXEL_SIZE=2, **OPTIONS["simulate"])
+        for name, extra in (("once", ()), ("twice", again))
+    )
+    assert "points of 'twice' are taken as repeat shots" in twice.log
+    sigma = [np.median(read_raster(each["OUTPUT_PRECISION"])) for each in (once, twice)]
+    assert sigma[1] == pytest.approx(sigma[0], rel=0.3)
+    assert np.median(np.abs(read_raster(twice["OUTPUT"]) - read_raster(once["OUTPUT"]))) < sigma[0]
