@@ -38,7 +38,8 @@ def nearest(xy, place, count=1):
 @pytest.mark.parametrize("size", [2.0, -2.0, 3600.0, -1e7])
 def test_a_spike_is_found_and_measured_on_a_slope_that_hides_it(size):
     xy, z = hills()
-    z[wrong := nearest(xy, (100, 100))] += size
+    wrong = nearest(xy, (100, 100))
+    z[wrong] += size
     found = spikes(xy, z)
     assert found.points.tolist() == wrong.tolist()
     assert found.misses == pytest.approx(size, abs=0.2, rel=1e-3)
@@ -46,7 +47,8 @@ def test_a_spike_is_found_and_measured_on_a_slope_that_hides_it(size):
 
 def test_a_miss_is_from_the_plane_of_least_absolute_misses():
     xy, z = hills()
-    z[wrong := nearest(xy, (60, 120), 2)] += 30
+    wrong = nearest(xy, (60, 120), 2)
+    z[wrong] += 30
     triangles, around = Triangulation(xy, "", Monitor()).triangles, wrong[:1]
     for _ in range(2):
         around = np.unique(triangles[np.isin(triangles, around).any(axis=1)])
@@ -65,7 +67,8 @@ def test_a_miss_is_from_the_plane_of_least_absolute_misses():
 @pytest.mark.parametrize("count", [1, 2, 3])
 def test_spikes_side_by_side_and_on_the_hull(place, count):
     xy, z = hills()
-    z[wrong := nearest(xy, place, count)] += 40 + np.arange(count)
+    wrong = nearest(xy, place, count)
+    z[wrong] += 40 + np.arange(count)
     found = spikes(xy, z).points
     # Three in a corner are too many of its few neighbours.
     assert set(found) <= set(wrong)
@@ -84,7 +87,8 @@ def test_one_point_in_twenty_may_be_wrong():
 @pytest.mark.parametrize("fill", [0.0, 999.0])
 def test_a_block_of_points_with_no_height(fill):
     xy, z = hills()
-    z[wrong := nearest(xy, (100, 100), 150)] = fill
+    wrong = nearest(xy, (100, 100), 150)
+    z[wrong] = fill
     found = spikes(xy, z)
     assert found.points.tolist() == wrong.tolist()
     assert np.isnan(found.misses).all()
@@ -153,7 +157,8 @@ def test_of_two_heights_at_one_place_only_the_wrong_one_is_named():
 @given(st.integers(0, 1000), st.floats(0, 6.3), st.sampled_from([0.001, 1, 1000]), st.floats(-2, 2))
 def test_turning_scaling_and_tilting_change_nothing(seed, angle, scale, slope):
     xy, z = hills(300, seed)
-    z[wrong := nearest(xy, (100, 100))] += 15
+    wrong = nearest(xy, (100, 100))
+    z[wrong] += 15
     turned = scale * xy @ [[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]] + 5e5
     assert spikes(turned, (z + slope * xy[:, 1]) / 0.3048).points.tolist() == wrong.tolist()
 
