@@ -35,6 +35,7 @@ class Simulate(PointAlgorithm):
     Use it when the space between the points is your main source of error. The points are taken as exact, so an
     error that they share, such as a wrong datum, is not included. Each pixel gives the height at its centre.
     Lone spikes and stray positions are named in the log. They are used unless you tick 'Leave out blunders'.
+    Repeat shots of one place are averaged.
 
     Leave the model empty to have one fitted, or give one from 'Variogram of survey points'. The report redoes the
     analysis without some of the points, and shows whether they fall where the simulation says they should.
