@@ -13,7 +13,7 @@ from ..core.runtime.errors import InputError
 from ..core.runtime.monitor import Monitor
 from .frame import Frame, ground_scale, is_geographic
 from .points import Points
-from .reprojection import unwrapped
+from .reprojection import nearest_longitudes, unwrapped
 
 # Pixels fewer than this share of one are rounding, and add no row or column.
 _SLACK = 1e-6
@@ -79,5 +79,5 @@ def about_middle(points: Points) -> Array:
     x = points.x
     if is_geographic(points.crs):
         middle = np.partition(x, len(x) // 2)[len(x) // 2]
-        x = ((x - middle + 180) % 360 - 180) * np.cos(np.radians(np.median(points.y)))
+        x = nearest_longitudes(x, middle) * np.cos(np.radians(np.median(points.y)))
     return np.column_stack([x, points.y])

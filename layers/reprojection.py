@@ -54,18 +54,19 @@ def _by_qgis(
     return moved
 
 
-def _nearest(x: Array, middle: float) -> Array:
+def nearest_longitudes(x: Array, middle: float) -> Array:
+    """Each moved by whole turns to within 180° of the middle."""
     return x - 360 * np.round((x - middle) / 360)
 
 
 def unwrapped(x: Array, frame: Frame) -> Array:
     """Longitudes on the same side of the antimeridian as the frame; other x unchanged."""
-    return _nearest(x, frame.centre[0]) if frame.in_degrees else x
+    return nearest_longitudes(x, frame.centre[0]) if frame.in_degrees else x
 
 
 def _unbroken(x: Array) -> Array:
     """A lattice of longitudes with no jump at the antimeridian, going by its middle one."""
-    return _nearest(x, x[len(x) // 2, len(x) // 2])
+    return nearest_longitudes(x, x[len(x) // 2, len(x) // 2])
 
 
 def towards(x: Array, frame: Frame, source: QgsCoordinateReferenceSystem) -> Array:

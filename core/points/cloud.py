@@ -8,6 +8,7 @@ from threading import Thread
 from typing import TypeVar
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..grids.grid import Array, Grid, Window, centres
 from ..runtime.monitor import Monitor
@@ -73,6 +74,11 @@ def waited_for(work: Callable[[], Result], seconds: float, monitor: Monitor) -> 
             return future.result(0.1)
         except TimeoutError:
             waited += 0.1
+
+
+def tree_of(xy: Array, monitor: Monitor) -> cKDTree:
+    """Of a whole survey, with Cancel meanwhile."""
+    return waited_for(lambda: cKDTree(xy, balanced_tree=False), len(xy) * 3e-7, monitor.quiet())
 
 
 def merged(xy: Array, z: Array, sigma: Array, name: str, monitor: Monitor) -> tuple[Array, Array, Array]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from .. import DEFAULT_SEED
 from ..grids.grid import Array
@@ -20,7 +19,7 @@ from ..statistics.pairs import Scatter, dense_sample
 from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
 from .across import SMOOTHEST, Across, warn_of_rough_gaps
-from .cloud import in_chunks, spacing, waited_for
+from .cloud import in_chunks, spacing, tree_of, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
 from .means import LocalMean, Trend
@@ -96,7 +95,7 @@ class Kriging:
         self.mesh = Triangulation(xy, name, steps["mesh"])
         require_relief(z, name)
         self.xy, self.z, self.weights, self.options = xy, z, self.mesh.area_shares(monitor.quiet()), options
-        self.tree = waited_for(lambda: cKDTree(xy, balanced_tree=False), len(z) * 3e-7, monitor.quiet())
+        self.tree = tree_of(xy, monitor)
         self.trend = Trend(xy, z, options.trend)
         rng = generator(seed, Stream.KRIGING_SAMPLE)
         sample = dense_sample(xy, _MOST_VALIDATED, rng)

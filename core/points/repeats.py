@@ -6,12 +6,11 @@ Kriging would take that noise for a steep slope, and carry it far into the groun
 from __future__ import annotations
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ..grids.grid import Array, Grid
 from ..runtime.monitor import Monitor
 from ..runtime.wording import rounded
-from .cloud import in_chunks, waited_for
+from .cloud import in_chunks, tree_of
 
 # Up to so many points are one place, if they lie within this share of the distance to the next.
 MOST_REPEATS, CLOSE = 12, 0.1
@@ -25,7 +24,7 @@ def without_repeats(xy: Array, z: Array, grid: Grid, name: str, monitor: Monitor
     count, furthest = min(MOST_REPEATS + 1, len(z)), min(grid.dx, grid.dy) / 2
     if count < 2:
         return xy, z
-    tree = waited_for(lambda: cKDTree(xy, balanced_tree=False), len(z) * 3e-7, monitor.quiet())
+    tree = tree_of(xy, monitor)
 
     def firsts(part: slice) -> Array:
         distances, nearest = tree.query(xy[part], count)

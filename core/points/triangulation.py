@@ -190,12 +190,13 @@ class Triangulation:
         places = rng.uniform(*self._box, (20_000, 2))
         return places[self.locate(places, longest)[0]]
 
+    def _neighbours(self, monitor: Monitor) -> tuple[Array, Array]:
+        """Where each point's neighbours begin, and the list of them all."""
+        return waited_for(lambda: self._mesh.vertex_neighbor_vertices, len(self._x) * 1e-6, monitor.quiet())
+
     def links(self, monitor: Monitor) -> sparse.csr_matrix:
         """True where an edge joins two points."""
-        count = len(self._x)
-        begins, neighbours = waited_for(
-            lambda: self._mesh.vertex_neighbor_vertices, count * 1e-6, monitor.quiet()
-        )
+        count, (begins, neighbours) = len(self._x), self._neighbours(monitor)
         # A copy, since scipy may sort each row in place.
         return sparse.csr_matrix(
             (np.ones(len(neighbours), bool), neighbours, begins), (count, count), copy=True
@@ -207,8 +208,7 @@ class Triangulation:
         Of all triangles of its neighbours that hold it, Delaunay's has the least `reach`. That of the `widest` has the
         most: on a survey line, it runs from the line on one side to that on the other.
         """
-        links = self.links(monitor)
-        begins, neighbours = links.indptr, links.indices
+        begins, neighbours = self._neighbours(monitor)
         degrees = np.diff(begins)[points]
         found = [np.empty((0, 4), np.intp)]
         for degree in range(3, _MOST_NEIGHBOURS + 1):

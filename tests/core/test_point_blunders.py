@@ -69,10 +69,7 @@ def test_spikes_side_by_side_and_on_the_hull(place, count):
     xy, z = hills()
     wrong = nearest(xy, place, count)
     z[wrong] += 40 + np.arange(count)
-    found = spikes(xy, z).points
-    # Three in a corner are too many of its few neighbours.
-    assert set(found) <= set(wrong)
-    assert len(found) == count or (place, count) == ((0, 0), 3)
+    assert spikes(xy, z).points.tolist() == wrong.tolist()
 
 
 def test_one_point_in_twenty_may_be_wrong():
