@@ -176,7 +176,7 @@ def simulation_report(
             "Left: the accuracy plot. Below the grey band, the intervals are too narrow; above it, too wide. The "
             "analysis was redone without these points, and without their neighbours as far as the DEM's pixels lie "
             f"from a point. The pixels' expected error is {withheld.carried[0]:.2f} times theirs, which the RMSE "
-            "allows for. The rasters use every point.",
+            "allows for. The rasters use these points too.",
         )
     monitor.check()
     if reproduction is not None:
