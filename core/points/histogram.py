@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
@@ -16,12 +17,35 @@ MEANS, SPREADS = 512, 40
 _SPREAD_STEP = 1.2
 # In normal scores: the widest local distribution, and the smoothing of the histogram.
 _WIDEST, _SMOOTHING = 1.5, 0.3
+# The shares of the histogram's shape to try, and how much worse than the best a larger one may score.
+_SHARES, _TOLERANCE = (1.0, 0.75, 0.5, 0.25, 0.0), 1.01
+_INTERVAL = np.flatnonzero(np.abs(SCORES) == 2)
 
 
 def weighted_quantiles(values: Array, weights: Array, shares: Array) -> Array:
     """Quantiles of values whose weights sum to 1."""
     order = np.argsort(values)
     return np.interp(shares, np.cumsum(weights[order]) - weights[order] / 2, values[order])
+
+
+@cache
+def _moments() -> tuple[Array, Array]:
+    """What gives the first two moments of a function that is linear between SCORES, from its values there."""
+    fine = np.clip(ndtri((np.arange(20_000) + 0.5) / 20_000), SCORES[0], SCORES[-1])
+    basis = np.maximum(1 - np.abs(fine[:, None] - SCORES) / (SCORES[1] - SCORES[0]), 0)
+    return basis.mean(axis=0), basis.T @ basis / len(fine)
+
+
+def _deviation(shapes: Array) -> Array:
+    """The standard deviation of each centred shape, along a last axis of length 1."""
+    return np.sqrt(((shapes @ _moments()[1]) * shapes).sum(axis=-1, keepdims=True))
+
+
+def _blended(shapes: Array, share: float) -> Array:
+    """This share of each shape and the rest normal, with the same mean and variance."""
+    size = _deviation(shapes)
+    mixed = share * shapes + (1 - share) * size * SCORES
+    return mixed * size / _deviation(mixed)
 
 
 class LocalDistributions:
@@ -50,18 +74,14 @@ class LocalDistributions:
         self._heights = np.r_[heights[0] - 30 * slopes[0], heights, heights[-1] + 30 * slopes[1]]
         self.lowest, self.step = float(heights[0]), float(heights[-1] - heights[0]) / (MEANS - 1)
         self.shapes = self._table(np.sqrt(factor(self.lowest + self.step * np.arange(MEANS))))
+        self.share = 1.0
 
     def _table(self, gains: Array) -> Array:
-        # The first two moments of a function that is linear between SCORES, from its values there.
-        fine = np.clip(ndtri((np.arange(20_000) + 0.5) / 20_000), SCORES[0], SCORES[-1])
-        basis = np.maximum(1 - np.abs(fine[:, None] - SCORES) / (SCORES[1] - SCORES[0]), 0)
-        first, second = basis.mean(axis=0), basis.T @ basis / len(fine)
-
         def centred(centre: Array, width: Array) -> tuple[Array, Array, Array]:
             values = np.interp(centre[..., None] + width[..., None] * SCORES, self._knots, self._heights)
-            mean = values @ first
+            mean = values @ _moments()[0]
             values = values - mean[..., None]
-            return values, mean, np.sqrt(((values @ second) * values).sum(axis=-1))
+            return values, mean, _deviation(values)[..., 0]
 
         means, widths = self.lowest + self.step * np.arange(MEANS), np.geomspace(1e-4, _WIDEST, 60)
         scores = np.linspace(self._knots[1] - 6, self._knots[-2] + 6, 800)
@@ -73,8 +93,29 @@ class LocalDistributions:
         values, _, spread = centred(centre, width)
         # Beyond the heights that were measured, the histogram says nothing: there the shape is normal.
         shapes = values / spread[..., None]
-        shapes[[0, -1]] = SCORES / np.sqrt(SCORES @ second @ SCORES)
+        shapes[[0, -1]] = SCORES / _deviation(SCORES)
         return shapes * gains[:, None, None]
+
+    def temper(self, mean: Array, sigma: Array, heights: Array) -> None:
+        """Keep the `share` of each shape that gives the best intervals for these heights, and make the rest normal.
+
+        A level yard beside a pile is a spike with a long tail. A shape cut from that holds its variance in rare, far
+        draws, and its intervals are far too narrow for the yard's own noise.
+        """
+        shapes = self.shapes[self._row(mean), self.spread_class(sigma)]
+        found, size = ((heights - mean) / sigma)[:, None], _deviation(shapes)
+
+        def loss(share: float) -> float:
+            # Its expectation is least for the true quantiles.
+            above = (_blended(shapes, share)[:, _INTERVAL] - found) / size
+            return float(np.mean(above * ((above > 0) - ndtr(SCORES[_INTERVAL]))))
+
+        losses = np.array([loss(each) for each in _SHARES])
+        self.share = _SHARES[np.argmax(losses <= _TOLERANCE * losses.min())]
+        self.shapes = _blended(self.shapes, self.share)
+
+    def _row(self, mean: Array) -> Array:
+        return np.clip((mean - self.lowest) / self.step + 0.5, 0, MEANS - 1).astype(np.intp)
 
     def spread_class(self, sigma: Array) -> Array:
         """The column of the table for each standard deviation."""
@@ -83,9 +124,8 @@ class LocalDistributions:
 
     def draw(self, mean: Array, sigma: Array, normal: Array) -> Array:
         """Heights from standard normal numbers: a row for each σ, and a column for each realisation."""
-        row = np.clip((mean - self.lowest) / self.step + 0.5, 0, MEANS - 1).astype(np.intp)
         position = np.clip((normal - SCORES[0]) / (SCORES[1] - SCORES[0]), 0, len(SCORES) - 1.000001)
         below = position.astype(np.intp)
-        index = (row * SPREADS + self.spread_class(sigma)[:, None]) * len(SCORES) + below
+        index = (self._row(mean) * SPREADS + self.spread_class(sigma)[:, None]) * len(SCORES) + below
         low = self.shapes.take(index)
         return mean + sigma[:, None] * (low + (self.shapes.take(index + 1) - low) * (position - below))

@@ -146,6 +146,9 @@ class Kriging:
         self.distributions = waited_for(
             lambda: LocalDistributions(self.z, self.weights, factor), len(self.z) * 2e-7, monitor.quiet()
         )
+        some = slice(None, None, len(z) // 10_000 + 1)
+        sigma = np.sqrt(variances[some] * level * self.roughness.at(xy[some]))
+        self.distributions.temper((z + errors)[some], sigma, z[some])
 
     def _level(self, measured: float, name: str, monitor: Monitor) -> float:
         """The factor on all variances: that measured for a fitted model, and 1 for a given one."""

@@ -235,14 +235,15 @@ def test_the_smallest_nugget_that_cures_overshoot_and_overconfidence_is_added(mi
 def test_a_fitted_model_takes_its_level_from_the_points_and_a_given_one_is_warned_of(terrain, monkeypatch):
     errors, variances = left_out(terrain).T
     level, seen = np.mean(errors**2 / variances), []
-    monkeypatch.setattr(kriging_module, "LocalDistributions", lambda *_: None)
     for factor, keys in (0.49, ["model-unsuited"]), (0.51, []), (1.9, []), (2.1, ["model-unsuited"]):
         options = KrigingOptions(tuple(each.times(level / factor) for each in PARTS), trend=1, local=False)
         assert said(Kriging, XY, terrain.z, options, "") == keys
     monkeypatch.setattr(
         kriging_module, "fit_terrain", lambda *_: tuple(each.times(level / 1.7) for each in PARTS)
     )
-    monkeypatch.setattr(kriging_module, "local_variance", lambda *given: seen.extend(given) or (None, None))
+    monkeypatch.setattr(
+        kriging_module, "local_variance", lambda *given: seen.extend(given) or (terrain.roughness, None)
+    )
     close(Kriging(XY, terrain.z, KrigingOptions(trend=1), "", Monitor()).level, 1.7)
     close(seen[1:3], [terrain.z + errors, errors**2 / variances / level], 1e-5)
 

@@ -1,0 +1,57 @@
+"""Simulation on ground with flats and sharp breaks, whose histogram and roughness are far from even."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm, skew
+
+from dem_uncertainty.core import Monitor
+from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.points import checks, simulation
+from dem_uncertainty.core.points.cloud import window_centres
+from dem_uncertainty.core.points.histogram import LocalDistributions
+from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
+from support.arrays import evenly
+
+GRID = Grid(80, 80, 1.0, 1.0)
+CELLS = window_centres(GRID, GRID.whole)
+NOISE = 0.02
+GROUNDS = {
+    "pile": lambda x, y: np.maximum(6 - ((x - 40) ** 2 + (y + 40) ** 2) / 60, 0),
+    "pit": lambda x, y: -np.clip(18 - np.hypot(x - 35, y + 45), 0, 7),
+    "ditch": lambda x, y: -2 * np.exp(-(((x - 40 - 6 * np.sin(y / 12)) / 4) ** 2)),
+}
+
+
+def surveyed(name, seed, count=450):
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform((0, -80), (80, 0), (count, 2))
+    z, truth = (20 + GROUNDS[name](*each.T) + rng.normal(0, NOISE, len(each)) for each in (xy, CELLS))
+    return Kriging(xy, z, KrigingOptions(), "", Monitor()), truth
+
+
+@pytest.mark.parametrize("name", GROUNDS)
+def test_the_intervals_hold_the_noise_of_a_level_yard(name):
+    terrain, truth = surveyed(name, 1)
+    values = simulation.simulate(terrain, GRID, 200, Monitor()).reshape(len(CELLS), -1)
+    yard = np.abs(GROUNDS[name](*CELLS.T)) < 0.001
+    for level in 0.5, 0.95:
+        low, high = np.quantile(values[yard], [0.5 - level / 2, 0.5 + level / 2], axis=1)
+        assert level - 0.05 < np.mean((low < truth[yard]) & (truth[yard] < high)) < level + 0.2
+
+
+def test_a_pile_in_a_level_yard_passes_its_own_check():
+    monitor = Monitor()
+    assert checks.withhold(surveyed("pile", 2)[0], GRID, monitor).coverage() > 0.9
+    assert not monitor.doubts
+
+
+@pytest.mark.parametrize(("width", "share"), [(0.7, 1), (0.35, 0.5), (0.001, 0)])
+def test_a_skewed_histogram_keeps_as_much_shape_as_the_errors_have(width, share):
+    scores = norm.ppf((np.arange(5000) + 0.5) / 5000)
+    found, errors = LocalDistributions(np.exp(evenly(5000)), np.full(5000, 1 / 5000)), np.exp(width * scores)
+    mean, sigma = np.ones(5000), np.full(5000, 0.8)
+    found.temper(mean, sigma, mean + sigma * (errors - errors.mean()) / errors.std())
+    drawn = found.draw(mean[None], sigma[:1], scores[None])[0]
+    assert found.share == share
+    assert [drawn.mean(), drawn.std()] == pytest.approx([1, 0.8], abs=0.005)
+    assert skew(drawn) == pytest.approx(skew(errors), rel=0.3, abs=0.01)
