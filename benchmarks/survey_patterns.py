@@ -38,7 +38,16 @@ OTHERS = (
     "marengo/mar_20190516_dsm_resampled_1m.tif",
     "fort-bragg/elevation_2004.tif",
 )
-PATTERNS = ("Random", "Denser at breaks", "Lines", "Contours", "With gaps", "Contour vertices", "Soundings")
+PATTERNS = (
+    "Random",
+    "Denser at breaks",
+    "Lines",
+    "Contours",
+    "With gaps",
+    "Contour vertices",
+    "Soundings",
+    "Grid",
+)
 SIDE, SQUARE = 200, 20
 
 
@@ -63,6 +72,8 @@ def surveyed(heights, pattern, rng):
     elif pattern == "Contours":
         band = np.floor(10 * heights / np.ptp(np.nanquantile(heights, [0.02, 0.98])) + rng.random())
         chance = 0.3 * ((np.abs(band - np.roll(band, 1, 0)) > 0) | (np.abs(band - np.roll(band, 1, 1)) > 0))
+    elif pattern == "Grid":
+        chance = 1.0 * (np.indices(heights.shape) % 7 == rng.integers(7, size=(2, 1, 1))).all(axis=0)
     elif pattern == "With gaps":
         cover = ndimage.gaussian_filter(rng.normal(size=heights.shape), 8)
         chance = 0.1 * (cover > -0.3 * cover.std())

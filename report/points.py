@@ -207,6 +207,8 @@ def simulation_report(
             else " Between lines it is raised where the ground is rougher across them."
         )
         + ("" if terrain.height_effect is None else " It also follows the height, since roughness here does.")
+        + f" Draws take {terrain.distributions.share:.0%} of their shape from the histogram, and the rest from a normal"
+        " distribution, as that suits the points left out." * (terrain.distributions.share < 1)
     )
     page.method(monitor)
     return page.html()

@@ -130,6 +130,13 @@ def _judge(found: Withheld, terrain: Kriging, monitor: Monitor) -> None:
             "check-weak",
             "To check it, survey some points between the lines.",
         )
+    if terrain.regular is not None:
+        monitor.warn(
+            "The points are evenly spaced, so none can check the ground at less than their spacing. The uncertainty "
+            "there rests on an assumed roughness, and may be too small on level ground beside sharp breaks.",
+            "check-weak",
+            "To check it, survey some points between the others.",
+        )
     if found.rmse > WORSE_THAN_TIN * found.tin_rmse > _EXACT * np.ptp(terrain.z):
         monitor.warn(
             f"The mean DEM's RMSE is {rounded(found.rmse / found.tin_rmse, 2)} times a TIN's, so the model does not "

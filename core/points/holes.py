@@ -54,6 +54,15 @@ class Holes(NamedTuple):
         step = -(-len(self.points) // most)
         return Holes(self.points[::step], self.around[::step])
 
+    def apart(self, xy: Array) -> float:
+        """The median distance from a point to its nearest neighbour."""
+        return float(np.median(np.hypot(*(xy[self.around[:, 0]] - xy[self.points]).T)))
+
+    def joined(self, other: Holes) -> Holes:
+        """These and the others, each with as many neighbours as both have."""
+        count = min(self.around.shape[1], other.around.shape[1])
+        return Holes(np.r_[self.points, other.points], np.r_[self.around[:, :count], other.around[:, :count]])
+
 
 def _remoteness(tree: cKDTree, places: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
     """For each place: how far its nearest point is, which that is, and whether it needs a hole."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import DEFAULT_SEED
 from ..grids.grid import Array
-from ..model.components import Component, covariance
+from ..model.components import Component
 from ..model.error_model import ErrorModel
 from ..runtime.monitor import Monitor
 from ..runtime.streams import Stream, generator
@@ -22,16 +22,17 @@ from .across import SMOOTHEST, Across, warn_of_rough_gaps
 from .cloud import in_chunks, spacing, tree_of, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
+from .likelihood import refitted
 from .means import LocalMean, Trend
+from .regular import Regular
 from .roughness import Misses, Roughness, local_variance
 from .structure import fit_terrain, require_relief
 from .thinning import Thinned
 from .triangulation import Stencils, Triangulation
+from .weights import RIDGE, solve_at
 
 NEIGHBOURS = 16
 CHUNK = 512
-# This share of the sill is added to the diagonal, so that no system is singular.
-_RIDGE = 1e-10
 # Squared errors this many times the kriging variance show that a model lacks the ground's short scales.
 _OVERCONFIDENT = 25.0
 # The variances to try adding, as shares of the mean squared error without any.
@@ -39,33 +40,6 @@ _CURES = (0.001, 0.01, 0.03, 0.1, 0.3, 0.7)
 _MOST_VALIDATED = 100_000
 # Where the kriging variance is this many times the usual, in a gap, local roughness has half its say.
 _GAP = 100.0
-
-
-def solve(components: Sequence[Component], x: Array, y: Array, present: Array) -> tuple[Array, Array]:
-    """Kriging weights and variances. Each row holds the offsets of one position's neighbours.
-
-    Simple kriging leaves some weight to the mean, which moves all of a plain beside hills one way. So near the
-    neighbours that weight goes to their own mean, as in ordinary kriging. Beyond their range, it stays.
-    """
-    count, size = x.shape
-    sill = sum(each.variance for each in components)
-    i, j = np.tril_indices(size, -1)
-    # The position of each element of the matrix among the pairs; the diagonal comes last.
-    layout = np.full((size, size), len(i))
-    layout[i, j] = layout[j, i] = np.arange(len(i))
-    x, y, present = (np.ascontiguousarray(each.T) for each in (x, y, present))
-    pairs = np.full((len(i) + 1, count), sill * (1 + _RIDGE))
-    for start in range(0, len(i), 32):
-        a, b = i[start : start + 32], j[start : start + 32]
-        pairs[start : start + len(a)] = covariance(components, x[a] - x[b], y[a] - y[b]) * (
-            present[a] & present[b]
-        )
-    right = (covariance(components, x, y) * present).T
-    matrices = np.ascontiguousarray(pairs.T).take(layout, axis=1)
-    weights, of_mean = np.moveaxis(np.linalg.solve(matrices, np.dstack([right, present.T])), 2, 0)
-    variance = np.maximum(sill - np.einsum("ij,ij->i", weights, right), _RIDGE * sill)
-    moved, precision = (1 - weights.sum(axis=1)) * (1 - (variance / sill) ** 2), of_mean.sum(axis=1)
-    return weights + (moved / precision)[:, None] * of_mean, variance + moved**2 / precision
 
 
 @dataclass(frozen=True)
@@ -88,7 +62,9 @@ class Kriging:
 
     def __init__(self, xy: Array, z: Array, options: KrigingOptions, name: str, monitor: Monitor) -> None:
         steps, components, seed = (
-            monitor.steps(mesh=4, single=1, holes=1, thinning=1, pairs=5, fit=4, across=2, calibration=6),
+            monitor.steps(
+                mesh=4, single=1, holes=1, thinning=1, pairs=5, fit=4, refit=2, across=2, calibration=6
+            ),
             options.components,
             options.seed,
         )
@@ -117,6 +93,11 @@ class Kriging:
         radius = max(max(each.range for each in self.components), 6 * spacing(xy))
         self._mean = LocalMean(xy, values, self.weights, radius)
         self.residuals = z - self.mean(xy)
+        # Along crowded lines, the most likely model is too smooth for the ground between them.
+        if components is None and self.thinned is None:
+            tested = single.some(2000) if holes is None else single.some(1500).joined(holes.some(500))
+            longest = float(self.variogram.lags[-1])
+            self.components = refitted(self.components, xy, self.residuals, tested, longest, steps["refit"])
 
         self.across: Across | None = None
         if options.local and holes is not None:
@@ -125,6 +106,9 @@ class Kriging:
             )
         self.roughened = holes is not None and self._suit_gaps(holes, spaced, places, monitor)
         self._stabilise(single.some(2000), Component("nugget", 0, 1), monitor)
+        self.regular = Regular.found(self.tree, single, places)
+        if components is None and self.regular and (unseen := self.regular.roughness(self.components)):
+            self._add(unseen, monitor)
         self._calibrate(spaced, name, steps["calibration"], even=holes is None)
 
     def _calibrate(self, single: Holes, name: str, monitor: Monitor, *, even: bool) -> None:
@@ -187,8 +171,7 @@ class Kriging:
 
         def work(part: slice) -> Array:
             own, near = holes.points[part], holes.around[part]
-            x, y = np.moveaxis(self.xy[near] - self.xy[own, None], 2, 0)
-            weights, variance = solve(components, x, y, np.ones(near.shape, bool))
+            weights, variance = solve_at(components, self.xy[own], self.xy[near])
             return np.column_stack(
                 [(weights * self.residuals[near]).sum(axis=1) - self.residuals[own], variance]
             )
@@ -201,7 +184,7 @@ class Kriging:
         (i, j), east, north = errors.lags()
         gamma = ErrorModel(tuple(components or self.components)).semivariance(east, north)
         return np.maximum(
-            -2 * (errors.weights[:, i] * errors.weights[:, j] * gamma).sum(axis=1), _RIDGE * self._sill
+            -2 * (errors.weights[:, i] * errors.weights[:, j] * gamma).sum(axis=1), RIDGE * self._sill
         )
 
     def _misses(self, points: Array, stencils: Stencils) -> Misses:
@@ -308,8 +291,7 @@ class Kriging:
 
         def work(part: slice) -> Array:
             near = self.neighbours(xy[part])
-            x, y = np.moveaxis(self.xy[near] - xy[part, None], 2, 0)
-            weights, variance = solve(self.components, x, y, np.ones(near.shape, bool))
+            weights, variance = solve_at(self.components, xy[part], self.xy[near])
             mean = self.mean(xy[part]) + (weights * self.residuals[near]).sum(axis=1)
             return np.column_stack([mean, self.sigma(xy[part], variance)])
 

@@ -13,7 +13,8 @@ from ..runtime.monitor import Monitor
 from ..runtime.parallel import run_pieces
 from ..runtime.streams import Stream, checksum, generator, salted
 from .drawing import System, drawer
-from .kriging import CHUNK, Kriging, solve
+from .kriging import CHUNK, Kriging
+from .weights import solve
 
 MOST_VALUES = 500_000_000
 MOST_CELLS = 25_000_000

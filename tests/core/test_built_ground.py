@@ -22,9 +22,9 @@ GROUNDS = {
 }
 
 
-def surveyed(name, seed, count=450):
+def surveyed(name, seed):
     rng = np.random.default_rng(seed)
-    xy = rng.uniform((0, -80), (80, 0), (count, 2))
+    xy = rng.uniform((0, -80), (80, 0), (450, 2))
     z, truth = (20 + GROUNDS[name](*each.T) + rng.normal(0, NOISE, len(each)) for each in (xy, CELLS))
     return Kriging(xy, z, KrigingOptions(), "", Monitor()), truth
 
@@ -55,3 +55,34 @@ def test_a_skewed_histogram_keeps_as_much_shape_as_the_errors_have(width, share)
     assert found.share == share
     assert [drawn.mean(), drawn.std()] == pytest.approx([1, 0.8], abs=0.005)
     assert skew(drawn) == pytest.approx(skew(errors), rel=0.3, abs=0.01)
+
+
+@pytest.mark.parametrize("name", GROUNDS)
+def test_a_sharp_break_is_not_taken_for_noise(name):
+    parts = surveyed(name, 3)[0].components
+    assert sum(each.variance for each in parts if not each.range) < (1.5 * NOISE) ** 2
+
+
+def gridded(ground, jitter=0.0):
+    rng = np.random.default_rng(4)
+    xy = np.mgrid[1:80:4, -79:0:4].reshape(2, -1).T + rng.normal(0, jitter, (400, 2))
+    z, truth = (ground(*each.T) + rng.normal(0, NOISE, len(each)) for each in (xy, CELLS))
+    return Kriging(xy, z, KrigingOptions(), "", Monitor()), truth
+
+
+def levee(x, y):
+    return np.clip(5 - np.abs(x - 40 - 6 * np.sin(y / 25)) / 2, 0, 3)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.2])
+@pytest.mark.parametrize("ground", [levee, GROUNDS["ditch"]])
+def test_a_survey_on_a_grid_does_not_take_the_ground_between_as_smooth(ground, jitter):
+    terrain, truth = gridded(ground, jitter)
+    values = simulation.simulate(terrain, GRID, 100, Monitor()).reshape(len(CELLS), -1)
+    assert np.mean(np.abs(values.mean(axis=1) - truth) < 1.96 * values.std(axis=1)) > 0.85
+
+
+def test_the_check_says_that_it_cannot_judge_the_ground_between_the_points_of_a_grid():
+    monitor = Monitor()
+    checks.withhold(gridded(levee)[0], GRID, monitor)
+    assert [each.key for each in monitor.doubts] == ["check-weak"]

@@ -241,6 +241,7 @@ def test_a_fitted_model_takes_its_level_from_the_points_and_a_given_one_is_warne
     monkeypatch.setattr(
         kriging_module, "fit_terrain", lambda *_: tuple(each.times(level / 1.7) for each in PARTS)
     )
+    monkeypatch.setattr(kriging_module, "refitted", lambda parts, *_: parts)
     monkeypatch.setattr(
         kriging_module, "local_variance", lambda *given: seen.extend(given) or (terrain.roughness, None)
     )

@@ -179,7 +179,8 @@ def test_a_tins_sigma_follows_the_roughness_of_the_ground():
         assert rms(sigma[side]) == pytest.approx(rms((heights - ground)[side]), rel=0.15)
 
 
-def test_a_fitted_simulation_takes_its_level_from_the_points_left_out():
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_fitted_simulation_takes_its_level_from_the_points_left_out(refit):
     """Even if the fit has three times the true variance."""
     rng = np.random.default_rng(5)
     ground = correlated_field([Component("exponential", 60, 1.0)], GRID, rng).ravel()
@@ -189,11 +190,12 @@ def test_a_fitted_simulation_takes_its_level_from_the_points_left_out():
         patch.setattr(
             "dem_uncertainty.core.points.kriging.fit_terrain", lambda *_: (Component("exponential", 60, 3.0),)
         )
+        if not refit:
+            patch.setattr("dem_uncertainty.core.points.kriging.refitted", lambda parts, *_: parts)
         terrain = Kriging(CELLS[chosen] + 0.01, ground[chosen], KrigingOptions(local=False), "", Monitor())
     mean, sigma = terrain.predict(CELLS, Monitor()).T
-    assert rms(sigma) == pytest.approx(rms(mean - ground), rel=0.1) and terrain.level == pytest.approx(
-        1 / 3, rel=0.1
-    )
+    assert rms(sigma) == pytest.approx(rms(mean - ground), rel=0.1)
+    assert terrain.level == pytest.approx(1 if refit else 1 / 3, rel=0.1)
 
 
 def test_a_trend_that_the_model_lacks_is_put_back():

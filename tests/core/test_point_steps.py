@@ -14,12 +14,13 @@ from dem_uncertainty.core.points.checks import SHARES, Withheld, reproduction
 from dem_uncertainty.core.points.cloud import random_centres, spacing, window_centres
 from dem_uncertainty.core.points.dem_errors import simulation_model
 from dem_uncertainty.core.points.histogram import weighted_quantiles
-from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions, solve
+from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.means import LocalMean, Trend
 from dem_uncertainty.core.points.probing import at_points
 from dem_uncertainty.core.points.roughness import HeightEffect, Roughness, local_variance
 from dem_uncertainty.core.points.simulation import normal_numbers
 from dem_uncertainty.core.points.triangulation import Triangulation
+from dem_uncertainty.core.points.weights import solve
 from dem_uncertainty.core.synthetic.surfaces import correlated_field
 from support.arrays import covariance_matrix, kriged, rho, source, square
 

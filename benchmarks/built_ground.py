@@ -1,0 +1,83 @@
+"""`simulate` on piles, pits and banks in a level yard, against the planted ground."""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+
+from dem_uncertainty.core import Monitor
+from dem_uncertainty.core.grids.grid import Grid
+from dem_uncertainty.core.points import checks, simulation
+from dem_uncertainty.core.points.cloud import window_centres
+from dem_uncertainty.core.runtime.blas import one_blas_thread
+
+from .measuring import machine, print_table
+from .survey_patterns import kriged
+
+SIDE, NOISE = 120, 0.02
+# Each is a height in metres by the distance from a centre or a winding line, and the distance of its toe.
+FORMS = {
+    "Round pile": (lambda d: np.maximum(8 - d * d / 98, 0), 28, False),
+    "Cone": (lambda d: np.maximum(25 - d, 0) * 0.6, 25, False),
+    "Pit": (lambda d: -np.clip(35 - d, 0, 10), 35, False),
+    "Levee": (lambda d: np.clip(5 - d / 2, 0, 3), 10, True),
+    "Channel": (lambda d: -3 * np.exp(-d * d / 25), 10, True),
+}
+SURVEYS = ("200 random", "700 random", "576 on a grid")
+
+
+def trial(task):
+    """The share of pixels inside their interval, whether the check fails, and a volume's error in m³ and in σ."""
+    name, survey, seed = task
+    (profile, toe, long), rng = FORMS[name], np.random.default_rng([seed, list(FORMS).index(name)])
+    grid, (east, north), turn = Grid(SIDE, SIDE, 1, 1), rng.uniform(55, 65, 2), rng.uniform(-0.4, 0.4)
+
+    def distance(xy):
+        x, y = xy[:, 0] - east, xy[:, 1] + north
+        return np.abs(x - turn * y - 6 * np.sin(y / 20)) if long else np.hypot(x, y)
+
+    xy = rng.uniform(0, SIDE, (int(survey.split()[0]), 2))
+    if "grid" in survey:
+        xy = np.mgrid[:SIDE:5, :SIDE:5].reshape(2, -1).T + rng.uniform(1, 4, 2)
+    xy, cells = xy * [1, -1], window_centres(grid, grid.whole)
+    z, truth = (profile(distance(each)) + rng.normal(0, NOISE, len(each)) for each in (xy, cells))
+    with one_blas_thread():
+        terrain, monitor = kriged(xy, z, grid, seed), Monitor()
+        checks.withhold(terrain, grid, monitor)
+        values = simulation.simulate(terrain, grid, 200, Monitor()).reshape(len(cells), -1)
+    inside = terrain.mesh.locate(cells)[0]
+    errors = values[inside] - truth[inside, None]
+    low, high = np.quantile(errors, [0.025, 0.975], axis=1)
+    volumes = errors[distance(cells[inside]) < toe + 5].sum(axis=0)
+    failed = any(each.key == "check-failed" for each in monitor.doubts)
+    return np.mean((low < 0) & (high > 0)), failed, volumes.mean(), volumes.mean() / volumes.std()
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--surveys", type=int, default=20, help="of each form in each pattern")
+    parser.add_argument("--seed", type=int, default=5000)
+    options, rows = parser.parse_args(), []
+    seeds = range(options.seed, options.seed + options.surveys)
+    with ProcessPoolExecutor(2) as pool:
+        for survey in SURVEYS:
+            held, failed, errors, scores = np.transpose(
+                list(pool.map(trial, product(FORMS, [survey], seeds)))
+            )
+            of_forms = np.mean(np.abs(scores).reshape(len(FORMS), -1) < 1.96, axis=1)
+            rows.append(
+                (
+                    survey,
+                    f"{held.mean():.1%} ({held.min():.0%})",
+                    f"{failed.mean():.0%}",
+                    f"{np.median(np.abs(errors)):.0f}",
+                    f"{of_forms.mean():.0%} ({list(FORMS)[of_forms.argmin()].lower()} {of_forms.min():.0%})",
+                )
+            )
+    print(machine())
+    print_table(["Points", "Pixels", "Check fails", "Median volume error (m³)", "Volumes"], rows)
+
+
+if __name__ == "__main__":
+    main()
