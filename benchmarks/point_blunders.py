@@ -15,7 +15,7 @@ from dem_uncertainty.core.points.tin_checks import interpolation_error
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 
 from .measuring import machine, print_table
-from .survey_patterns import DEMS, OTHERS, PATTERNS, SIDE, part_of, survey
+from .survey_patterns import DEMS, IRREGULAR, OTHERS, SIDE, part_of, survey
 
 # How many times one spike raises the RMSE of points left out, if it adds only its own square.
 RISES = (1.1, 1.5, 2, 5, 100)
@@ -25,7 +25,10 @@ SHARES = (0.01, 0.05, 0.1)
 def trial(task):
     """For the clean survey: whether it has spikes, and strays. Then what is found of each planting."""
     pattern, name, seed = task
-    rng, grid = np.random.default_rng([PATTERNS.index(pattern), seed, *name.encode()]), Grid(SIDE, SIDE, 1, 1)
+    rng, grid = (
+        np.random.default_rng([IRREGULAR.index(pattern), seed, *name.encode()]),
+        Grid(SIDE, SIDE, 1, 1),
+    )
     cells = window_centres(grid, grid.whole)
     xy, z = survey(part_of(name, rng), pattern, cells, rng)
     clean = Tin(xy, z, PointErrors())
@@ -65,7 +68,7 @@ def main():
     parser.add_argument("--surveys", type=int, default=8, help="of each DEM in each pattern")
     parser.add_argument("--seed", type=int, default=5000)
     options = parser.parse_args()
-    tasks = product(PATTERNS, OTHERS + DEMS, range(options.seed, options.seed + options.surveys))
+    tasks = product(IRREGULAR, OTHERS + DEMS, range(options.seed, options.seed + options.surveys))
     with ProcessPoolExecutor(2) as pool:
         clean, single, many = map(np.array, zip(*pool.map(trial, tasks)))
     print(machine())

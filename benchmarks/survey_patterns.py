@@ -38,16 +38,8 @@ OTHERS = (
     "marengo/mar_20190516_dsm_resampled_1m.tif",
     "fort-bragg/elevation_2004.tif",
 )
-PATTERNS = (
-    "Random",
-    "Denser at breaks",
-    "Lines",
-    "Contours",
-    "With gaps",
-    "Contour vertices",
-    "Soundings",
-    "Grid",
-)
+IRREGULAR = ("Random", "Denser at breaks", "Lines", "Contours", "With gaps", "Contour vertices", "Soundings")
+PATTERNS = (*IRREGULAR, "Grid")
 SIDE, SQUARE = 200, 20
 
 

@@ -105,7 +105,12 @@ def _improved(
 def refitted(
     components: Sequence[Component], xy: Array, values: Array, holes: Holes, longest: float, monitor: Monitor
 ) -> tuple[Component, ...]:
-    """The model with the most likely variances for these holes, near to its own variogram up to the `longest` lag."""
+    """The model with the most likely variances for these holes, near to its own variogram up to the `longest` lag.
+
+    Pure noise stays as it is: among heights with no variogram, a few odd ones would pass for structure.
+    """
+    if not any(each.range for each in components):
+        return tuple(components)
     apart = holes.apart(xy)
     parts = [Component(each.model, each.range, 1) for each in components]
     offered = (Component(shape, float(f"{size * apart:.3g}"), 1) for shape, size in _OFFERED)

@@ -54,6 +54,12 @@ def test_a_model_that_suits_the_points_is_kept():
     assert refitted((NOISE, SMOOTH), XY, field(NOISE, SMOOTH), HOLES, 50, Monitor()) == (NOISE, SMOOTH)
 
 
+def test_pure_noise_gains_no_structure_from_two_odd_heights_side_by_side():
+    z = normal(900) * 0.02**0.5
+    z[[0, HOLES.around[0, 0]]] += 5
+    assert refitted((NOISE,), XY, z, HOLES, 50, Monitor()) == (NOISE,)
+
+
 def test_long_lags_stay_with_the_variogram_which_the_neighbours_cannot_see():
     given = Component("nugget", 0, 0.2), SMOOTH.times(5)
     found = refitted(given, XY, field(NOISE, SMOOTH), HOLES, 50, Monitor())
