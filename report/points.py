@@ -207,8 +207,11 @@ def simulation_report(
             else " Between lines it is raised where the ground is rougher across them."
         )
         + ("" if terrain.height_effect is None else " It also follows the height, since roughness here does.")
-        + f" Draws take {terrain.distributions.share:.0%} of their shape from the histogram, and the rest from a normal"
-        " distribution, as that suits the points left out." * (terrain.distributions.share < 1)
+        + (
+            f" The histogram's shape does not suit the points left out, so each draw is {normal:.0%} normal."
+            if (normal := 1 - terrain.distributions.share)
+            else ""
+        )
     )
     page.method(monitor)
     return page.html()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +26,8 @@ def draw_components(axes: Any, components: Sequence[Component], shortest: float,
         color=BLUE,
         label="Model",
     )
-    for each, colour in zip(components if len(components) > 1 else (), cycle((ORANGE, GREEN, PINK, SKY))):
+    colours = ORANGE, GREEN, PINK, SKY
+    for each, colour in zip(components if 1 < len(components) <= len(colours) else (), colours):
         label = each.model.capitalize() + ("" if each.model == "nugget" else f", {rounded(each.range)} m")
         axes.plot(
             lags,
