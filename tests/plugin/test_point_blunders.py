@@ -59,14 +59,15 @@ def test_leaving_blunders_out_gives_the_clean_survey_s_result(run, tmp_path, nam
 @pytest.mark.parametrize("name", OPTIONS)
 def test_by_default_a_spike_stays_and_is_named(run, tmp_path, name):
     listed = str(tmp_path / "listed.shp")
-    result = run(
-        name, POINTS=survey(tmp_path / "dirty.gpkg", SPIKES[:1]), OUTPUT_BLUNDERS=listed, **OPTIONS[name]
-    )
+    # The spike lies on a pixel's centre.
+    grid = {"PIXEL_SIZE": 1, "EXTENT": f"{WEST},{WEST + 100},{NORTH - 99.75},{NORTH + 0.25}"}
+    options = OPTIONS[name] | ({} if name == "pointvariogram" else grid)
+    result = run(name, POINTS=survey(tmp_path / "dirty.gpkg", SPIKES[:1]), OUTPUT_BLUNDERS=listed, **options)
     assert result["VERDICT"] != "pass"
     place = f"the one at {WEST + 40.5}, {NORTH - 60.25}, whose height of 4003.1 is 3,600 m above"
     assert f"1 point(s) of 'dirty' may be blunders, such as {place}" in result.warnings
     assert any("may be blunders (1 in 'dirty')" in each for each in model(result)["caveats"])
-    assert name == "pointvariogram" or np.nanmax(read_raster(result["OUTPUT"])) > 1000
+    assert name == "pointvariogram" or read_raster(result["OUTPUT"])[60, 40] == pytest.approx(4003.1)
     file = ogr.Open(listed)
     (row,) = file.GetLayer()
     assert (row["used"], row.GetGeometryRef().GetPoint()) == (1, SPIKES[0])
