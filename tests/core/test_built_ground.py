@@ -58,9 +58,10 @@ def test_a_skewed_histogram_keeps_as_much_shape_as_the_errors_have(width, share)
 
 
 @pytest.mark.parametrize("name", GROUNDS)
-def test_a_sharp_break_is_not_taken_for_noise(name):
-    parts = surveyed(name, 3)[0].components
-    assert sum(each.variance for each in parts if not each.range) < (1.5 * NOISE) ** 2
+def test_the_nugget_is_the_points_noise_within_a_factor_of_two_despite_sharp_breaks(name):
+    for seed in range(4):
+        parts = surveyed(name, seed)[0].components
+        assert 0.5 < sum(each.variance for each in parts if not each.range) ** 0.5 / NOISE < 2
 
 
 def gridded(ground, jitter=0.0):
