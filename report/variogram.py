@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,13 +27,14 @@ def draw_components(axes: Any, components: Sequence[Component], shortest: float,
         color=BLUE,
         label="Model",
     )
-    colours = ORANGE, GREEN, PINK, SKY
-    for each, colour in zip(components if 1 < len(components) <= len(colours) else (), colours):
+    styles = cycle(product(("-", "--", ":"), (ORANGE, GREEN, PINK, SKY)))
+    for each, (dashes, colour) in zip(components if len(components) > 1 else (), styles):
         label = each.model.capitalize() + ("" if each.model == "nugget" else f", {rounded(each.range)} m")
         axes.plot(
             lags,
             each.variance - round_covariance([each], lags),
             color=colour,
+            linestyle=dashes,
             linewidth=1,
             label=label + ", directed" * each.directed,
         )
