@@ -29,12 +29,13 @@ _GAIN = 6.0
 
 
 class Trial(NamedTuple):
-    """For each point its error and kriging variance, and for each part a row of their derivatives."""
+    """For each point its error and kriging variance; for each part a row of their derivatives, and its size in m²."""
 
     errors: Array
     variances: Array
     error_slopes: Array
     variance_slopes: Array
+    sizes: Array
 
 
 class LeftOut:
@@ -49,9 +50,9 @@ class LeftOut:
         # A large shared variance frees the mean.
         self._correlations += 10 + RIDGE * np.eye(members.shape[1])
 
-    def trial(self, variances: Array) -> Trial:
-        """With these variances, in m²."""
-        matrices = np.einsum("k,knij->nij", variances, self._correlations)
+    def trial(self, sizes: Array) -> Trial:
+        """With these variances of the parts, in m²."""
+        matrices = np.einsum("k,knij->nij", sizes, self._correlations)
         own = np.broadcast_to(np.eye(matrices.shape[1])[0], self._values.shape)
         first, whitened = np.moveaxis(np.linalg.solve(matrices, np.dstack([own, self._values])), 2, 0)
         # These weights give the point less its estimate.
@@ -62,25 +63,25 @@ class LeftOut:
             1 / first[:, 0],
             -(moved * (whitened - weights * whitened[:, :1])).sum(axis=2),
             (moved * weights).sum(axis=2),
+            sizes,
         )
 
 
 def _improved(
-    points: LeftOut, variances: Array, factors: Array, held: Array, monitor: Monitor
-) -> tuple[Array, float]:
-    """Better variances, by Fisher scoring, and their gain in deviance. Each row of `held` should weigh them to 1."""
+    points: LeftOut, trial: Trial, factors: Array, held: Array, monitor: Monitor
+) -> tuple[Trial, float]:
+    """A better trial, by Fisher scoring, and its gain in deviance. Each row of `held` should weigh its sizes to 1."""
 
-    def deviance(of: Array, trial: Trial) -> float:
-        expected = trial.variances * factors
-        strayed = np.log(held @ of) / _STRAY
-        return float(np.sum(np.log(expected) + trial.errors**2 / expected) + strayed @ strayed)
+    def deviance(of: Trial) -> float:
+        expected = of.variances * factors
+        strayed = np.log(held @ of.sizes) / _STRAY
+        return float(np.sum(np.log(expected) + of.errors**2 / expected) + strayed @ strayed)
 
-    trial = points.trial(variances)
-    first = least = deviance(variances, trial)
+    first = least = deviance(trial)
     for _ in range(_MOST_STEPS):
         monitor.check()
         # The variances are linear in those sought, and the errors do not change if all are scaled alike.
-        sigma, now = np.sqrt(trial.variances * factors), held @ variances
+        sigma, now = np.sqrt(trial.variances * factors), held @ trial.sizes
         rows = [
             trial.variance_slopes / trial.variances / 2**0.5,
             trial.error_slopes / sigma,
@@ -91,15 +92,15 @@ def _improved(
         sizes = np.linalg.norm(design, axis=0)
         target = nnls(design / sizes, np.concatenate(wanted), maxiter=300)[0] / sizes
         for share in 1, 0.5, 0.2:
-            tried = variances + share * (target - variances)
-            if (found := deviance(tried, trial := points.trial(tried))) < least:
+            tried = points.trial(trial.sizes + share * (target - trial.sizes))
+            if (found := deviance(tried)) < least:
                 break
         else:
             break
-        variances, gain, least = tried, least - found, found
+        trial, gain, least = tried, least - found, found
         if gain < _SETTLED * len(factors):
             break
-    return variances, first - least
+    return trial, first - least
 
 
 def refitted(
@@ -120,16 +121,15 @@ def refitted(
     held = np.transpose([1 - each.correlation(lags) for each in parts])
     held /= (held @ given)[:, None]
     points = LeftOut(parts, xy, values, holes)
-    even, gain = _improved(points, given, np.ones(len(holes.points)), held, monitor)
+    even, gain = _improved(points, points.trial(given), np.ones(len(holes.points)), held, monitor)
     if gain < _GAIN:
         return tuple(components)
     # Rough ground would otherwise speak for all.
-    errors, variances, *_ = points.trial(even)
-    ratios, places = errors**2 / variances, xy[holes.points]
+    ratios, places = even.errors**2 / even.variances, xy[holes.points]
     once = np.unique(holes.points, return_index=True)[1]
     factors = Roughness(places[once], ratios[once] / max(ratios[once].mean(), 1e-12), monitor.quiet()).at(
         places
     )
     found = _improved(points, even, factors, held, monitor)[0]
-    kept = (each.times(float(size)) for each, size in zip(parts, found) if size > 0)
+    kept = (each.times(float(size)) for each, size in zip(parts, found.sizes) if size > 0)
     return tuple(sorted(kept, key=lambda each: each.range))
