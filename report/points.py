@@ -206,7 +206,7 @@ def simulation_report(
             if terrain.across is None
             else " Between lines it is raised where the ground is rougher across them."
         )
-        + ("" if terrain.height_effect is None else " It also follows the height, since roughness here does.")
+        + ("" if terrain.height_effect is None else " It also follows the height, with a share for noise.")
         + (
             f" The histogram's shape does not suit the points left out, so each draw is {normal:.0%} normal."
             if (normal := 1 - terrain.distributions.share)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -42,10 +41,9 @@ def _deviation(shapes: Array) -> Array:
 
 
 def _blended(shapes: Array, share: float) -> Array:
-    """This share of each shape and the rest normal, with the same mean and variance."""
-    size = _deviation(shapes)
-    mixed = share * shapes + (1 - share) * size * SCORES
-    return mixed * size / _deviation(mixed)
+    """This share of each shape and the rest normal, with a variance of 1."""
+    mixed = share * shapes + (1 - share) * SCORES
+    return mixed / _deviation(mixed)
 
 
 class LocalDistributions:
@@ -54,10 +52,9 @@ class LocalDistributions:
     He takes μ and s straight from the kriging mean and variance, which is biased unless Q is linear. Here
     they are solved for, on a table of means and spreads. `shapes` holds each solution less its mean and over
     its standard deviation, so a draw has exactly the mean and variance asked for, between entries too.
-    `factor` multiplies that variance, as a function of the mean.
     """
 
-    def __init__(self, z: Array, weights: Array, factor: Callable[[Array], Array] = np.ones_like) -> None:
+    def __init__(self, z: Array, weights: Array) -> None:
         self._spread = float(np.sqrt(weights @ (z - weights @ z) ** 2))
         reach = float(-ndtri(0.5 / len(z)))
         knots = np.linspace(-reach, reach, int(np.clip(len(z) ** 0.5, 5, 61)))
@@ -73,10 +70,10 @@ class LocalDistributions:
         self._knots = np.r_[knots[0] - 30, knots, knots[-1] + 30]
         self._heights = np.r_[heights[0] - 30 * slopes[0], heights, heights[-1] + 30 * slopes[1]]
         self.lowest, self.step = float(heights[0]), float(heights[-1] - heights[0]) / (MEANS - 1)
-        self.shapes = self._table(np.sqrt(factor(self.lowest + self.step * np.arange(MEANS))))
+        self.shapes = self._table()
         self.share = 1.0
 
-    def _table(self, gains: Array) -> Array:
+    def _table(self) -> Array:
         def centred(centre: Array, width: Array) -> tuple[Array, Array, Array]:
             values = np.interp(centre[..., None] + width[..., None] * SCORES, self._knots, self._heights)
             mean = values @ _moments()[0]
@@ -88,13 +85,13 @@ class LocalDistributions:
         centres = np.array([np.interp(means, centred(scores, np.array(w))[1], scores) for w in widths]).T
         spreads = np.maximum.accumulate(centred(centres, widths)[2], axis=1)
         wanted = np.log(2 * self._spread) - np.log(_SPREAD_STEP) * np.arange(SPREADS)
-        width = np.exp([np.interp(wanted, np.log(each), np.log(widths)) for each in spreads / gains[:, None]])
+        width = np.exp([np.interp(wanted, np.log(each), np.log(widths)) for each in spreads])
         centre = np.array([np.interp(w, widths, each) for w, each in zip(width, centres)])
         values, _, spread = centred(centre, width)
         # Beyond the heights that were measured, the histogram says nothing: there the shape is normal.
         shapes = values / spread[..., None]
         shapes[[0, -1]] = SCORES / _deviation(SCORES)
-        return shapes * gains[:, None, None]
+        return shapes
 
     def temper(self, mean: Array, sigma: Array, heights: Array) -> None:
         """Keep the `share` of each shape that gives the best intervals for these heights, and make the rest normal.
@@ -103,11 +100,11 @@ class LocalDistributions:
         draws, and its intervals are far too narrow for the yard's own noise.
         """
         shapes = self.shapes[self._row(mean), self.spread_class(sigma)]
-        found, size = ((heights - mean) / sigma)[:, None], _deviation(shapes)
+        found = ((heights - mean) / sigma)[:, None]
 
         def loss(share: float) -> float:
             # Its expectation is least for the true quantiles.
-            above = (_blended(shapes, share)[:, _INTERVAL] - found) / size
+            above = _blended(shapes, share)[:, _INTERVAL] - found
             return float(np.mean(above * ((above > 0) - ndtr(SCORES[_INTERVAL]))))
 
         losses = np.array([loss(each) for each in _SHARES])

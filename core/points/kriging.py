@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,13 +19,14 @@ from ..statistics.pairs import Scatter, dense_sample
 from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
 from .across import SMOOTHEST, Across, warn_of_rough_gaps
+from .by_height import BY_PLACE, Estimates, HeightEffect
 from .cloud import in_chunks, spacing, tree_of, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
 from .likelihood import refitted
 from .means import LocalMean, Trend
 from .regular import Regular
-from .roughness import Misses, Roughness, local_variance
+from .roughness import Misses, Roughness
 from .structure import fit_terrain, require_relief
 from .thinning import Thinned
 from .triangulation import Stencils, Triangulation
@@ -109,30 +110,41 @@ class Kriging:
         self.regular = Regular.found(self.tree, single, places)
         if components is None and self.regular and (unseen := self.regular.roughness(self.components)):
             self._add(unseen, monitor)
-        self._calibrate(spaced, name, steps["calibration"], even=holes is None)
+        self._calibrate(spaced, name, steps["calibration"])
 
-    def _calibrate(self, single: Holes, name: str, monitor: Monitor, *, even: bool) -> None:
+    def _calibrate(self, single: Holes, name: str, monitor: Monitor) -> None:
         """Set the variance's level, its local factors and the distributions, from points left out one at a time."""
-        steps, xy, z = monitor.steps(level=1, local=1), self.xy[single.points], self.z[single.points]
-        errors, variances = self._left_out(self.components, single, steps["level"]).T
+        steps, xy, z = (
+            monitor.steps(level=2, place=1, height=1),
+            self.xy[single.points],
+            self.z[single.points],
+        )
+        errors, variances, of_noise = self._left_out(self.components, single, steps["level"]).T
         level, self._usual = max(float(np.mean(errors**2 / variances)), 1e-12), float(np.median(variances))
         # A roughened model is meant to be rougher than the lines themselves.
         self.level = self._level(max(level, 1) if self.roughened else level, name, monitor)
         self._missed = (level if self.roughened else self.level) * self._usual
-        ratios = errors**2 / variances / level
-        self.roughness, self.height_effect = Roughness(xy[:0], ratios[:0], monitor), None
-        if self.options.local and not even:
-            # A factor by height could not fade in the gaps, where the ground may be unlike that at the points.
-            self.roughness = Roughness(xy, ratios, steps["local"])
-        elif self.options.local:
-            self.roughness, self.height_effect = local_variance(xy, z + errors, ratios, steps["local"])
-        factor = np.ones_like if self.height_effect is None else self.height_effect.at
+        ratios, points = errors**2 / variances / level, Estimates(xy, z + errors, variances, of_noise)
+        local = slice(None if self.options.local else 0)
+        self.roughness = Roughness(xy[local], ratios[local], steps["place"])
+        self.height_effect: HeightEffect | None = None
+        if self.options.local:
+            effect = HeightEffect(points, ratios, steps["height"])
+            self.height_effect = effect if effect.deviance < self.roughness.deviance else None
         self.distributions = waited_for(
-            lambda: LocalDistributions(self.z, self.weights, factor), len(self.z) * 2e-7, monitor.quiet()
+            lambda: LocalDistributions(self.z, self.weights), len(self.z) * 2e-7, monitor.quiet()
         )
         some = slice(None, None, len(z) // 10_000 + 1)
-        sigma = np.sqrt(variances[some] * level * self.roughness.at(xy[some]))
-        self.distributions.temper((z + errors)[some], sigma, z[some])
+        points = Estimates(*(each[some] for each in points))
+        sigma = np.sqrt(points.variances * level * self._factors(points.xy, lambda: points))
+        self.distributions.temper(points.heights, sigma, z[some])
+
+    def _factors(self, xy: Array, estimates: Callable[[], Estimates]) -> Array:
+        """The local factors on the variance. The `estimates` there cost a solve, which only a height effect needs."""
+        factors = self.roughness.at(xy)
+        if self.height_effect is None:
+            return factors
+        return BY_PLACE * factors + (1 - BY_PLACE) * self.height_effect.at(estimates())
 
     def _level(self, measured: float, name: str, monitor: Monitor) -> float:
         """The factor on all variances: that measured for a fitted model, and 1 for a given one."""
@@ -166,15 +178,22 @@ class Kriging:
         """The height that kriging falls back on at these positions: the trend, and the local mean of the rest."""
         return self.trend.at(xy) + self._mean.at(xy)
 
+    def _kriged(self, components: Sequence[Component], xy: Array, near: Array) -> tuple[Array, Array, Array]:
+        """The residual at each position from a row of points, its variance, and that from noise of 1 m² alone."""
+        weights, variance = solve_at(components, xy, self.xy[near])
+        return (weights * self.residuals[near]).sum(axis=1), variance, 1 + (weights**2).sum(axis=1)
+
+    def _estimates(self, xy: Array, near: Array) -> Estimates:
+        residuals, *variances = self._kriged(self.components, xy, near)
+        return Estimates(xy, self.mean(xy) + residuals, *variances)
+
     def _left_out(self, components: Sequence[Component], holes: Holes, monitor: Monitor) -> Array:
-        """The error and kriging variance of the point in each hole."""
+        """The error of the point in each hole, and the two variances of `_kriged`."""
 
         def work(part: slice) -> Array:
-            own, near = holes.points[part], holes.around[part]
-            weights, variance = solve_at(components, self.xy[own], self.xy[near])
-            return np.column_stack(
-                [(weights * self.residuals[near]).sum(axis=1) - self.residuals[own], variance]
-            )
+            own = holes.points[part]
+            residuals, *variances = self._kriged(components, self.xy[own], holes.around[part])
+            return np.column_stack([residuals - self.residuals[own], *variances])
 
         return in_chunks(work, len(holes.points), CHUNK, monitor)
 
@@ -226,7 +245,9 @@ class Kriging:
         """Add some of the `cure` where a model too smooth for the data makes kriging overshoot, or far too sure."""
 
         def trial(size: float) -> tuple[float, float, float]:
-            errors, variances = self._left_out((cure.times(size), *self.components), holes, monitor.quiet()).T
+            errors, variances, _ = self._left_out(
+                (cure.times(size), *self.components), holes, monitor.quiet()
+            ).T
             return size, float(np.mean(errors**2)), float(np.mean(errors**2 / variances))
 
         (_, miss, level), given = trial(0.0), self.options.components is not None
@@ -268,15 +289,16 @@ class Kriging:
         )
         return near
 
-    def sigma(self, xy: Array, variance: Array) -> Array:
-        """The standard deviation to draw with, where kriging gives this variance, before any height effect."""
+    def sigma(self, xy: Array, near: Array, variance: Array) -> Array:
+        """The standard deviation to draw with, where the `neighbours` and any earlier cells leave this variance."""
         say = 1 / (1 + variance / (_GAP * self._usual))
 
         def levelled(factor: Array | float, of: Array) -> Array:
             # Far from the points, the variance is the sill whatever was measured among them.
             return factor / (1 + (factor - 1) * np.minimum(of / self._sill, 1))
 
-        factors = 1 + say * (levelled(self.level, variance) * self.roughness.at(xy) - 1)
+        local = self._factors(xy, lambda: self._estimates(xy, near))
+        factors = 1 + say * (levelled(self.level, variance) * local - 1)
         if self.across is not None:
             # Kriging's variance grows by as much as that of linear interpolation must.
             inside, stencils = self.mesh.locate(xy)
@@ -291,8 +313,7 @@ class Kriging:
 
         def work(part: slice) -> Array:
             near = self.neighbours(xy[part])
-            weights, variance = solve_at(self.components, xy[part], self.xy[near])
-            mean = self.mean(xy[part]) + (weights * self.residuals[near]).sum(axis=1)
-            return np.column_stack([mean, self.sigma(xy[part], variance)])
+            found = self._estimates(xy[part], near)
+            return np.column_stack([found.heights, self.sigma(found.xy, near, found.variances)])
 
         return in_chunks(work, len(xy), CHUNK, monitor)

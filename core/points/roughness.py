@@ -15,11 +15,11 @@ from .triangulation import Stencils
 _NEIGHBOURS = (16, 32, 64, 128)
 # The next wider neighbourhood counts as this many points, so that a few small errors never give zero.
 _PRIOR = 2.0
-_LEAST = 1e-3
+LEAST = 1e-3
 # Fewer errors than this give no level of their own.
 LEAST_IN_CLASS = 40
 # What a local factor must gain in deviance, per point, before it replaces a constant one.
-_GAIN = 0.02
+GAIN = 0.02
 _TRIALS = 4000
 # The errors of adjacent points share their data, so they look alike even on uniform ground.
 _ADJACENT = 6
@@ -51,17 +51,17 @@ class Roughness:
     `ratios` are squared errors over their expected value, with a weighted mean of 1. The neighbourhood is
     the one that best predicts each ratio from the others. `noise` is the part of each ratio that is known
     to be measurement error, and is not scaled. If none beats a constant, the factor is 1 everywhere.
-    `deviance` scores that choice: lower is better.
+    `deviance` scores that choice on the points `tried`: lower is better.
     """
 
     def __init__(self, xy: Array, ratios: Array, monitor: Monitor, noise: Array | None = None) -> None:
         self.neighbours, self.deviance = 0, float(np.mean(ratios)) if len(xy) else 0.0
+        self.tried = trial = np.arange(0, len(xy), max(-(-len(xy) // _TRIALS), 1))
         if len(xy) < 4 * _NEIGHBOURS[0]:
             return
         noise = np.zeros(len(xy)) if noise is None else noise
         self._tree, self._weights = cKDTree(xy, balanced_tree=False), 1 / (1 + noise) ** 2
         self._excess = (ratios - noise) * self._weights
-        trial = _trial(len(xy))
         around = self._tree.query(xy[trial], min(3 * _NEIGHBOURS[-1] + _ADJACENT + 1, len(xy)))[1]
         around = around[:, _ADJACENT + 1 :]
 
@@ -70,7 +70,7 @@ class Roughness:
             return float(np.mean(np.log(expected) + ratios[trial] / expected))
 
         self.deviance = deviance(1.0)
-        best = self.deviance - _GAIN - 6 / len(trial)
+        best = self.deviance - GAIN - 6 / len(trial)
         for count in _NEIGHBOURS:
             if 3 * count <= around.shape[1] and (score := deviance(self._mean(around, count))) < best:
                 best, self.neighbours, self.deviance = score, count, score
@@ -89,7 +89,7 @@ class Roughness:
         taper = np.exp(-np.arange(3 * count) * 1.5 / count)
         prior = _PRIOR * weights.mean(axis=1)
         wide = 0.95 * np.maximum(excess.sum(axis=1) / weights.sum(axis=1), 0) + 0.05
-        return np.maximum((np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), _LEAST)
+        return np.maximum((np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), LEAST)
 
     def at(self, xy: Array) -> Array:
         """The factor at these positions."""
@@ -98,36 +98,3 @@ class Roughness:
         distance, nearest = self._tree.query(xy, 4)
         weights = 1 / (distance + 0.1 * distance[:, -1:])
         return (weights * self._factors[nearest]).sum(axis=1) / weights.sum(axis=1)
-
-
-class HeightEffect:
-    """A factor on the variance that follows the predicted height, as where valley floors are flat and hills rough."""
-
-    def __init__(self, heights: Array, ratios: Array) -> None:
-        groups = np.array_split(np.argsort(heights), int(np.clip(len(heights) // LEAST_IN_CLASS, 1, 12)))
-        self._heights = np.array([np.median(heights[each]) for each in groups])
-        self._logs = np.log([max(ratios[each].mean(), _LEAST) for each in groups])
-        self._logs += np.log(max(float(np.mean(ratios / self.at(heights))), _LEAST))
-        # What it must gain in deviance to be worth its parameters.
-        self.penalty = _GAIN + 4 * len(groups) / len(heights)
-
-    def at(self, heights: Array) -> Array:
-        """The factor at these heights."""
-        return np.exp(np.interp(heights, self._heights, self._logs))
-
-
-def local_variance(
-    xy: Array, heights: Array, ratios: Array, monitor: Monitor
-) -> tuple[Roughness, HeightEffect | None]:
-    """The factor by place, and one by predicted height too if the two together predict the ratios better."""
-    steps = monitor.steps(alone=1, beside=1)
-    alone, effect = Roughness(xy, ratios, steps["alone"]), HeightEffect(heights, ratios)
-    factors = effect.at(heights)
-    beside = Roughness(xy, ratios / factors, steps["beside"])
-    if beside.deviance + np.log(factors[_trial(len(xy))]).mean() + effect.penalty < alone.deviance:
-        return beside, effect
-    return alone, None
-
-
-def _trial(count: int) -> Array:
-    return np.arange(0, count, -(-count // _TRIALS))

@@ -123,7 +123,7 @@ def simulate(
         of_points, of_cells = weights[:, : near.shape[1]], np.ascontiguousarray(weights[:, near.shape[1] :])
         base = local_mean[cells] + (of_points * terrain.residuals[near]).sum(axis=1)
         base += (of_cells * (middle - local_mean[earlier])).sum(axis=1)
-        sigma, known = terrain.sigma(xy, variance), fixed[cells] >= 0
+        sigma, known = terrain.sigma(xy, near, variance), fixed[cells] >= 0
         base[known], of_cells[known], sigma[known] = terrain.z[fixed[cells[known]]], 0, 0
         normal = normal_numbers(generator(seed, Stream.DRAWS, piece.number), len(cells), realisations)
         return System(cells, base, earlier, of_cells, sigma, normal)

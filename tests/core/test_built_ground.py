@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 from scipy.stats import norm, skew
 
 from dem_uncertainty.core import Monitor
@@ -81,6 +82,29 @@ def test_a_survey_on_a_grid_does_not_take_the_ground_between_as_smooth(ground, j
     terrain, truth = gridded(ground, jitter)
     values = simulation.simulate(terrain, GRID, 100, Monitor()).reshape(len(CELLS), -1)
     assert np.mean(np.abs(values.mean(axis=1) - truth) < 1.96 * values.std(axis=1)) > 0.85
+
+
+@pytest.mark.parametrize("ground", [levee, *GROUNDS.values()])
+def test_a_survey_on_a_grid_holds_the_noise_of_its_yard_and_the_overshoot_beside_its_toes(ground):
+    terrain, truth = gridded(ground)
+    values = simulation.simulate(terrain, GRID, 200, Monitor()).reshape(len(CELLS), -1)
+    level = np.abs(ground(*CELLS.T)) < 0.001
+    scores = np.abs(values.mean(axis=1) - truth)[level] / values.std(axis=1)[level]
+    assert np.mean(scores < 1.96) > 0.92 and np.mean(scores > 4) < 0.003
+
+
+@pytest.mark.parametrize("seed", [0, 5, 7])
+def test_the_realisations_spread_as_predicted_where_points_nearly_touch_cell_centres(seed):
+    rng = np.random.default_rng(seed)
+    ground, taken = (
+        gaussian_filter(rng.normal(size=GRID.whole.shape), 3).ravel(),
+        rng.random(len(CELLS)) < 0.08,
+    )
+    z = np.exp(ground / ground.std())[taken] + rng.normal(0, NOISE, taken.sum())
+    terrain = Kriging(CELLS[taken] + rng.normal(0, 0.01, (len(z), 2)), z, KrigingOptions(), "", Monitor())
+    variance = simulation.simulate(terrain, GRID, 100, Monitor()).var(axis=2).mean()
+    assert terrain.height_effect is not None
+    assert variance == pytest.approx(np.mean(terrain.predict(CELLS, Monitor())[:, 1] ** 2), rel=0.25)
 
 
 def test_the_check_says_that_it_cannot_judge_the_ground_between_the_points_of_a_grid():

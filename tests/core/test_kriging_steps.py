@@ -21,6 +21,7 @@ from dem_uncertainty.core.points import (
     summary,
 )
 from dem_uncertainty.core.points import kriging as kriging_module
+from dem_uncertainty.core.points.by_height import HeightEffect
 from dem_uncertainty.core.points.histogram import LocalDistributions, weighted_quantiles
 from dem_uncertainty.core.points.holes import Holes, withholding_rounds
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
@@ -62,13 +63,6 @@ def test_roughness_is_the_tapered_mean_of_the_ratios_nearby_less_their_noise():
     )
 
 
-def test_an_effect_of_height_keeps_the_mean_ratio_at_one():
-    heights, ratios = np.arange(160.0), np.repeat([0.5, 1, 4, 2], 40)
-    effect = roughness.HeightEffect(heights, ratios)
-    close([np.mean(ratios / effect.at(heights)), effect.penalty], [1, 0.12])
-    close(effect.at(np.array([19.5, 99.5])) / effect.at(59.5), [0.5, 4])
-
-
 def test_the_local_mean_falls_back_on_the_global_one_as_the_weights_fade():
     weights, places = (
         np.random.default_rng(4).dirichlet(np.full(150, 9)),
@@ -93,13 +87,13 @@ def left_out(terrain):
 def predicted(terrain, place, near):
     covariance = ErrorModel(PARTS).covariance
     weights, variance = kriged(covariance(cdist(XY[near], XY[near])), covariance(cdist([place], XY[near])[0]))
-    return weights @ (terrain.z - terrain.mean(XY))[near], variance
+    return weights @ (terrain.z - terrain.mean(XY))[near], variance, 1 + weights @ weights
 
 
 def test_a_point_left_out_is_kriged_from_its_sixteen_neighbours(terrain):
     found = left_out(terrain)
     expected = np.array([predicted(terrain, each, np.argsort(cdist([each], XY)[0])[1:17]) for each in XY])
-    close(found, expected - np.c_[terrain.z - terrain.mean(XY), 0 * Z], atol=1e-7)
+    close(found, expected - np.c_[terrain.z - terrain.mean(XY), 0 * Z, 0 * Z], atol=1e-7)
     apart = np.median(np.sort(cdist(XY, XY))[:, 1])
     close(terrain.noise**2, min(4.2 - 4 * rho("exponential", apart, 150), np.median(expected[:, 1])))
     close(np.polyfit(XY[:, 0], terrain.mean(XY) - terrain._mean.at(XY) + 50 - Z, 1)[0], 1 / 9, 0.03)
@@ -107,12 +101,10 @@ def test_a_point_left_out_is_kriged_from_its_sixteen_neighbours(terrain):
 
 
 def test_the_level_and_roughness_scale_the_variance_near_points_and_fade_in_gaps():
-    own = SimpleNamespace(
-        level=3.0, _usual=0.01, _sill=4.2, across=None, roughness=SimpleNamespace(at=lambda _: 2.0)
-    )
+    own = SimpleNamespace(level=3.0, _usual=0.01, _sill=4.2, across=None, _factors=lambda *_: 2.0)
     variance = np.array([1e-6, 1, 4.2])
     close(
-        Kriging.sigma(own, None, variance) ** 2 / variance,
+        Kriging.sigma(own, None, None, variance) ** 2 / variance,
         [6, (1 + 6 / (1 + 2 / 4.2)) / 2, 1 + 1 / 5.2],
         1e-5,
     )
@@ -166,12 +158,12 @@ def test_local_distributions_of_lognormal_heights_are_lognormal():
         [1, 3, 4],
     )
     z, scores = np.exp(0.5 * evenly(3000)), special.ndtri((np.arange(400) + 0.5) / 400)
-    found = LocalDistributions(z, np.full(3000, 1 / 3000), lambda means: 4 + 0 * means)
+    found = LocalDistributions(z, np.full(3000, 1 / 3000))
     for centre, width in (0.2, 0.1), (-0.3, 0.3):
         expected = np.exp(centre + width * scores)
-        drawn = found.draw(np.full((1, 400), expected.mean()), np.array([expected.std() / 2]), scores[None])
+        drawn = found.draw(np.full((1, 400), expected.mean()), np.array([expected.std()]), scores[None])
         close(drawn[0], expected, 0.03)
-    close(found.draw(np.full((1, 400), 99.0), np.array([0.3]), scores[None])[0], 99 + 0.6 * scores, 1e-4)
+    close(found.draw(np.full((1, 400), 99.0), np.array([0.6]), scores[None])[0], 99 + 0.6 * scores, 1e-4)
 
 
 def test_a_contrasts_kernel_gives_the_variance_of_interpolating():
@@ -221,7 +213,7 @@ def test_neighbours_are_the_nearest_points_and_the_corners_of_the_triangle(terra
     ],
 )
 def test_the_smallest_nugget_that_cures_overshoot_and_overconfidence_is_added(misses, levels, given, share):
-    trials = iter(np.array([[3 * miss**0.5, 9 * miss / level]]) for miss, level in zip(misses, levels))
+    trials = iter(np.array([[3 * miss**0.5, 9 * miss / level, 1]]) for miss, level in zip(misses, levels))
     own = SimpleNamespace(
         components=PARTS, options=KrigingOptions(PARTS if given else None), _left_out=lambda *_: next(trials)
     )
@@ -233,7 +225,7 @@ def test_the_smallest_nugget_that_cures_overshoot_and_overconfidence_is_added(mi
 
 
 def test_a_fitted_model_takes_its_level_from_the_points_and_a_given_one_is_warned_of(terrain, monkeypatch):
-    errors, variances = left_out(terrain).T
+    errors, variances, _ = left_out(terrain).T
     level, seen = np.mean(errors**2 / variances), []
     for factor, keys in (0.49, ["model-unsuited"]), (0.51, []), (1.9, []), (2.1, ["model-unsuited"]):
         options = KrigingOptions(tuple(each.times(level / factor) for each in PARTS), trend=1, local=False)
@@ -243,21 +235,10 @@ def test_a_fitted_model_takes_its_level_from_the_points_and_a_given_one_is_warne
     )
     monkeypatch.setattr(kriging_module, "refitted", lambda parts, *_: parts)
     monkeypatch.setattr(
-        kriging_module, "local_variance", lambda *given: seen.extend(given) or (terrain.roughness, None)
+        kriging_module, "HeightEffect", lambda *given: seen.extend(given) or HeightEffect(*given)
     )
     close(Kriging(XY, terrain.z, KrigingOptions(trend=1), "", Monitor()).level, 1.7)
-    close(seen[1:3], [terrain.z + errors, errors**2 / variances / level], 1e-5)
-
-
-def test_height_counts_if_it_predicts_the_ratios_by_more_than_its_penalty():
-    xy, heights = np.random.default_rng(5).uniform(0, 99, (800, 2)), np.arange(800.0)
-    found = [
-        roughness.local_variance(
-            xy, heights, np.exp(rise * np.sign(heights - 399.5)) / np.cosh(rise), Monitor()
-        )[1]
-        for rise in (0.38, 0.46)
-    ]
-    assert [each is not None for each in found] == [False, True]
+    close([seen[0].heights, seen[1]], [terrain.z + errors, errors**2 / variances / level], 1e-5)
 
 
 def test_contrasts_are_grouped_by_the_size_of_their_triangles_at_three_densities():
@@ -339,9 +320,9 @@ def test_each_cell_is_kriged_from_points_and_earlier_cells_at_their_true_offsets
         )
 
 
-def test_the_variance_of_a_draw_follows_its_mean_and_beyond_the_heights_seen_they_go_on_evenly():
-    found = LocalDistributions(7 + 3 * evenly(900), np.full(900, 1 / 900), lambda means: (means / 9) ** 2)
+def test_draws_from_a_normal_histogram_are_normal_at_any_mean():
+    found = LocalDistributions(7 + 3 * evenly(900), np.full(900, 1 / 900))
     means, scores = np.array([[4.0], [10], [15]]), np.array([-3.0, 0, 3])
     drawn = found.draw(means + 0 * scores, np.full(3, 2.5), scores + 0 * means)
-    close(drawn, means + 2.5 * means / 9 * scores, atol=0.1)
+    close(drawn, means + 2.5 * scores, atol=0.1)
     assert found.spread_class(6 / 1.2 ** np.array([-3, 0, 7, 99])).tolist() == [0, 0, 7, 39]

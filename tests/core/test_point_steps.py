@@ -17,7 +17,7 @@ from dem_uncertainty.core.points.histogram import weighted_quantiles
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
 from dem_uncertainty.core.points.means import LocalMean, Trend
 from dem_uncertainty.core.points.probing import at_points
-from dem_uncertainty.core.points.roughness import HeightEffect, Roughness, local_variance
+from dem_uncertainty.core.points.roughness import Roughness
 from dem_uncertainty.core.points.simulation import normal_numbers
 from dem_uncertainty.core.points.triangulation import Triangulation
 from dem_uncertainty.core.points.weights import solve
@@ -123,20 +123,6 @@ def test_roughness_finds_a_planted_factor_and_none_on_even_ground(noise):
     assert np.std(np.log(rough.at(at[at[:, 0] > 650]))) < 0.3
     even = Roughness(xy, (1 + noise) * squares, Monitor(), known)
     assert np.all(even.at(at) == 1) and even.deviance == pytest.approx(np.log(1 + noise) + 1, abs=0.05)
-
-
-def test_an_effect_of_height_is_used_only_where_place_does_not_explain_it():
-    rng = np.random.default_rng(4)
-    xy, heights = rng.uniform(0, 1000, (4000, 2)), rng.uniform(0, 2, 4000)
-    squares = rng.normal(size=4000) ** 2
-    ratios = np.exp(1.5 * heights) / np.exp(1.5 * heights).mean() * squares
-    effect, at = HeightEffect(heights, ratios), np.array([0.25, 1, 1.75])
-    np.testing.assert_allclose(effect.at(at), np.exp(1.5 * at) / np.exp(1.5 * heights).mean(), rtol=0.15)
-    assert np.mean(ratios / effect.at(heights)) == pytest.approx(1)
-    assert [local_variance(xy, heights, each, Monitor())[1] is None for each in (ratios, squares)] == [
-        False,
-        True,
-    ]
 
 
 def test_positions_spacing_quantiles_and_centred_normal_numbers():

@@ -113,7 +113,8 @@ def test_a_given_model_is_roughened_too_unless_local_roughness_is_off():
     found = [Kriging(xy, z, KrigingOptions(smooth, local=each), "", Monitor()) for each in (True, False)]
     assert [(each.roughened, each.level) for each in found] == [(True, 1), (False, 1)]
     sill = sum(each.variance for each in found[0].components)
-    close(found[0].sigma(np.array([[80.0, -85]]), np.array([sill])) ** 2, [sill], 0.3)
+    place = np.array([[80.0, -85]])
+    close(found[0].sigma(place, found[0].neighbours(place), np.array([sill])) ** 2, [sill], 0.3)
 
 
 def test_kriging_does_not_overshoot_between_lines():
