@@ -6,10 +6,11 @@ from itertools import product
 
 import numpy as np
 
-from dem_uncertainty.core import Monitor
+from dem_uncertainty.core import Monitor, Shape
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points import checks, simulation
 from dem_uncertainty.core.points.cloud import window_centres
+from dem_uncertainty.core.points.landforms import CURVED, curved_volume
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 
 from .measuring import machine, print_table
@@ -24,11 +25,16 @@ FORMS = {
     "Levee": (lambda d: np.clip(5 - d / 2, 0, 3), 10, True),
     "Channel": (lambda d: -3 * np.exp(-d * d / 25), 10, True),
 }
-SURVEYS = ("200 random", "700 random", "576 on a grid")
+SURVEYS = ("200 random", "700 random", "576 on a grid", "1500 thinned in the yard")
+# How far outlines run beyond the toe, in metres.
+MARGINS = (0, 2.5, 5, 10, 20)
 
 
 def trial(task):
-    """The share of pixels inside their interval, whether the check fails, and a volume's error in m³ and in σ."""
+    """The share of pixels inside their interval, whether the check fails, and a row for each margin.
+
+    That holds the volume's error in m³, whether it is inside its interval, and whether it gets a caution.
+    """
     name, survey, seed = task
     (profile, toe, long), rng = FORMS[name], np.random.default_rng([seed, list(FORMS).index(name)])
     grid, (east, north), turn = Grid(SIDE, SIDE, 1, 1), rng.uniform(55, 65, 2), rng.uniform(-0.4, 0.4)
@@ -41,42 +47,48 @@ def trial(task):
     if "grid" in survey:
         xy = np.mgrid[:SIDE:5, :SIDE:5].reshape(2, -1).T + rng.uniform(1, 4, 2)
     xy, cells = xy * [1, -1], window_centres(grid, grid.whole)
+    if "thinned" in survey:
+        xy = xy[(distance(xy) < toe + 3) | (rng.random(len(xy)) < 0.08)]
     z, truth = (profile(distance(each)) + rng.normal(0, NOISE, len(each)) for each in (xy, cells))
     with one_blas_thread():
         terrain, monitor = kriged(xy, z, grid, seed), Monitor()
         checks.withhold(terrain, grid, monitor)
-        values = simulation.simulate(terrain, grid, 200, Monitor()).reshape(len(cells), -1)
+        values = simulation.simulate(terrain, grid, 200, Monitor())
     inside = terrain.mesh.locate(cells)[0]
-    errors = values[inside] - truth[inside, None]
+    errors = values.reshape(len(cells), -1)[inside] - truth[inside, None]
     low, high = np.quantile(errors, [0.025, 0.975], axis=1)
-    volumes = errors[distance(cells[inside]) < toe + 5].sum(axis=0)
+    volumes = []
+    for mask in (distance(cells) < toe + each for each in MARGINS):
+        sums, shape = errors[mask[inside]].sum(axis=0), Shape.from_mask(mask.reshape(SIDE, SIDE))
+        curve = curved_volume(terrain.mesh, values, grid, shape, Monitor())
+        volumes.append(
+            (abs(sums.mean()), abs(sums.mean()) < 1.96 * sums.std(), abs(curve) > CURVED * sums.std())
+        )
     failed = any(each.key == "check-failed" for each in monitor.doubts)
-    return np.mean((low < 0) & (high > 0)), failed, volumes.mean(), volumes.mean() / volumes.std()
+    return np.mean((low < 0) & (high > 0)), failed, volumes
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--surveys", type=int, default=20, help="of each form in each pattern")
     parser.add_argument("--seed", type=int, default=5000)
-    options, rows = parser.parse_args(), []
+    options, rows, of_volumes = parser.parse_args(), [], []
     seeds = range(options.seed, options.seed + options.surveys)
     with ProcessPoolExecutor(2) as pool:
         for survey in SURVEYS:
-            held, failed, errors, scores = np.transpose(
-                list(pool.map(trial, product(FORMS, [survey], seeds)))
-            )
-            of_forms = np.mean(np.abs(scores).reshape(len(FORMS), -1) < 1.96, axis=1)
-            rows.append(
-                (
-                    survey,
-                    f"{held.mean():.1%} ({held.min():.0%})",
-                    f"{failed.mean():.0%}",
-                    f"{np.median(np.abs(errors)):.0f}",
-                    f"{of_forms.mean():.0%} ({list(FORMS)[of_forms.argmin()].lower()} {of_forms.min():.0%})",
-                )
+            pixels, failed, volumes = map(np.array, zip(*pool.map(trial, product(FORMS, [survey], seeds))))
+            errors, held, told = volumes.T
+            sizes = " to ".join(f"{each:.0f}" for each in np.sort(np.median(errors, axis=1))[[0, -1]])
+            rows.append((survey, f"{pixels.mean():.1%} ({pixels.min():.0%})", f"{failed.mean():.0%}", sizes))
+            of_volumes.append(
+                (survey, *(f"{a.mean():.0%} ({np.mean(a + b == 0):.0%})" for a, b in zip(held, told)))
             )
     print(machine())
-    print_table(["Points", "Pixels", "Check fails", "Median volume error (m³)", "Volumes"], rows)
+    print_table(["Points", "Pixels", "Check fails", "Median volume errors (m³)"], rows)
+    print(
+        "Volumes inside their interval (and outside it with no caution), by the outline's distance beyond the toe"
+    )
+    print_table(["Points", *(f"{each:g} m" for each in MARGINS)], of_volumes)
 
 
 if __name__ == "__main__":

@@ -15,10 +15,10 @@ from dem_uncertainty.core.points import simulation
 from dem_uncertainty.core.points.cloud import window_centres
 from dem_uncertainty.core.points.dem_errors import tin_model
 from dem_uncertainty.core.points.kriging import Kriging, KrigingOptions
+from dem_uncertainty.core.points.landforms import CURVED, curved_volume
 from dem_uncertainty.core.points.repeats import without_repeats
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import interpolation_error
-from dem_uncertainty.core.points.volumes import CURVED, curved_volume
 from dem_uncertainty.core.runtime.blas import one_blas_thread
 from tools.checkout import DATA
 

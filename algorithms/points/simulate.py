@@ -90,8 +90,9 @@ class Simulate(PointAlgorithm):
         from ...core.points import checks, simulation, summary
         from ...core.points.dem_errors import simulation_model
         from ...core.points.kriging import Kriging
+        from ...core.points.landforms import with_landforms_noted
         from ...core.points.repeats import without_repeats
-        from ...core.points.volumes import simulated_volumes, with_landforms_noted
+        from ...core.points.volumes import simulated_volumes
         from ..shared.inventory import read_features
 
         monitor, options, count = job.monitor, _options(job), job.read.integer("REALISATIONS")

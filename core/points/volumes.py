@@ -15,13 +15,9 @@ from ..runtime.doubts import Doubt, joined_notes
 from ..runtime.monitor import Monitor
 from ..runtime.wording import per_cent, quantity
 from ..statistics.robust import normal_quantile
-from .cloud import window_centres
-from .triangulation import Triangulation
 
 # With less than this share of a polygon on the grid, its note says so.
 WHOLE = 0.995
-# A polygon follows a crest or a hollow if the curve between its points holds this many σ of its volume.
-CURVED = 2.0
 
 
 @dataclass(frozen=True)
@@ -92,14 +88,14 @@ class SimulatedVolumes:
         }
 
 
-def _tiles(values: Array, grid: Grid, shape: Shape, monitor: Monitor) -> Iterator[tuple[Window, Array]]:
+def tiles_of(values: Array, grid: Grid, shape: Shape, monitor: Monitor) -> Iterator[tuple[Window, Array]]:
     """The shape's part of the grid in tiles that are small with all their realisations, and its pixels' shares."""
     for tile in shape.window.clipped(grid.whole).tiles(max(int((2e6 / values.shape[-1]) ** 0.5), 1)):
         monitor.check()
         yield tile, coverage(shape.edges, tile)
 
 
-def _noted(rows: Sequence[Drawn], doubt: Doubt, monitor: Monitor) -> list[Drawn]:
+def noted(rows: Sequence[Drawn], doubt: Doubt, monitor: Monitor) -> list[Drawn]:
     """With the doubt's notes. It is raised if it has any."""
     if notes := dict(doubt.notes):
         monitor.doubt(doubt)
@@ -109,7 +105,7 @@ def _noted(rows: Sequence[Drawn], doubt: Doubt, monitor: Monitor) -> list[Drawn]
 def _summed(values: Array, grid: Grid, shape: Shape, level: float, monitor: Monitor) -> tuple[float, Array]:
     """The pixels of the shape that lie on the grid, and the volumes above and below the level there."""
     pixels, sums = 0.0, np.zeros((2, values.shape[-1]))
-    for tile, shares in _tiles(values, grid, shape, monitor):
+    for tile, shares in tiles_of(values, grid, shape, monitor):
         areas, heights = (
             (shares * grid.pixel_area(tile))[shares > 0],
             values[tile.slices][shares > 0].astype(float) - level,
@@ -167,49 +163,6 @@ def simulated_volumes(
         if 0 < row.valid < WHOLE
     )
     sentence = f"{len(cut):,} polygon(s) reach beyond the grid, and only their part on it is measured."
-    rows = _noted(rows, Doubt("voids", sentence, "Widen the extent.", cut), monitor)
+    rows = noted(rows, Doubt("voids", sentence, "Widen the extent.", cut), monitor)
     monitor.progress(1)
     return SimulatedVolumes(rows, totals, level, confidence)
-
-
-def curved_volume(mesh: Triangulation, values: Array, grid: Grid, shape: Shape, monitor: Monitor) -> float:
-    """The m³ between the mean surface and flat triangles through the points, by its curve: below zero on a crest."""
-    bend = reach = area = 0.0
-    for tile, shares in _tiles(values, grid, shape, monitor):
-        around = tile.grown(1).clipped(grid.whole)
-        mean = np.pad(values[around.slices].mean(axis=2, dtype=float), 1, "reflect", reflect_type="odd")
-        laplacian = np.diff(mean[1:-1], 2, 1) / grid.dx**2 + np.diff(mean[:, 1:-1], 2, 0) / grid.dy**2
-        inside, stencils = mesh.locate(window_centres(grid, tile))
-        areas = (shares * grid.pixel_area(tile)).ravel()[inside]
-        bend += float(areas @ laplacian[tile.within(around)].ravel()[inside])
-        reach, area = reach + float(areas @ stencils.reach()), area + float(areas.sum())
-    return bend * reach / (4 * area) if area else 0.0
-
-
-def with_landforms_noted(
-    volumes: SimulatedVolumes,
-    mesh: Triangulation,
-    values: Array,
-    grid: Grid,
-    features: Features,
-    monitor: Monitor,
-) -> SimulatedVolumes:
-    """Real crests and hollows are sharper than any surface that the points suggest, and outlines often follow them."""
-    monitor.assume(
-        "Outlines do not follow forms that fall between the points, such as a ditch or the sharp toe of a pile. The "
-        "surfaces round those off, so the volume of such an outline is less certain than stated."
-    )
-    notes = []
-    for n, (row, shape) in enumerate(zip(volumes.features, features.shapes)):
-        curve = curved_volume(mesh, values, grid, shape, monitor) if shape and row.valid else 0.0
-        if abs(curve) > CURVED * row.net.std() > 0:
-            notes.append((n, f"it follows a {'crest' if curve < 0 else 'hollow'}, so σ may be too small"))
-        monitor.progress((n + 1) / len(volumes.features))
-    doubt = Doubt(
-        "weak-evidence",
-        f"{len(notes):,} polygon(s) follow a crest or a hollow, where the volume depends on how the ground curves "
-        "between the points. On real ground, about one such volume in four lies outside its 95% interval.",
-        "Add points along crests, toes and channels, or draw the outlines wider, on level ground.",
-        tuple(notes),
-    )
-    return replace(volumes, features=_noted(volumes.features, doubt, monitor))

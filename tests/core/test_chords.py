@@ -4,16 +4,14 @@ import numpy as np
 import pytest
 
 from benchmarks.survey_patterns import sigma_of_sum
-from dem_uncertainty.core import Monitor, Shape
+from dem_uncertainty.core import Monitor
 from dem_uncertainty.core.grids.grid import Grid
 from dem_uncertainty.core.points.chords import Chords, disc_errors
 from dem_uncertainty.core.points.cloud import window_centres
 from dem_uncertainty.core.points.dem_errors import tin_model
 from dem_uncertainty.core.points.tin import PointErrors, Tin
 from dem_uncertainty.core.points.tin_checks import complete_errors
-from dem_uncertainty.core.points.volumes import curved_volume, simulated_volumes, with_landforms_noted
-from support.arrays import close, normal
-from support.yards import features
+from support.arrays import close
 
 GRID = Grid(120, 120, 1.0, 1.0)
 CELLS, MIDDLE = window_centres(GRID, GRID.whole), np.array([[60.0, -60]])
@@ -84,31 +82,3 @@ def test_noise_on_crowded_lines_over_level_ground_is_no_curve():
     xy = np.stack(np.meshgrid(np.arange(0, 120, 0.25), -np.arange(0, 121, 10.0)), -1).reshape(-1, 2)
     tin = Tin(xy + rng.normal(0, 0.01, xy.shape), rng.normal(size=len(xy)), PointErrors(z=1.0))
     assert not cut(tin_model(tin, GRID, 1, Monitor()))
-
-
-@pytest.mark.parametrize("realisations", [2, 600])
-def test_the_curved_volume_is_what_a_tin_adds_to_a_bowl_on_oblong_pixels_and_in_tiles(realisations):
-    tin, grid = surveyed(bowl, 0, 1e-4), Grid(80, 120, 1.0, 1.5)
-    cells = window_centres(grid, grid.whole)
-    values = np.broadcast_to(bowl(cells).reshape(80, 120, 1), (80, 120, realisations))
-    inside = out(cells) < 45
-    found = curved_volume(tin.mesh, values, grid, Shape.from_mask(inside.reshape(80, 120)), Monitor())
-    close(found, 1.5 * np.sum((tin.at(cells)[:, 0] - bowl(cells))[inside]), 1e-3)
-
-
-def test_simulated_volumes_say_which_outlines_follow_a_crest_or_a_hollow():
-    distance, east = out(CELLS).reshape(120, 120), CELLS[:, 0].reshape(120, 120)
-    ground = 10 * np.exp(-((distance / 12) ** 2)) + 0.5 * east
-    values = ground[..., None] + normal(120, 120, 30) / 5
-    values += (ground - values.mean(axis=2))[..., None]
-    masks = distance < 12, (distance > 14) & (distance < 30), distance < 45, east < 15
-    found, monitor = features([Shape.from_mask(each) for each in masks], 1), Monitor()
-    volumes = simulated_volumes(values, GRID, found, 0, 95, monitor)
-    noted = with_landforms_noted(volumes, surveyed(dome, 0).mesh, values, GRID, found, monitor)
-    assert [row.note.split(",")[0] for row in noted.features] == [
-        "it follows a crest",
-        "it follows a hollow",
-        "",
-        "",
-    ]
-    assert [(each.key, each.sentence[:12]) for each in monitor.doubts] == [("weak-evidence", "2 polygon(s)")]
