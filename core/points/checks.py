@@ -133,7 +133,7 @@ def _judge(found: Withheld, terrain: Kriging, monitor: Monitor) -> None:
     if terrain.regular is not None:
         monitor.warn(
             "The points are evenly spaced, so none can check the ground at less than their spacing. The uncertainty "
-            "there rests on an assumed roughness, and may be too small on level ground beside sharp breaks.",
+            "there rests on an assumed roughness, and is too wide where the ground is smooth.",
             "check-weak",
             "To check it, survey some points between the others.",
         )
