@@ -194,11 +194,13 @@ def simulation_report(
         ("Component", "Range (m)", "Variance (m²)"),
         [(c.model, rounded(c.range) if c.range else "–", rounded(c.variance)) for c in terrain.components],
     )
+    by_height = terrain.height_effect
+    nearby = (by_height and by_height.roughness.neighbours) or terrain.roughness.neighbours
     page.paragraph(
         f"Kriging variance is multiplied by {rounded(terrain.level)} on average, "
         + (
-            f"and follows the roughness of about {terrain.roughness.neighbours} nearby points."
-            if terrain.roughness.neighbours
+            f"and follows the roughness of about {nearby} nearby points."
+            if nearby
             else "with no regard to place."
         )
         + (
@@ -206,7 +208,7 @@ def simulation_report(
             if terrain.across is None
             else " Between lines it is raised where the ground is rougher across them."
         )
-        + ("" if terrain.height_effect is None else " It also follows the height, with a share for noise.")
+        + ("" if by_height is None else " It also follows the height, with a share for noise.")
         + (
             f" The histogram's shape does not suit the points left out, so each draw is {normal:.0%} normal."
             if (normal := 1 - terrain.distributions.share)

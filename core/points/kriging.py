@@ -114,21 +114,18 @@ class Kriging:
 
     def _calibrate(self, single: Holes, name: str, monitor: Monitor) -> None:
         """Set the variance's level, its local factors and the distributions, from points left out one at a time."""
-        steps, xy, z = (
-            monitor.steps(level=2, place=1, height=1),
-            self.xy[single.points],
-            self.z[single.points],
-        )
+        steps = monitor.steps(level=2, place=1, height=1)
+        xy, z = self.xy[single.points], self.z[single.points]
         errors, variances, of_noise = self._left_out(self.components, single, steps["level"]).T
         level, self._usual = max(float(np.mean(errors**2 / variances)), 1e-12), float(np.median(variances))
         # A roughened model is meant to be rougher than the lines themselves.
         self.level = self._level(max(level, 1) if self.roughened else level, name, monitor)
         self._missed = (level if self.roughened else self.level) * self._usual
         ratios, points = errors**2 / variances / level, Estimates(xy, z + errors, variances, of_noise)
-        local = slice(None if self.options.local else 0)
-        self.roughness = Roughness(xy[local], ratios[local], steps["place"])
+        self.roughness = Roughness(xy[:0], ratios[:0], monitor)
         self.height_effect: HeightEffect | None = None
         if self.options.local:
+            self.roughness = Roughness(xy, ratios, steps["place"])
             effect = HeightEffect(points, ratios, steps["height"])
             self.height_effect = effect if effect.deviance < self.roughness.deviance else None
         self.distributions = waited_for(

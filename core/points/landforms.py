@@ -30,13 +30,14 @@ class _Depths:
         self._window = window = shape.window.clipped(grid.whole)
         self._step = step = max(window.shape) // _MOST_SIDE + 1
         coarse = Window(0, 0, -(-window.rows // step), -(-window.cols // step))
-        inside = coverage((shape.edges - 2 * (window.col, window.row)) / step, coarse) > 0.5
+        inside = coverage((shape.edges - np.tile((window.col, window.row), 2)) / step, coarse) > 0.5
         self.unit = step * min(grid.dx, grid.dy)
         pixel = np.array([grid.dy, grid.dx]) / min(grid.dx, grid.dy)
         self._depths = distance_transform_edt(np.pad(inside, 1), pixel)[1:-1, 1:-1].astype(np.intp)
         self.count = int(self._depths.max()) + 1
 
     def of(self, tile: Window) -> Array:
+        """The depth of each pixel: 0 unless most of it is inside."""
         rows, cols = (np.arange(each.start, each.stop) // self._step for each in tile.within(self._window))
         return self._depths[np.ix_(rows, cols)]
 
@@ -89,8 +90,8 @@ def with_landforms_noted(
     doubt = Doubt(
         "weak-evidence",
         f"{len(notes):,} polygon(s) follow a crest or a hollow, where the volume depends on how the ground curves "
-        "between the points. On real ground, about one such volume in five lies outside its 95% interval, and up to "
-        "half do if the outline runs just beyond a sharp toe.",
+        "between the points. About one such volume in five lies outside its 95% interval, and up to half do if "
+        "the outline runs just beyond a sharp toe.",
         "Add points on and beside crests, toes and channels, and keep the outlines among them.",
         tuple(notes),
     )

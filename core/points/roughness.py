@@ -56,7 +56,7 @@ class Roughness:
 
     def __init__(self, xy: Array, ratios: Array, monitor: Monitor, noise: Array | None = None) -> None:
         self.neighbours, self.deviance = 0, float(np.mean(ratios)) if len(xy) else 0.0
-        self.tried = trial = np.arange(0, len(xy), max(-(-len(xy) // _TRIALS), 1))
+        self.tried = trial = np.arange(0, len(xy), -(-len(xy) // _TRIALS) or 1)
         if len(xy) < 4 * _NEIGHBOURS[0]:
             return
         noise = np.zeros(len(xy)) if noise is None else noise
