@@ -8,11 +8,10 @@ import numpy as np
 
 from ..grids.grid import Array
 from ..runtime.monitor import Monitor
-from .roughness import GAIN, LEAST, LEAST_IN_CLASS, Roughness
+from .roughness import GAIN, LEAST_IN_CLASS, Roughness
 
 _MOST_KNOTS, _STEPS = 12, 60
-# The share of the variance that follows the place alone. Beside a pile, ground at the yard's height is not level.
-BY_PLACE = 0.1
+_BY_PLACE, _LEAST = 0.1, 1e-4
 
 
 class Estimates(NamedTuple):
@@ -35,7 +34,7 @@ class HeightEffect:
         count = int(np.clip(len(ratios) // LEAST_IN_CLASS, 1, _MOST_KNOTS))
         self._knots = np.unique(np.quantile(points.heights, (np.arange(count) + 0.5) / count))
         # A lake's errors are zero, and would pass for smoothness of its shore.
-        terms, ratios = self._terms(points), ratios + LEAST
+        terms, ratios = self._terms(points), ratios + _LEAST
         sizes = np.r_[np.ones(len(self._knots)), 0.1 / np.median(terms[-1])]
         for _ in range(_STEPS):
             monitor.check()
@@ -57,3 +56,7 @@ class HeightEffect:
         parts = self._sizes[:, None] * self._terms(places)
         # Beside a point, more noise than the model has would pass for a slope, which later cells would extend.
         return (parts[:-1].sum(axis=0) + np.minimum(parts[-1], 1)) * self.roughness.at(places.xy)
+
+    def blended(self, places: Estimates, by_place: Array) -> Array:
+        """With a share of the factor by place alone: beside a pile, ground at the yard's height is not level."""
+        return _BY_PLACE * by_place + (1 - _BY_PLACE) * self.at(places)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -19,7 +19,7 @@ from ..statistics.pairs import Scatter, dense_sample
 from ..statistics.robust import matheron
 from ..statistics.variogram import empirical_variograms, point_classes
 from .across import SMOOTHEST, Across, warn_of_rough_gaps
-from .by_height import BY_PLACE, Estimates, HeightEffect
+from .by_height import Estimates, HeightEffect
 from .cloud import in_chunks, spacing, tree_of, waited_for
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
@@ -133,15 +133,10 @@ class Kriging:
         )
         some = slice(None, None, len(z) // 10_000 + 1)
         points = Estimates(*(each[some] for each in points))
-        sigma = np.sqrt(points.variances * level * self._factors(points.xy, lambda: points))
-        self.distributions.temper(points.heights, sigma, z[some])
-
-    def _factors(self, xy: Array, estimates: Callable[[], Estimates]) -> Array:
-        """The local factors on the variance. The `estimates` there cost a solve, which only a height effect needs."""
-        factors = self.roughness.at(xy)
-        if self.height_effect is None:
-            return factors
-        return BY_PLACE * factors + (1 - BY_PLACE) * self.height_effect.at(estimates())
+        factors = self.roughness.at(points.xy)
+        if self.height_effect is not None:
+            factors = self.height_effect.blended(points, factors)
+        self.distributions.temper(points.heights, np.sqrt(points.variances * level * factors), z[some])
 
     def _level(self, measured: float, name: str, monitor: Monitor) -> float:
         """The factor on all variances: that measured for a fitted model, and 1 for a given one."""
@@ -294,8 +289,13 @@ class Kriging:
             # Far from the points, the variance is the sill whatever was measured among them.
             return factor / (1 + (factor - 1) * np.minimum(of / self._sill, 1))
 
-        local = self._factors(xy, lambda: self._estimates(xy, near))
-        factors = 1 + say * (levelled(self.level, variance) * local - 1)
+        level, by_place = levelled(self.level, variance), self.roughness.at(xy)
+        factors = 1 + say * (level * by_place - 1)
+        if self.height_effect is not None:
+            # It fades to the factor by place: even a hundredth of the average would swamp a plain's variance.
+            factors += say * (
+                level * self.height_effect.blended(self._estimates(xy, near), by_place) - factors
+            )
         if self.across is not None:
             # Kriging's variance grows by as much as that of linear interpolation must.
             inside, stencils = self.mesh.locate(xy)

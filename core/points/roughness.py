@@ -15,7 +15,7 @@ from .triangulation import Stencils
 _NEIGHBOURS = (16, 32, 64, 128)
 # The next wider neighbourhood counts as this many points, so that a few small errors never give zero.
 _PRIOR = 2.0
-LEAST = 1e-3
+_LEAST = 1e-3
 # Fewer errors than this give no level of their own.
 LEAST_IN_CLASS = 40
 # What a local factor must gain in deviance, per point, before it replaces a constant one.
@@ -89,7 +89,7 @@ class Roughness:
         taper = np.exp(-np.arange(3 * count) * 1.5 / count)
         prior = _PRIOR * weights.mean(axis=1)
         wide = 0.95 * np.maximum(excess.sum(axis=1) / weights.sum(axis=1), 0) + 0.05
-        return np.maximum((np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), LEAST)
+        return np.maximum((np.maximum(excess @ taper, 0) + prior * wide) / (weights @ taper + prior), _LEAST)
 
     def at(self, xy: Array) -> Array:
         """The factor at these positions."""

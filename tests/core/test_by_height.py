@@ -41,7 +41,7 @@ def test_the_factors_are_the_most_likely_ones():
 
     def deviance(logs):
         expected = np.interp(points.heights, knots, np.exp(logs[:3])) + np.exp(logs[3]) * exposed
-        return np.mean(np.log(expected) + (ratios + 0.001) / expected)
+        return np.mean(np.log(expected) + (ratios + 1e-4) / expected)
 
     best, effect = minimize(deviance, np.zeros(4)), HeightEffect(points, ratios, Monitor())
     assert at(effect, knots, 1e9) == pytest.approx(np.exp(best.x[:3]), rel=0.02)

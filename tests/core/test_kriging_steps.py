@@ -101,12 +101,31 @@ def test_a_point_left_out_is_kriged_from_its_sixteen_neighbours(terrain):
 
 
 def test_the_level_and_roughness_scale_the_variance_near_points_and_fade_in_gaps():
-    own = SimpleNamespace(level=3.0, _usual=0.01, _sill=4.2, across=None, _factors=lambda *_: 2.0)
+    own = SimpleNamespace(
+        level=3.0,
+        _usual=0.01,
+        _sill=4.2,
+        across=None,
+        height_effect=None,
+        roughness=SimpleNamespace(at=lambda _: 2.0),
+    )
     variance = np.array([1e-6, 1, 4.2])
     close(
         Kriging.sigma(own, None, None, variance) ** 2 / variance,
         [6, (1 + 6 / (1 + 2 / 4.2)) / 2, 1 + 1 / 5.2],
         1e-5,
+    )
+
+
+def test_a_factor_by_height_fades_to_that_by_place_so_a_plain_keeps_its_small_variance():
+    own = SimpleNamespace(level=1.0, _usual=0.01, _sill=4.2, across=None, _estimates=lambda *_: None)
+    own.roughness, own.height_effect = (
+        SimpleNamespace(at=lambda _: 0.01),
+        SimpleNamespace(blended=lambda *_: 0.001),
+    )
+    variance = np.array([0.01, 1, 1e4])
+    close(
+        Kriging.sigma(own, None, None, variance) ** 2 / variance, [0.00119, (0.001 + 1.01 / 2) / 2, 1], 0.01
     )
 
 
