@@ -35,7 +35,8 @@ class HeightEffect:
         self._knots = np.unique(np.quantile(points.heights, (np.arange(count) + 0.5) / count))
         # A lake's errors are zero, and would pass for smoothness of its shore.
         terms, ratios = self._terms(points), ratios + _LEAST
-        sizes = np.r_[np.ones(len(self._knots)), 0.1 / np.median(terms[-1])]
+        # On a grid all variances are alike, and noise looks like a factor. Starting high gives it the doubt.
+        sizes = np.r_[np.ones(len(self._knots)), 10 / np.median(terms[-1])]
         for _ in range(_STEPS):
             monitor.check()
             expected = sizes @ terms

@@ -293,9 +293,8 @@ class Kriging:
         factors = 1 + say * (level * by_place - 1)
         if self.height_effect is not None:
             # It fades to the factor by place: even a hundredth of the average would swamp a plain's variance.
-            factors += say * (
-                level * self.height_effect.blended(self._estimates(xy, near), by_place) - factors
-            )
+            local = self.height_effect.blended(self._estimates(xy, near), by_place)
+            factors = factors + say * (level * local - factors)
         if self.across is not None:
             # Kriging's variance grows by as much as that of linear interpolation must.
             inside, stencils = self.mesh.locate(xy)
