@@ -215,5 +215,7 @@ def simulation_report(
             else ""
         )
     )
+    if terrain.flattening is not None:
+        page.paragraph(terrain.flattening.sentence)
     page.method(monitor)
     return page.html()

@@ -65,7 +65,8 @@ class Simulate(PointAlgorithm):
             *p.advanced(
                 stage.group_field(),
                 p.confidence(optional=True),
-                p.flag("LOCAL_ROUGHNESS", "Let uncertainty follow the local roughness", on=True),
+                p.flag("LOCAL_ROUGHNESS", "Let uncertainty follow the local roughness", on=True,
+                       tip="This also lets the mean stay flat between far points, where that predicts them better."),
                 p.number(
                     "ENTROPY_CLASS", "Height class for entropy (m)", None, 0, optional=True,
                     tip="If empty, half the typical σ. Use the same value to compare runs.",

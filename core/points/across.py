@@ -12,7 +12,7 @@ from ..runtime.monitor import Monitor
 from ..statistics.robust import median
 from .cloud import squares_of
 from .roughness import LEAST_IN_CLASS, Misses, Roughness, most_likely
-from .thinning import Thinned
+from .thinning import Thinned, left_out_among
 from .triangulation import Stencils, Triangulation
 
 # Lines hide what lies between them, so the ground there is taken to be no smoother than a variogram of d^1.8.
@@ -42,17 +42,6 @@ def _pooled(xy: Array, stencils: Stencils, *values: Array) -> list[Array]:
     return [np.bincount(squares, each) / np.bincount(squares) for each in (*xy.T, *values)]
 
 
-def _widest(
-    mesh: Triangulation, thinned: Thinned | None, points: Array, monitor: Monitor
-) -> tuple[Array, Stencils]:
-    """The widest stencils of these points, among those that remain if they were thinned."""
-    if thinned is None:
-        return mesh.left_out(points, monitor, widest=True)
-    kept, sparse = thinned.kept, Triangulation(thinned.tree.data, "", monitor.quiet())
-    points, stencils = sparse.left_out(np.flatnonzero(np.isin(kept, points)), monitor, widest=True)
-    return kept[points], stencils._replace(corners=kept[stencils.corners])
-
-
 class Across(NamedTuple):
     """The least variance of linear interpolation between lines: level · roughness · `Stencils.power_variance`.
 
@@ -78,7 +67,7 @@ class Across(NamedTuple):
         steps, exponent = monitor.steps(stencils=3, roughness=2), min(exponent, SMOOTHEST)
         near = mesh.left_out(points[:: len(points) // 10_000 + 1], monitor.quiet())[1].reach()
         usual = median(near) if len(near) else np.inf
-        points, stencils = _widest(mesh, thinned, points, steps["stencils"])
+        points, stencils = left_out_among(mesh, thinned, points, steps["stencils"], widest=True)
         wide = stencils.reach() > _WIDER * usual
         xy, stencils, squares, noise = misses(points[wide], stencils.where(wide))
         shape = stencils.power_variance(exponent)

@@ -21,6 +21,7 @@ from ..statistics.variogram import empirical_variograms, point_classes
 from .across import SMOOTHEST, Across, warn_of_rough_gaps
 from .by_height import Estimates, HeightEffect
 from .cloud import in_chunks, spacing, tree_of, waited_for
+from .flattening import Flattening
 from .histogram import LocalDistributions
 from .holes import Holes, holes_for
 from .likelihood import refitted
@@ -28,7 +29,7 @@ from .means import LocalMean, Trend
 from .regular import Regular
 from .roughness import Misses, Roughness
 from .structure import fit_terrain, require_relief
-from .thinning import Thinned
+from .thinning import Thinned, left_out_among
 from .triangulation import Stencils, Triangulation
 from .weights import RIDGE, solve_at
 
@@ -58,7 +59,8 @@ class Kriging:
 
     Without `components` they are fitted, and the variance is scaled to the errors of points left out one at a
     time. Given ones keep their average level. With `local`, the variance follows the local size of those errors,
-    and between survey lines is no less than points predicted `across` them show.
+    and between survey lines is no less than points predicted `across` them show. The mean then leans towards flat
+    triangles where they miss by less.
     """
 
     def __init__(self, xy: Array, z: Array, options: KrigingOptions, name: str, monitor: Monitor) -> None:
@@ -137,6 +139,20 @@ class Kriging:
         if self.height_effect is not None:
             factors = self.height_effect.blended(points, factors)
         self.distributions.temper(points.heights, np.sqrt(points.variances * level * factors), z[some])
+        self.flattening: Flattening | None = None
+        if self.options.local:
+            self.flattening = self._flattening(Holes(*(each[some] for each in single)), points, monitor)
+
+    def _flattening(self, single: Holes, found: Estimates, monitor: Monitor) -> Flattening | None:
+        """From these points, and what was `found` for each without it."""
+        tested, stencils = left_out_among(self.mesh, self.thinned, single.points, monitor.quiet())
+        heights, sigma = np.zeros((2, len(self.z)))
+        heights[single.points] = found.heights
+        sigma[single.points] = self.sigma(found.xy, single.around, found.variances, found)
+        errors = heights[tested] - self.z[tested]
+        if flattening := Flattening.found(self.mesh, self.z, (tested, stencils), errors, sigma[tested]):
+            monitor.info(flattening.sentence)
+        return flattening
 
     def _level(self, measured: float, name: str, monitor: Monitor) -> float:
         """The factor on all variances: that measured for a fitted model, and 1 for a given one."""
@@ -281,8 +297,11 @@ class Kriging:
         )
         return near
 
-    def sigma(self, xy: Array, near: Array, variance: Array) -> Array:
-        """The standard deviation to draw with, where the `neighbours` and any earlier cells leave this variance."""
+    def sigma(self, xy: Array, near: Array, variance: Array, found: Estimates | None = None) -> Array:
+        """The standard deviation to draw with, where the `neighbours` and any earlier cells leave this variance.
+
+        `found` is what the neighbours alone give, if that is known already.
+        """
         say = 1 / (1 + variance / (_GAP * self._usual))
 
         def levelled(factor: Array | float, of: Array) -> Array:
@@ -293,7 +312,7 @@ class Kriging:
         factors = 1 + say * (level * by_place - 1)
         if self.height_effect is not None:
             # It fades to the factor by place: even a hundredth of the average would swamp a plain's variance.
-            local = self.height_effect.blended(self._estimates(xy, near), by_place)
+            local = self.height_effect.blended(found or self._estimates(xy, near), by_place)
             factors = factors + say * (level * local - factors)
         if self.across is not None:
             # Kriging's variance grows by as much as that of linear interpolation must.
@@ -305,11 +324,14 @@ class Kriging:
         return np.sqrt(variance * factors)
 
     def predict(self, xy: Array, monitor: Monitor) -> Array:
-        """Mean and `sigma` at each position, as two columns, from the points alone."""
+        """Mean and `sigma` at each position, as two columns, from the points alone. Only the hull is flattened."""
 
         def work(part: slice) -> Array:
             near = self.neighbours(xy[part])
             found = self._estimates(xy[part], near)
-            return np.column_stack([found.heights, self.sigma(found.xy, near, found.variances)])
+            heights, sigma = found.heights, self.sigma(found.xy, near, found.variances, found)
+            if self.flattening is not None:
+                heights = heights + np.nan_to_num(self.flattening.shifts(found.xy, heights, sigma))
+            return np.column_stack([heights, sigma])
 
         return in_chunks(work, len(xy), CHUNK, monitor)

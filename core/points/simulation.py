@@ -138,11 +138,15 @@ def simulate(
     values = np.zeros((grid.whole.size, realisations), np.float32)
     draw = drawer(terrain.distributions, values, middle, monitor, compiled=compiled)
     pieces = list(path(grid, min(CHUNK, 500_000 // realisations)))
-    for each in run_pieces(system, pieces, monitor):
+    steps = monitor.steps(drawing=20, flattening=terrain.flattening is not None)
+    for each in run_pieces(system, pieces, steps["drawing"]):
         draw(each)
+    raised = np.broadcast_to(middle, grid.whole.size)
+    if terrain.flattening is not None:
+        raised = middle + terrain.flattening.on_grid(grid, values, middle, steps["flattening"])
     for start in range(0, grid.whole.size, 10_000):
         monitor.check()
-        values[start : start + 10_000] += np.float32(middle)
+        values[start : start + 10_000] += raised[start : start + 10_000, None].astype(np.float32)
     values[fixed >= 0] = terrain.z[fixed[fixed >= 0], None]
     return values.reshape(grid.rows, grid.cols, realisations)
 

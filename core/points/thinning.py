@@ -14,7 +14,7 @@ from ..grids.grid import Array
 from ..runtime.monitor import Monitor
 from .cloud import squares_of, waited_for
 from .holes import Holes
-from .triangulation import Triangulation
+from .triangulation import Stencils, Triangulation
 
 # A survey is crowded if over this share of its points have triangles this many times longer than wide.
 # Of random points, about a twentieth have.
@@ -65,3 +65,14 @@ class Thinned(NamedTuple):
         both = np.column_stack([first, self.kept[self.tree.query(xy, count)[1]]])
         repeated = (both[:, :, None] == first[:, None]).any(axis=2) & (np.arange(both.shape[1]) >= _NEAREST)
         return np.take_along_axis(both, np.argsort(repeated, axis=1, kind="stable")[:, :count], 1)
+
+
+def left_out_among(
+    mesh: Triangulation, thinned: Thinned | None, points: Array, monitor: Monitor, *, widest: bool = False
+) -> tuple[Array, Stencils]:
+    """As `Triangulation.left_out`, but among the points that remain if they were thinned."""
+    if thinned is None:
+        return mesh.left_out(points, monitor, widest=widest)
+    kept, sparse = thinned.kept, Triangulation(thinned.tree.data, "", monitor.quiet())
+    points, stencils = sparse.left_out(np.flatnonzero(np.isin(kept, points)), monitor, widest=widest)
+    return kept[points], stencils._replace(corners=kept[stencils.corners])

@@ -54,7 +54,7 @@ def test_noise_adds_at_most_the_models_variance_beside_a_point():
     assert at(effect, [1], 1e-9) - at(effect, [1], 1e9) == pytest.approx(1)
 
 
-@pytest.mark.parametrize(("rise", "used"), [(0, False), (0.4, False), (0.8, True)])
+@pytest.mark.parametrize(("rise", "used"), [(0, False), (0.48, False), (0.54, True)])
 def test_height_counts_only_if_it_is_worth_its_parameters(rise, used):
     points, squares = scattered(2000)
     ratios = np.exp(rise * (points.heights - 1)) * squares

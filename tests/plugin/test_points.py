@@ -337,6 +337,22 @@ def test_simulate_in_feet_writes_heights_in_feet_and_spreads_in_metres(run, hill
     assert "accuracy plot" in report
 
 
+def test_simulate_digs_no_moat_around_a_pile_whose_toe_was_traced(run, tmp_path):
+    angles, top = np.arange(0, 6.2, 0.2), np.random.default_rng(1).uniform(-14, 14, (100, 2))
+    yard = XY[:60][np.hypot(*(XY[:60] - [50, -50]).T) > 22]
+    xy = np.r_[yard, np.r_[top, 20 * np.c_[np.cos(angles), np.sin(angles)]] + [50, -50]]
+    survey = layer(tmp_path / "pile.gpkg", 300 + 0.6 * np.maximum(20 - np.hypot(*(xy - [50, -50]).T), 0), xy)
+    leaning, plain = (
+        run("simulate", POINTS=survey, PIXEL_SIZE=2, LOCAL_ROUGHNESS=each) for each in (True, False)
+    )
+    left, dug = (np.maximum(300 - read_raster(each["OUTPUT"]), 0).sum() * 4 for each in (leaning, plain))
+    assert dug > 500 and left < dug / 10
+    told = [
+        "leans towards flat triangles" in Path(each["OUTPUT_REPORT"]).read_text() for each in (leaning, plain)
+    ]
+    assert told == [True, False]
+
+
 def test_tin_and_simulate_on_stock_qgis_from_the_command_line(hills, plane, tmp_path):
     stock, dem = headless.environment(tmp_path / "profile", stock=True), tmp_path / "dem.tif"
     assert_plane(
