@@ -19,6 +19,8 @@ from .triangulation import Stencils, Triangulation
 _PRIOR, _PENALTY = np.array([-2.0, 0.0, 0.0]), 0.15
 # What the triangles must gain in deviance, after that penalty.
 _WORTH = 6.0
+# And they must leave under this share of the RMSE. A slight gain among dense points says nothing of the gaps.
+_MOST_LEFT = 0.93
 # The mean moves by at most this many σ.
 _FURTHEST = 4.0
 # Slopes under this share of the usual one count as level.
@@ -113,8 +115,8 @@ class Flattening(NamedTuple):
         if (coefficients := _fitted(traits - limits[1], errors, gaps, by_slope=by_slope)) is None:
             return None
         found = cls(mesh, z, level, limits, coefficients, 1.0)
-        left: Array = errors - gaps * found._shares(stencils)
-        return found._replace(left=float(np.linalg.norm(left) / np.linalg.norm(errors)))
+        left = float(np.linalg.norm(errors - gaps * found._shares(stencils)) / np.linalg.norm(errors))
+        return found._replace(left=left) if left < _MOST_LEFT else None
 
     @property
     def sentence(self) -> str:

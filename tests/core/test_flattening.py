@@ -84,7 +84,7 @@ def test_the_stated_gain_is_that_of_the_points_left_out():
     assert f"by {1 - found.left:.0%}." in found.sentence
 
 
-@pytest.mark.parametrize(("share", "used"), [(0, False), (0.03, False), (0.15, True)])
+@pytest.mark.parametrize(("share", "used"), [(0, False), (0.3, False), (0.5, True)])
 def test_triangles_count_only_if_they_clearly_help(share, used):
     assert (planted(lambda size, _: share + 0 * size, noise=1) is not None) == used
 
@@ -154,10 +154,10 @@ def test_level_triangles_between_contours_get_no_more_say_than_others(rounded, b
     z = np.round(HILLS / 8) * 8 if rounded else np.where(XY[:, 0] < 60, 0, HILLS)
     points, stencils = MESH.left_out(np.arange(len(XY)), Monitor())
     level = np.ptp(z[stencils.corners], axis=1) == 0
-    errors = np.where(level, normal(len(points)), 0.1 * normal(len(points)))
-    assert (
-        Flattening.found(MESH, z, (points, stencils), errors, 9 + 0 * errors).coefficients[2] > 0
-    ) == by_slope
+    found = Flattening.found(
+        MESH, z, (points, stencils), np.where(level, 9, 0.1) * normal(len(points)), 99 + 0 * points
+    )
+    assert (found.coefficients[2] > 0) == by_slope
 
 
 @pytest.mark.parametrize("form", [{}, {"sign": -1}, {"tilt": 0.03}])
