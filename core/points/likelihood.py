@@ -91,7 +91,8 @@ def _improved(
         design = np.hstack(rows).T
         sizes = np.linalg.norm(design, axis=0)
         target = nnls(design / sizes, np.concatenate(wanted), maxiter=300)[0] / sizes
-        for share in 1, 0.5, 0.2:
+        # With no variance at all, nothing can be kriged.
+        for share in (1, 0.5, 0.2) if target.any() else (0.5, 0.2):
             tried = points.trial(trial.sizes + share * (target - trial.sizes))
             if (found := deviance(tried)) < least:
                 break

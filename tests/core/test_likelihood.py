@@ -65,3 +65,8 @@ def test_long_lags_stay_with_the_variogram_which_the_neighbours_cannot_see():
     found = refitted(given, XY, field(NOISE, SMOOTH), HOLES, 50, Monitor())
     close(gamma(found, 50), gamma(given, 50), 0.3)
     close(gamma(found, 0.1), 0.02, 0.3)
+
+
+def test_a_refit_survives_a_step_that_aims_at_no_variance_at_all():
+    parts = refitted((SMOOTH, NOISE), XY, 1000.0 * (XY[:, 0] > 50), HOLES.some(80), 50, Monitor())
+    assert sum(each.variance for each in parts) > SMOOTH.variance
