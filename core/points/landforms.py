@@ -90,7 +90,7 @@ def with_landforms_noted(
     doubt = Doubt(
         "weak-evidence",
         f"{len(notes):,} polygon(s) follow a crest or a hollow, where the volume depends on how the ground curves "
-        "between the points. About one such volume in five lies outside its 95% interval, and up to half do if "
+        "between the points. About one such volume in five lies outside its 95% interval, and most can if "
         "the outline runs just beyond a sharp toe.",
         "Add points on and beside crests, toes and channels, and keep the outlines among them.",
         tuple(notes),
