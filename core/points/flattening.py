@@ -39,6 +39,11 @@ def _traits(reach: Array, slopes: Array, level: float) -> Array:
     return np.log([reach, 1 / (slopes + level)]).T / 2
 
 
+def _shares(traits: Array, coefficients: Array) -> Array:
+    """The TIN's share, for traits less the usual ones."""
+    return expit(coefficients[0] + traits @ coefficients[1:])
+
+
 def _believed(gaps: Array, sigma: Array) -> Array:
     """A triangle far from where kriging is sure may bridge a ditch or a bank, as slivers along the hull do."""
     return np.clip(gaps, -_FURTHEST * sigma, _FURTHEST * sigma)
@@ -110,13 +115,13 @@ class Flattening(NamedTuple):
         level = _LEVEL**2 * float(slopes.mean())
         traits = _traits(reach, slopes, level)
         limits = np.quantile(traits, [0, 0.5, 1], axis=0)
+        traits = traits - limits[1]
         gaps = _believed(z[points] + errors - stencils.interpolate(z), sigma)
         by_slope = not _on_contours(z[points], z[stencils.corners])
-        if (coefficients := _fitted(traits - limits[1], errors, gaps, by_slope=by_slope)) is None:
+        if (coefficients := _fitted(traits, errors, gaps, by_slope=by_slope)) is None:
             return None
-        found = cls(mesh, z, level, limits, coefficients, 1.0)
-        left = float(np.linalg.norm(errors - gaps * found._shares(stencils)) / np.linalg.norm(errors))
-        return found._replace(left=left) if left < _MOST_LEFT else None
+        left = float(np.linalg.norm(errors - gaps * _shares(traits, coefficients)) / np.linalg.norm(errors))
+        return cls(mesh, z, level, limits, coefficients, left) if left < _MOST_LEFT else None
 
     @property
     def sentence(self) -> str:
@@ -126,16 +131,13 @@ class Flattening(NamedTuple):
             f"points left out by {1 - self.left:.0%}. The uncertainty is still kriging's, so it may be too wide there."
         )
 
-    def _shares(self, stencils: Stencils) -> Array:
-        least, usual, most = self.limits
-        traits = np.clip(_traits(*_forms(stencils, self.z), self.level), least, most) - usual
-        return expit(self.coefficients[0] + traits @ self.coefficients[1:])
-
     def shifts(self, xy: Array, heights: Array, sigma: Array) -> Array:
         """What to add to these kriged heights, whose σ is given. NaN outside the hull."""
         inside, stencils = self.mesh.locate(xy)
         shifts, gaps = np.full(len(xy), np.nan), stencils.interpolate(self.z) - heights[inside]
-        shifts[inside] = self._shares(stencils) * _believed(gaps, sigma[inside])
+        least, usual, most = self.limits
+        traits = np.clip(_traits(*_forms(stencils, self.z), self.level), least, most) - usual
+        shifts[inside] = _shares(traits, self.coefficients) * _believed(gaps, sigma[inside])
         return shifts
 
     def on_grid(self, grid: Grid, values: Array, middle: float, monitor: Monitor) -> Array:
